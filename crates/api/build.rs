@@ -1,0 +1,19 @@
+//! Generates the messages, their JSON form and the gRPC stubs. It needs no `protoc`.
+
+use prost::Message;
+use std::path::PathBuf;
+use std::{env, fs};
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let mut files = fs::read_dir("proto/lossfold/v1")?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<std::io::Result<Vec<_>>>()?;
+    files.sort();
+    let descriptors = protox::compile(files, ["proto"])?;
+    let encoded = descriptors.encode_to_vec();
+    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), &encoded)?;
+    pbjson_build::Builder::new().register_descriptors(&encoded)?.emit_fields().build(&[".lossfold"])?;
+    tonic_prost_build::configure().compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! The messages of the lossfold risk service, and a gRPC client for it.
+//!
+//! ```no_run
+//! use lossfold_api::v1::risk_service_client::RiskServiceClient;
+//! use lossfold_api::v1::{Book, ComputeLossDistributionRequest, Model, RiskQuery, risk_query::Source};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let book = Book { loss: vec![100.0, 250.0], pd: vec![0.01, 0.02], ..Book::default() };
+//! let model = Model { rho: Some(0.2), ..Model::default() };
+//! let query = RiskQuery { source: Some(Source::Book(book)), model: Some(model), ..RiskQuery::default() };
+//!
+//! let mut client = RiskServiceClient::connect("http://127.0.0.1:50051").await?;
+//! let request = ComputeLossDistributionRequest { query: Some(query) };
+//! let mut stream = client.compute_loss_distribution(request).await?.into_inner();
+//! let mut answer = lossfold_api::Answer::default();
+//! while let Some(response) = stream.message().await? {
+//!     answer.extend(response.event);
+//! }
+//! println!("{:?}", answer.result.map(|result| result.measures));
+//! # Ok(())
+//! # }
+//! ```
+
+/// The package `lossfold.v1`. With serde, each message has its proto3 JSON form.
+#[allow(clippy::all, reason = "generated code")]
+pub mod v1 {
+    include!(concat!(env!("OUT_DIR"), "/lossfold.v1.rs"));
+    include!(concat!(env!("OUT_DIR"), "/lossfold.v1.serde.rs"));
+
+    /// The encoded `FileDescriptorSet` of this package, for reflection.
+    pub const FILE_DESCRIPTOR_SET: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+}
+
+use v1::risk_event::Kind;
+
+/// A stream of [`v1::RiskEvent`]s put back together.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The result with its contributions and sensitivities, once it has come.
+    pub result: Option<v1::RiskResult>,
+    /// The whole distribution, if it was asked for.
+    pub pmf: v1::PmfChunk,
+}
+
+impl Extend<v1::RiskEvent> for Answer {
+    fn extend<T: IntoIterator<Item = v1::RiskEvent>>(&mut self, events: T) {
+        for event in events {
+            match event.kind {
+                Some(Kind::Result(result)) => self.result = Some(result),
+                Some(Kind::Details(chunk)) => {
+                    if let Some(measures) = self
+                        .result
+                        .as_mut()
+                        .and_then(|result| result.measures.get_mut(chunk.measures_index as usize))
+                    {
+                        measures.contributions.extend(chunk.contributions);
+                        measures.sensitivities.extend(chunk.sensitivities);
+                    }
+                }
+                Some(Kind::Pmf(chunk)) => {
+                    self.pmf.loss.extend(chunk.loss);
+                    self.pmf.probability.extend(chunk.probability);
+                    self.pmf.cumulative.extend(chunk.cumulative);
+                }
+                Some(Kind::Progress(_) | Kind::Estimate(_)) | None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Why a command ends badly, in words and as an exit status.
+
+use lossfold_report::printable;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use tonic::{Code, Status};
+use tonic_types::StatusExt;
+
+#[derive(Debug)]
+pub enum Failure {
+    /// One line per fault.
+    BadInput(Vec<String>),
+    Other(String),
+    /// The result has been printed, and its warnings say why.
+    NotConverged,
+    /// Whoever read the output has seen enough.
+    ClosedPipe,
+}
+
+impl Failure {
+    /// `origin` names the file or flag behind a field of the request.
+    pub fn of_status(status: &Status, origin: impl Fn(&str) -> Option<String>) -> Self {
+        if !matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) {
+            return Self::Other(format!("{} ({:?})", status.message(), status.code()));
+        }
+        let Some(details) = status.get_details_bad_request() else {
+            return Self::BadInput(vec![status.message().to_owned()]);
+        };
+        let line = |fault: tonic_types::FieldViolation| {
+            origin(&fault.field).map_or_else(String::new, |origin| origin + ": ") + &fault.description
+        };
+        Self::BadInput(details.field_violations.into_iter().map(line).collect())
+    }
+
+    pub fn report(self) -> ExitCode {
+        let (lines, status) = match self {
+            Self::BadInput(lines) => (lines, 2),
+            Self::Other(line) => (vec![line], 1),
+            Self::NotConverged => (Vec::new(), 3),
+            Self::ClosedPipe => (Vec::new(), 0),
+        };
+        lines.iter().for_each(|line| tell("error", line));
+        ExitCode::from(status)
+    }
+}
+
+/// Writes a line to standard error, if that is still open.
+pub fn tell(kind: &str, line: &str) {
+    let _ = writeln!(io::stderr(), "{kind}: {}", printable(line));
+}
+
+impl From<lossfold_files::Error> for Failure {
+    fn from(error: lossfold_files::Error) -> Self {
+        Self::BadInput(
+            error.faults.iter().map(|fault| format!("{}: {fault}", error.path.display())).collect(),
+        )
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            Self::ClosedPipe
+        } else {
+            Self::Other(error.to_string())
+        }
+    }
+}

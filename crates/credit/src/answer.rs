@@ -1,0 +1,101 @@
+//! What a computation returns. Amounts are in the book's money.
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Answer {
+    pub expected_loss: f64,
+    pub standard_deviation: f64,
+    pub standard_deviation_error: f64,
+    /// Absent if the loss is certain.
+    pub skewness: Option<f64>,
+    pub kurtosis: Option<f64>,
+    pub measures: Vec<Measures>,
+    pub cdf: Vec<CdfPoint>,
+    pub pmf: Option<Pmf>,
+    pub plan: Plan,
+    pub converged: bool,
+    pub warnings: Vec<String>,
+}
+
+/// How the answer was reached.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Plan {
+    pub method: &'static str,
+    pub cubature: &'static str,
+    pub tolerance: f64,
+    pub independent_factors: usize,
+    pub nodes: usize,
+    pub grid_step: f64,
+    /// Whether every loss is a multiple of the grid step.
+    pub exact_grid: bool,
+    /// The largest names, whose outcomes were listed one by one.
+    pub dominant_names: usize,
+    /// A bound on the probability that truncation left out. The stated errors include it.
+    pub dropped_probability: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Measures {
+    pub confidence: f64,
+    pub value_at_risk: f64,
+    pub value_at_risk_error: f64,
+    pub expected_shortfall: f64,
+    pub expected_shortfall_error: f64,
+    pub tail_conditional_expectation: f64,
+    pub tail_conditional_expectation_error: f64,
+    pub smoothed_value_at_risk: Option<f64>,
+    /// One per position, if asked for.
+    pub contributions: Vec<Pair>,
+    pub sensitivities: Option<Sensitivities>,
+    /// The mean of each factor in the tail beyond VaR, if asked for.
+    pub tail_factors: Vec<f64>,
+}
+
+/// Something that is known of both measures.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Pair {
+    pub value_at_risk: f64,
+    pub expected_shortfall: f64,
+}
+
+impl Pair {
+    pub fn times(self, factor: f64) -> Self {
+        // Adding zero turns −0 into 0.
+        Self {
+            value_at_risk: self.value_at_risk * factor + 0.0,
+            expected_shortfall: self.expected_shortfall * factor + 0.0,
+        }
+    }
+}
+
+impl std::ops::AddAssign for Pair {
+    fn add_assign(&mut self, other: Self) {
+        self.value_at_risk += other.value_at_risk;
+        self.expected_shortfall += other.expected_shortfall;
+    }
+}
+
+/// Derivatives, one per position. Those to a PD or a loading move all of the position's obligor.
+/// They are absent at the edge of an input's range, where there is no derivative.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sensitivities {
+    pub pd: Vec<Option<Pair>>,
+    pub loss: Vec<Pair>,
+    /// By loading column, then by position.
+    pub loadings: Vec<Vec<Option<Pair>>>,
+    pub correlation: Option<Pair>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CdfPoint {
+    pub loss: f64,
+    /// P(L > loss).
+    pub exceedance: f64,
+    pub error: f64,
+}
+
+/// The losses that have probability, in increasing order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pmf {
+    pub losses: Vec<f64>,
+    pub probabilities: Vec<f64>,
+}

@@ -1,0 +1,62 @@
+//! Collects faults in a book's rows, each with its row, id and column.
+
+use crate::error::{Quoted, Shown, Violations};
+use std::fmt::{self, Display};
+
+pub(super) struct Rows<'a> {
+    pub ids: &'a [String],
+    pub len: usize,
+    pub faults: Violations,
+}
+
+/// A column, by its path in the input and by its heading in a file.
+#[derive(Clone, Copy)]
+pub(super) struct Heading<'a> {
+    pub path: &'a str,
+    pub name: &'a str,
+}
+
+impl<'a> From<&'a str> for Heading<'a> {
+    fn from(name: &'a str) -> Self {
+        Self { path: name, name }
+    }
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(ids: &'a [String], len: usize) -> Self {
+        Self { ids, len, faults: Violations::default() }
+    }
+
+    pub fn fault<'h>(&mut self, row: usize, column: impl Into<Heading<'h>>, problem: impl Display) {
+        let Heading { path, name } = column.into();
+        let id = self.ids.get(row);
+        let id = fmt::from_fn(|f| id.map_or(Ok(()), |id| write!(f, " (id {})", Quoted(id))));
+        let name =
+            fmt::from_fn(|f| name.chars().take(80).try_for_each(|c| write!(f, "{}", c.escape_debug())));
+        self.faults.add(
+            format_args!("book.{path}[{row}]"),
+            format_args!("row {}{id}, column {name}: {problem}", row + 1),
+        );
+    }
+
+    /// Reports each value that is not a number in `range`.
+    pub fn within<'h>(
+        &mut self,
+        values: &[f64],
+        column: impl Into<Heading<'h>>,
+        range: (f64, f64),
+        remedy: &str,
+    ) {
+        let column = column.into();
+        for (row, &value) in values.iter().enumerate() {
+            if !(range.0 <= value && value <= range.1) {
+                let (value, low, high) = (Shown(value), Shown(range.0), Shown(range.1));
+                self.fault(
+                    row,
+                    column,
+                    format_args!("{value} is not a number from {low} to {high}; {remedy}"),
+                );
+            }
+        }
+    }
+}

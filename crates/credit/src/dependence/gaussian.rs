@@ -1,0 +1,250 @@
+//! The Gaussian factor copula (Han, section 3.2).
+//!
+//! Name i defaults when βᵢᵀZ + sᵢεᵢ < cᵢ, so given the factors its PD is Φ((cᵢ − βᵢᵀZ)/sᵢ). The
+//! factors are written as Z = mean + axes·z, with z standard normal in as few dimensions as the
+//! book can tell apart. Along a line, on which only the first coordinate t changes, a PD is
+//! Φ(base + slope·t).
+
+use crate::book::{Book, Column, Pick};
+use crate::names::Names;
+use foldhash::HashMap;
+use lossfold_numerics::kernel::{self, vector};
+use lossfold_numerics::matrix::{self, Matrix, Vector};
+use lossfold_numerics::normal;
+use rayon::prelude::*;
+
+/// The own deviation of a name that the factors explain in full. Its PD is a step.
+const SHARP: f64 = 1e-13;
+
+/// An eigenvalue below this share of the largest is rounding error.
+const RANK_CUT: f64 = 1e-13;
+
+#[derive(Debug)]
+pub struct Gaussian {
+    /// The PDs, if they are the same at every node because no name has a loading.
+    constant: Option<Vec<f64>>,
+    /// c, held finite.
+    pub thresholds: Vec<f64>,
+    /// s.
+    pub own_deviations: Vec<f64>,
+    pub columns: Vec<Column>,
+    pub slopes: Vec<f64>,
+    mean: Vector,
+    axes: Matrix,
+    /// Σ wᵢbᵢbᵢᵀ over the loadings b on z, where w grows with a name's weight in the loss.
+    importance: Matrix,
+}
+
+impl Gaussian {
+    pub fn new(book: &Book, names: &Names) -> Self {
+        let loadings = &book.loadings;
+        let pds = names.rows.iter().map(|&row| book.pds[row as usize]);
+        let factors = loadings.factors.names.len();
+        let mut model = Self {
+            constant: None,
+            thresholds: Vec::new(),
+            own_deviations: Vec::new(),
+            columns: Vec::new(),
+            slopes: Vec::new(),
+            mean: loadings.factors.mean.clone(),
+            axes: Matrix::zeros(factors, 0),
+            importance: Matrix::zeros(0, 0),
+        };
+        if loadings.columns.iter().all(|column| column.beta.iter().all(|&beta| beta == 0.0)) {
+            model.constant = Some(pds.collect());
+            return model;
+        }
+        // Real books have few distinct PDs.
+        let mut known = HashMap::default();
+        model.thresholds = pds
+            .map(|pd| *known.entry(pd.to_bits()).or_insert_with(|| normal::quantile(pd).clamp(-1e6, 1e6)))
+            .collect();
+        let own = |&row: &u32| {
+            Some(1.0 - loadings.systematic[row as usize]).filter(|&own| own > 1e-14).map_or(SHARP, f64::sqrt)
+        };
+        model.own_deviations = names.rows.iter().map(own).collect();
+        model.columns = loadings.columns.iter().map(|column| column.select(&names.rows)).collect();
+
+        let root = matrix::root(&loadings.factors.covariance, RANK_CUT * factors as f64);
+        let (values, directions) = matrix::principal_axes(&(root.transpose() * model.gram(names) * &root));
+        let rank = values.iter().take_while(|&&value| value > (RANK_CUT * values[0]).max(1e-26)).count();
+        model.axes = root * directions.columns(0, rank);
+        model.importance = Matrix::from_diagonal(&Vector::from_column_slice(&values[..rank]));
+        model.slopes = model.slopes_along(0);
+        model
+    }
+
+    /// Σ wᵢβᵢβᵢᵀ. The weights have a floor, so that the rank is that of all uncertain names.
+    fn gram(&self, names: &Names) -> Matrix {
+        let pull = self.thresholds.iter().zip(&names.losses).map(|(c, loss)| loss.abs() / (1.0 + c * c));
+        let mut weights: Vec<f64> = pull.collect();
+        let most = weights.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+        for (weight, threshold) in weights.iter_mut().zip(&self.thresholds) {
+            *weight = if threshold.abs() < 1e6 { (*weight / most).powi(2).max(1e-4) } else { 0.0 };
+        }
+        let factors = self.mean.len();
+        let with_all = |a: &Column| {
+            let weighted: Vec<f64> =
+                a.beta.iter().zip(&weights).map(|(beta, weight)| beta * weight).collect();
+            let mut entries =
+                Matrix::zeros(if matches!(a.pick, Pick::Fixed(_)) { 1 } else { factors }, factors);
+            let single = entries.nrows() == 1;
+            for b in &self.columns {
+                match b.pick {
+                    Pick::Fixed(factor) if single => entries[(0, factor)] += vector::dot(&weighted, &b.beta),
+                    _ => (0..weighted.len()).for_each(|i| {
+                        entries[(if single { 0 } else { a.pick.factor(i) }, b.pick.factor(i))] +=
+                            weighted[i] * b.beta[i]
+                    }),
+                }
+            }
+            (if single { a.pick.factor(0) } else { 0 }, entries)
+        };
+        let mut gram = Matrix::zeros(factors, factors);
+        for (first, entries) in self.columns.par_iter().map(with_all).collect::<Vec<_>>() {
+            let mut rows = gram.rows_mut(first, entries.nrows());
+            rows += entries;
+        }
+        gram
+    }
+
+    /// The number of independent factors that matter.
+    pub fn rank(&self) -> usize {
+        self.axes.ncols()
+    }
+
+    pub fn constant_pds(&self) -> Option<&[f64]> {
+        self.constant.as_deref()
+    }
+
+    /// Turns the first axis to `direction`, and sorts the others by importance. Returns the matrix
+    /// that takes old coordinates to new ones.
+    pub fn turn_to(&mut self, direction: &Vector) -> Matrix {
+        let rank = self.rank();
+        let along = direction * direction.transpose();
+        let across = Matrix::identity(rank, rank) - &along;
+        let lead = 2.0 * self.importance.trace();
+        let (_, mut basis) = matrix::principal_axes(&(&across * &self.importance * &across + along * lead));
+        if basis.column(0).dot(direction) < 0.0 {
+            basis.column_mut(0).neg_mut();
+        }
+        self.axes = &self.axes * &basis;
+        self.importance = basis.transpose() * &self.importance * &basis;
+        self.slopes = self.slopes_along(0);
+        basis.transpose()
+    }
+
+    /// The mean of the factors given z.
+    pub fn factors_at(&self, z: &[f64]) -> Vector {
+        &self.mean + &self.axes * Vector::from_column_slice(z)
+    }
+
+    /// How the factors move with one coordinate of z. Zero if there is no such coordinate.
+    pub fn axis(&self, axis: usize) -> Vector {
+        if axis < self.rank() { self.axes.column(axis).into() } else { Vector::zeros(self.mean.len()) }
+    }
+
+    /// `out` −= βᵢᵀ`factors`.
+    fn subtract_loadings(&self, factors: &Vector, out: &mut [f64]) {
+        let mut table = [0.0; 256];
+        table[..factors.len()].copy_from_slice(factors.as_slice());
+        for column in &self.columns {
+            match &column.pick {
+                &Pick::Fixed(factor) => vector::add_scaled(out, -factors[factor], &column.beta),
+                Pick::PerRow(picks) => out
+                    .iter_mut()
+                    .zip(&column.beta)
+                    .zip(picks)
+                    .for_each(|((out, beta), &pick)| *out -= beta * table[usize::from(pick)]),
+            }
+        }
+    }
+
+    /// Sets `out` to cᵢ − βᵢᵀZ at z.
+    pub fn distances(&self, z: &[f64], out: &mut Vec<f64>) {
+        out.clone_from(&self.thresholds);
+        self.subtract_loadings(&self.factors_at(z), out);
+    }
+
+    /// How each distance changes with one coordinate of z.
+    pub fn drifts(&self, axis: usize) -> Vec<f64> {
+        let mut drifts = vec![0.0; self.thresholds.len()];
+        self.subtract_loadings(&self.axis(axis), &mut drifts);
+        drifts
+    }
+
+    fn slopes_along(&self, axis: usize) -> Vec<f64> {
+        let names = self.drifts(axis).into_iter().zip(&self.own_deviations).zip(&self.thresholds);
+        names.map(|((drift, own), threshold)| if threshold.abs() < 1e6 { drift / own } else { 0.0 }).collect()
+    }
+
+    /// The gradient in z of Σ `weights`ᵢ·distanceᵢ.
+    pub fn gradient(&self, weights: &[f64]) -> Vector {
+        let mut by_factor = Vector::zeros(self.mean.len());
+        for column in &self.columns {
+            match &column.pick {
+                &Pick::Fixed(factor) => by_factor[factor] -= vector::dot(weights, &column.beta),
+                Pick::PerRow(picks) => picks
+                    .iter()
+                    .zip(&column.beta)
+                    .zip(weights)
+                    .for_each(|((&pick, beta), weight)| by_factor[usize::from(pick)] -= beta * weight),
+            }
+        }
+        self.axes.tr_mul(&by_factor)
+    }
+
+    /// The point of a line at which the first coordinate is `t`.
+    pub fn point(&self, t: f64, across: &[f64]) -> Vec<f64> {
+        std::iter::once(t)
+            .chain(across.iter().copied())
+            .chain(std::iter::repeat(0.0))
+            .take(self.rank())
+            .collect()
+    }
+
+    /// Sets `base` for the line with these other coordinates.
+    pub fn line(&self, across: &[f64], base: &mut Vec<f64>) {
+        self.distances(&self.point(0.0, across), base);
+        vector::divide(base, &self.own_deviations);
+    }
+
+    /// The PDs at `t` on the line with this `base`.
+    pub fn pds<'a>(&'a self, base: &[f64], t: f64, buffer: &'a mut Vec<f64>) -> &'a [f64] {
+        self.constant.as_deref().unwrap_or_else(|| {
+            buffer.resize(base.len(), 0.0);
+            kernel::normal::cdf(base, &self.slopes, t, buffer);
+            buffer
+        })
+    }
+
+    pub fn pds_at(&self, z: &[f64]) -> Vec<f64> {
+        let (mut base, mut buffer) = (Vec::new(), Vec::new());
+        self.line(z.get(1..).unwrap_or_default(), &mut base);
+        self.pds(&base, z.first().copied().unwrap_or(0.0), &mut buffer).to_vec()
+    }
+
+    /// Each name's PD before the free factors are known.
+    pub fn marginal_pds(&self, book: &Book, names: &Names) -> Vec<f64> {
+        if !book.loadings.factors.is_stressed() || self.constant.is_some() {
+            return names.rows.iter().map(|&row| book.pds[row as usize]).collect();
+        }
+        let mut variances: Vec<f64> = self.own_deviations.iter().map(|own| own * own).collect();
+        for axis in 0..self.rank() {
+            let drifts = self.drifts(axis);
+            vector::add_product(&mut variances, 1.0, &drifts, &drifts);
+        }
+        let mut distances = Vec::new();
+        self.distances(&self.point(0.0, &[]), &mut distances);
+        distances
+            .iter()
+            .zip(variances)
+            .map(|(distance, variance)| normal::cdf(distance / variance.sqrt()))
+            .collect()
+    }
+
+    /// Whether a name's PD is a step function of the factors.
+    pub fn is_sharp(&self, name: usize) -> bool {
+        self.own_deviations[name] == SHARP && self.thresholds[name].abs() < 1e6
+    }
+}

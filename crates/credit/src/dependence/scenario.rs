@@ -1,0 +1,216 @@
+//! Finds the states of the factors in which the book's large losses happen.
+//!
+//! Given the factors z the loss is roughly μ(z) + σ(z)·e, with e standard normal. The most likely
+//! way to a loss of confidence α is where that is largest on the sphere |z|² + e² = Φ⁻¹(α)². A
+//! hedged book has several such places, so the search starts from both ends of every axis.
+//!
+//! Scenarios steer the axes, the nodes and the samples. They never enter a result.
+
+use super::Gaussian;
+use crate::names::Names;
+use lossfold_numerics::kernel::{bernoulli, normal as normal_kernel, vector};
+use lossfold_numerics::matrix::Vector;
+use lossfold_numerics::normal;
+use rayon::prelude::*;
+
+/// The search sees every name with at least this own deviation, since a step has no gradient.
+const SOFTEST: f64 = 0.3;
+/// Two directions whose cosine is above this are the same scenario.
+const ALIKE: f64 = 0.93;
+/// A scenario this much further out than the main one is 1e-4 times as likely or less.
+const FURTHEST: f64 = 2.5;
+/// More scenarios than this would each get too few samples.
+const MOST: usize = 48;
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub z: Vector,
+    /// Its probability over that of the main scenario.
+    pub weight: f64,
+    /// The gradient of the loss in z there, and σ.
+    pub gradient: Vector,
+    pub deviation: f64,
+}
+
+#[derive(Debug)]
+pub struct Scenarios {
+    /// The main one first. It lies on the first axis.
+    pub all: Vec<Scenario>,
+    /// The radius of the sphere, and the rough loss of the main scenario on it.
+    pub radius: f64,
+    pub loss: f64,
+    /// For each axis but the first, the deviation of that coordinate in the tail.
+    pub tail_deviations: Vec<f64>,
+}
+
+/// μ(z) + σ(z)·e. A point is z with e after it.
+struct Surface<'a> {
+    model: &'a Gaussian,
+    names: &'a Names,
+    deviations: &'a [f64],
+}
+
+#[derive(Clone)]
+struct Sample {
+    point: Vector,
+    loss: f64,
+    gradient: Vector,
+}
+
+fn unit_vector(rank: usize, axis: usize) -> Vector {
+    Vector::from_fn(rank, |i, _| f64::from(u8::from(i == axis)))
+}
+
+impl Surface<'_> {
+    fn at(&self, point: Vector) -> Sample {
+        let (rank, losses) = (self.model.rank(), &self.names.losses);
+        let (mut base, mut pds, mut pull) = (Vec::new(), vec![0.0; losses.len()], vec![0.0; losses.len()]);
+        self.model.distances(&point.as_slice()[..rank], &mut base);
+        vector::divide(&mut base, self.deviations);
+        normal_kernel::cdf_and_density(&base, &base, 0.0, &mut pds, &mut pull);
+        let (mean, variance) = bernoulli::mean_and_variance(&pds, losses);
+        let deviation = variance.sqrt().max(1e-9);
+        let spreading = 0.5 * point[rank] / deviation;
+        for ((pull, p), loss) in pull.iter_mut().zip(&pds).zip(losses) {
+            *pull *= loss * (1.0 + spreading * loss * (1.0 - 2.0 * p));
+        }
+        vector::divide(&mut pull, self.deviations);
+        Sample {
+            loss: mean + deviation * point[rank],
+            gradient: self.model.gradient(&pull).push(deviation),
+            point,
+        }
+    }
+
+    /// Climbs on the sphere. Gives up on coming near `known`.
+    fn climb(&self, start: Vector, known: Option<&Vector>) -> Option<Sample> {
+        const STEPS: usize = 24;
+        let radius = start.norm();
+        let (mut best, mut stride) = (self.at(start), 1.0);
+        for _ in 0..STEPS {
+            let (here, uphill) = (&best.point / radius, best.gradient.normalize());
+            if here.dot(&uphill) > 0.9995 || stride < 0.03 {
+                break;
+            }
+            let next = (&here + (uphill - &here) * stride).try_normalize(1e-9).unwrap_or(here) * radius;
+            if known.is_some_and(|known| known.dot(&next) > ALIKE * radius * radius) {
+                return None;
+            }
+            let next = self.at(next);
+            if next.loss > best.loss { best = next } else { stride /= 2.0 }
+        }
+        Some(best)
+    }
+
+    /// The first point out along `peak`'s direction that loses as much as `main`.
+    fn reaching(&self, peak: &Sample, main: &Sample) -> Option<Sample> {
+        let radius = main.point.norm();
+        let distances = (1..=5).map(|step| 1.0 + FURTHEST * f64::from(step) / 5.0 / radius);
+        let mut inner = peak.clone();
+        for outer in distances.map(|scale| self.at(&peak.point * scale)) {
+            if outer.loss >= main.loss {
+                let share = ((main.loss - inner.loss) / (outer.loss - inner.loss).max(f64::MIN_POSITIVE))
+                    .clamp(0.0, 1.0);
+                return Some(self.at(inner.point.lerp(&outer.point, share)));
+            }
+            inner = outer;
+        }
+        None
+    }
+
+    /// The main scenario first.
+    fn peaks(&self, radius: f64) -> Vec<Sample> {
+        let rank = self.model.rank();
+        let start = |direction: Vector| direction.push(0.3).normalize() * radius;
+        let uphill = self.at(Vector::zeros(rank).push(1.0)).gradient.rows(0, rank).try_normalize(0.0);
+        let first =
+            self.climb(start(uphill.unwrap_or(Vector::zeros(rank))), None).expect("nothing is known yet");
+
+        // Each factor alone, and each principal axis.
+        let mut directions: Vec<Vector> = (0..rank.min(8)).map(|axis| unit_vector(rank, axis)).collect();
+        if rank > 3 {
+            let axes: Vec<Vector> = (0..rank).map(|axis| self.model.axis(axis)).collect();
+            directions.extend((0..axes[0].len()).filter_map(|factor| {
+                Vector::from_fn(rank, |axis, _| axes[axis][factor]).try_normalize(1e-6)
+            }));
+        }
+        let starts: Vec<Vector> =
+            directions.into_iter().flat_map(|direction| [start(-&direction), start(direction)]).collect();
+        let mut peaks: Vec<Sample> =
+            starts.into_par_iter().filter_map(|start| self.climb(start, Some(&first.point))).collect();
+        peaks.push(first);
+        peaks.sort_by(|a, b| b.loss.total_cmp(&a.loss));
+        let mut distinct: Vec<Sample> = Vec::new();
+        for peak in peaks {
+            if distinct.len() < MOST
+                && distinct.iter().all(|kept| kept.point.dot(&peak.point) < ALIKE * radius * radius)
+            {
+                distinct.push(peak);
+            }
+        }
+        let others: Vec<Sample> =
+            distinct[1..].par_iter().filter_map(|peak| self.reaching(peak, &distinct[0])).collect();
+        distinct.truncate(1);
+        distinct.extend(others);
+        distinct
+    }
+
+    /// Where the edge of the tail curves towards the origin, the tail is wider than normal across it.
+    fn tail_deviation(&self, main: &Sample, axis: usize) -> f64 {
+        const ASIDE: f64 = 1.5;
+        let aside = |by: f64| {
+            let mut point = main.point.clone();
+            point[axis] += by;
+            (self.at(point).loss - main.loss) / main.gradient.norm()
+        };
+        let curvature = main.point.norm() * (aside(ASIDE) + aside(-ASIDE)) / (ASIDE * ASIDE);
+        (1.0 - curvature).clamp(0.3, 1.0).sqrt().recip()
+    }
+}
+
+impl Scenarios {
+    /// Finds the scenarios for a tail probability, and turns the model's first axis to the main one.
+    pub fn find(model: &mut Gaussian, names: &Names, tail: f64) -> Self {
+        /// Widening the samples on more axes than this costs more in uneven weights than it gains.
+        const WIDENED_AXES: usize = 8;
+        let (rank, radius) = (model.rank(), (-normal::quantile(tail)).max(1.0));
+        if rank == 0 {
+            let (mean, variance) = bernoulli::mean_and_variance(&model.pds_at(&[]), &names.losses);
+            let all = vec![Scenario {
+                z: Vector::zeros(0),
+                weight: 1.0,
+                gradient: Vector::zeros(0),
+                deviation: variance.sqrt(),
+            }];
+            return Self { all, radius, loss: mean + radius * variance.sqrt(), tail_deviations: Vec::new() };
+        }
+        let deviations: Vec<f64> = model.own_deviations.iter().map(|own| own.max(SOFTEST)).collect();
+        let peaks = Surface { model, names, deviations: &deviations }.peaks(radius);
+        let direction =
+            peaks[0].point.rows(0, rank).try_normalize(1e-6).unwrap_or_else(|| unit_vector(rank, 0));
+        let turn = model.turn_to(&direction);
+        let scenario = |peak: &Sample| Scenario {
+            z: &turn * peak.point.rows(0, rank),
+            weight: (0.5 * (radius * radius - peak.point.norm_squared())).exp(),
+            gradient: &turn * peak.gradient.rows(0, rank),
+            deviation: peak.gradient[rank],
+        };
+        let all: Vec<Scenario> = peaks.iter().map(scenario).collect();
+
+        let surface = Surface { model, names, deviations: &deviations };
+        let main = Sample { point: all[0].z.push(peaks[0].point[rank]), ..peaks[0].clone() };
+        let deviation =
+            |axis: usize| if axis <= WIDENED_AXES { surface.tail_deviation(&main, axis) } else { 1.0 };
+        Self {
+            all,
+            radius,
+            loss: main.loss,
+            tail_deviations: (1..rank).into_par_iter().map(deviation).collect(),
+        }
+    }
+
+    /// The scenarios that carry a share of the tail worth planning for.
+    pub fn likely(&self) -> impl Iterator<Item = &Scenario> {
+        self.all.iter().filter(|scenario| scenario.weight > 0.01).take(3)
+    }
+}

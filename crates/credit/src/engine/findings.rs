@@ -1,0 +1,131 @@
+//! Everything that is read from one mixture, and its form as an answer.
+
+use super::Task;
+use crate::answer::{Answer, CdfPoint, Measures, Plan, Pmf};
+use crate::method::Resolution;
+use crate::planner::Stage;
+use crate::reading::{Exceedance, Figure, Level, Reader};
+use lossfold_numerics::cubature::{Parts, Rule};
+use lossfold_numerics::mixture::Mixture;
+use std::sync::Arc;
+
+pub struct Findings {
+    pub stage: Stage,
+    pub rule: Arc<dyn Rule>,
+    /// One for each of the task's tails.
+    pub levels: Vec<Level>,
+    exceedances: Vec<Exceedance>,
+    body: Vec<Figure>,
+    pub pmf: Option<Pmf>,
+    dropped: f64,
+}
+
+impl Findings {
+    /// Fails with the stretches of loss that turned out to hold a VaR and were not in focus.
+    pub(super) fn read(
+        task: &Task,
+        stage: &Stage,
+        rule: &Arc<dyn Rule>,
+        parts: &Parts<Mixture>,
+    ) -> Result<Self, Vec<(f64, f64)>> {
+        let mut zero = Mixture::default();
+        zero.reset(&stage.grid.windows);
+        let total = parts.total(&**rule, zero);
+        let reader = Reader::new(
+            &task.portfolio.names,
+            &task.planner,
+            stage,
+            &**rule,
+            (&total, parts),
+            task.tolerance,
+        );
+        let (mut levels, mut missed) = (Vec::new(), Vec::new());
+        for &tail in &task.tails {
+            match reader.level(tail) {
+                Ok(level) => levels.push(level),
+                Err(gap) => missed.push(gap),
+            }
+        }
+        if !missed.is_empty() {
+            return Err(missed);
+        }
+        let bin = levels
+            .iter()
+            .map(|level| 2.0 * task.tolerance * level.var_figure.scale)
+            .fold(f64::INFINITY, f64::min);
+        Ok(Self {
+            stage: stage.clone(),
+            rule: rule.clone(),
+            exceedances: task.points.iter().map(|&loss| reader.exceedance(loss)).collect(),
+            body: if task.query.pmf { reader.body_figures() } else { Vec::new() },
+            pmf: task.query.pmf.then(|| reader.pmf(bin)),
+            dropped: reader.dropped,
+            levels,
+        })
+    }
+
+    /// Every error that the tolerance applies to. The ends of a smoothing band count by their ES alone.
+    pub(super) fn figures(&self, task: &Task) -> impl Iterator<Item = &Figure> {
+        let reported = self.levels[..task.query.confidences().len()].iter().map(|level| &level.var_figure);
+        let exceedances = self.exceedances.iter().flat_map(|exceedance| &exceedance.figures);
+        reported.chain(self.levels.iter().map(|level| &level.es_figure)).chain(exceedances).chain(&self.body)
+    }
+
+    /// The worst error over what a tolerance allows.
+    pub(super) fn miss(&self, task: &Task, tolerance: f64) -> f64 {
+        self.figures(task).map(|figure| figure.miss(tolerance)).fold(0.0, f64::max)
+    }
+
+    /// The levels at the two ends of a confidence's smoothing band, the larger tail first.
+    pub(super) fn band(&self, task: &Task, confidence: usize) -> Option<(&Level, &Level)> {
+        let first = task.query.confidences().len() + 2 * confidence;
+        self.levels.get(first).zip(self.levels.get(first + 1))
+    }
+
+    /// The answer without its pmf and attribution.
+    pub(super) fn answer(&self, task: &Task) -> Answer {
+        let (unit, moments, grid) = (task.portfolio.names.unit, task.moments, &self.stage.grid);
+        let measures = |(index, (&confidence, level)): (usize, (&f64, &Level))| Measures {
+            confidence,
+            value_at_risk: unit.loss(level.var),
+            value_at_risk_error: unit.amount(level.var_figure.error),
+            expected_shortfall: unit.loss(level.es),
+            expected_shortfall_error: unit.amount(level.es_figure.error),
+            tail_conditional_expectation: unit.loss(level.tce),
+            tail_conditional_expectation_error: unit.amount(level.tce_error),
+            smoothed_value_at_risk: self.band(task, index).map(|(wide, narrow)| {
+                let mean = (wide.tail * wide.es - narrow.tail * narrow.es) / (wide.tail - narrow.tail);
+                unit.loss(mean.min(narrow.span.1).max(wide.span.0))
+            }),
+            ..Measures::default()
+        };
+        let point = |(&loss, found): (&f64, &Exceedance)| CdfPoint {
+            loss,
+            exceedance: found.probability,
+            error: found.error,
+        };
+        Answer {
+            expected_loss: unit.loss(moments.mean),
+            standard_deviation: unit.amount(moments.deviation),
+            standard_deviation_error: unit.amount(moments.deviation_error),
+            skewness: moments.skewness,
+            kurtosis: moments.kurtosis,
+            measures: task.query.confidences().iter().zip(&self.levels).enumerate().map(measures).collect(),
+            cdf: task.query.cdf_at.iter().zip(&self.exceedances).map(point).collect(),
+            pmf: None,
+            plan: Plan {
+                method: self.stage.law.algorithm.name(),
+                cubature: self.rule.name(),
+                tolerance: task.tolerance,
+                independent_factors: task.portfolio.model.rank(),
+                nodes: self.rule.node_count(),
+                grid_step: unit.amount(grid.step),
+                exact_grid: grid.resolution == Resolution::Exact,
+                dominant_names: self.stage.law.dominant,
+                dropped_probability: self.dropped,
+            },
+            converged: false,
+            warnings: task.portfolio.book.warnings.clone(),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! From a book and a query to an answer.
+
+mod attribute;
+mod findings;
+mod search;
+
+pub use crate::pass::{Monitor, Unwatched};
+
+use crate::answer::Answer;
+use crate::book::Book;
+use crate::dependence::{Gaussian, Scenarios};
+use crate::error::{Error, Violations};
+use crate::names::Names;
+use crate::pass::moments::{self, Moments};
+use crate::pass::{Portfolio, Stop, Watch};
+use crate::planner::{Nodes, Planner};
+use crate::query::Query;
+use std::time::{Duration, Instant};
+
+/// What stays the same through one computation.
+struct Task<'a> {
+    portfolio: &'a Portfolio<'a>,
+    query: &'a Query,
+    scenarios: &'a Scenarios,
+    nodes: Nodes<'a>,
+    planner: Planner<'a>,
+    moments: Moments,
+    tolerance: f64,
+    /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of
+    /// each one's band.
+    tails: Vec<f64>,
+    /// The losses of `cdf_at`, in units.
+    points: Vec<f64>,
+    watch: Watch<'a>,
+}
+
+impl From<Stop> for Error {
+    /// Running out of time is an answer and not an error, so only a cancellation gets here.
+    fn from(_: Stop) -> Self {
+        Self::Cancelled
+    }
+}
+
+/// Runs on the current rayon pool. The result has the same bits on any number of threads, unless the
+/// time limit cuts it short.
+pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answer, Error> {
+    query.check(book)?;
+    // Attribution comes after the last refinement, and takes about twice as long as all before it.
+    let time = query.time_limit() / if query.needs_attribution() { 3.0 } else { 1.0 };
+    let watch = Watch { monitor, deadline: Some(Instant::now() + Duration::from_secs_f64(time)) };
+
+    let mut tails: Vec<f64> = query.confidences().iter().map(|confidence| 1.0 - confidence).collect();
+    if let Some(smoothing) = query.smoothing() {
+        tails.extend(
+            tails.clone().into_iter().flat_map(|tail| [tail * (1.0 + smoothing), tail * (1.0 - smoothing)]),
+        );
+    }
+    let rarest = tails.iter().copied().fold(1.0, f64::min);
+
+    let names = Names::new(book);
+    let mut model = Gaussian::new(book, &names);
+    if query.sensitivities && (0..model.thresholds.len()).any(|name| model.is_sharp(name)) {
+        let problem = "the factors explain all of a name's variance, where sensitivities have no finite value; keep every correlation below 1";
+        return Err(Violations::one("model", problem).into());
+    }
+    let scenarios = &Scenarios::find(&mut model, &names, rarest);
+    let tolerance = query.tolerance(model.rank());
+    let portfolio = &Portfolio { book, names, model };
+    let nodes = Nodes::new(portfolio, scenarios, query.cubature)?;
+
+    // What the rule leaves out may lose as much as the whole book, and counts to the fourth power.
+    let (mean, names) = (moments::mean(portfolio), &portfolio.names);
+    let remoteness = ((scenarios.loss - mean).abs() / (names.most - names.least).max(1.0)).clamp(1e-4, 1.0);
+    let moments = moments::compute(
+        portfolio,
+        mean,
+        nodes.for_moments(1e-3 * tolerance * remoteness.powi(4)),
+        tolerance,
+        watch,
+    )?;
+
+    let planner = Planner::new(portfolio, scenarios, moments, rarest);
+    let points = query.cdf_at.iter().map(|&loss| names.unit.units_up_to(loss)).collect();
+    let task = Task { portfolio, query, scenarios, nodes, planner, moments, tolerance, tails, points, watch };
+    let (findings, shortfall) = search::run(&task)?;
+    let mut answer = findings.answer(&task);
+    answer.converged = shortfall.is_none();
+    answer.warnings.extend(shortfall);
+    if query.needs_attribution() {
+        attribute::add_to(&mut answer, &task, &findings)?;
+    }
+    answer.pmf = findings.pmf;
+    Ok(answer)
+}

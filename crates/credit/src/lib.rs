@@ -1,0 +1,25 @@
+//! The loss distribution of a credit book, with its risk measures and their errors.
+//!
+//! Given the factors, names default independently. So the engine has three parts: the
+//! `dependence` model gives each name's probability at a node, a `method` turns those into the law
+//! of the sum, and a cubature picks the nodes and mixes the laws. [`compute`] drives them until the
+//! tolerance is met.
+//!
+//! This crate is internal to lossfold: its interface may change in any release.
+
+pub mod answer;
+pub mod book;
+mod dependence;
+mod engine;
+pub mod error;
+pub mod limits;
+mod method;
+mod names;
+mod pass;
+mod planner;
+pub mod query;
+mod reading;
+pub mod sample;
+
+pub use engine::{Monitor, Unwatched, compute};
+pub use lossfold_numerics::kernel::instruction_set;

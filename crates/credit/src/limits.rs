@@ -1,0 +1,22 @@
+//! The largest of everything. docs/limits.md lists these for users.
+
+pub const POSITIONS: usize = 10_000_000;
+pub const FACTORS: usize = 200;
+/// The size of one loss. Its eighth power, which the cumulant series takes, is far from overflow.
+pub const LOSS: f64 = 1e18;
+pub const CONFIDENCES: usize = 64;
+/// Each of these takes several sums per name.
+pub const ATTRIBUTED_CONFIDENCES: usize = 8;
+/// Names times confidences times loading columns, for sensitivities.
+pub const SENSITIVITIES: usize = 25_000_000;
+pub const CDF_POINTS: usize = 256;
+/// Beyond this, 1 − α has fewer than four digits.
+pub const CONFIDENCE: f64 = 1.0 - 1e-12;
+pub const TOLERANCE: std::ops::RangeInclusive<f64> = 1e-12..=0.5;
+pub const TIME_LIMIT_SECONDS: f64 = 86_400.0;
+/// The cells of the law at one node.
+pub const NODE_CELLS: usize = 1 << 25;
+/// The cells of all the sums over nodes that are held at once.
+pub const MIXTURE_CELLS: usize = 1 << 27;
+/// Faults listed in one refusal. The rest are counted, since error details travel in a header.
+pub const VIOLATIONS: usize = 10;

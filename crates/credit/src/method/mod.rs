@@ -1,0 +1,140 @@
+//! Ways from the names' probabilities at one node to the law of their sum.
+//!
+//! Each method also runs backwards: for a payoff g it gives ∂E[g(L)]/∂pᵢ for every name at once.
+//! Contributions and sensitivities all follow from that one gradient.
+
+mod convolution;
+mod enumeration;
+mod fourier;
+mod grid;
+mod recursion;
+mod sparse;
+mod spectrum;
+mod tree;
+
+pub use grid::{Grid, Resolution};
+pub use spectrum::decay;
+pub use tree::RECURSION_UP_TO;
+
+use crate::names::{Names, Spread};
+use crate::query::Algorithm;
+use lossfold_numerics::fft::{Complex64, Fft};
+use lossfold_numerics::mixture::Mixture;
+use lossfold_numerics::payoff::Payoff;
+
+/// The names at one node.
+#[derive(Clone, Copy)]
+pub struct Given<'a> {
+    pub pds: &'a [f64],
+    pub spread: &'a Spread,
+    /// The probability that each truncation may leave out.
+    pub precision: f64,
+}
+
+/// E[g(L)] for each payoff g, and its derivative to each name's probability.
+#[derive(Debug, Default)]
+pub struct Gradients {
+    pub values: Vec<f64>,
+    pub slopes: Vec<Vec<f64>>,
+}
+
+impl Gradients {
+    pub fn reset(&mut self, payoffs: usize, names: usize) {
+        self.values.clear();
+        self.values.resize(payoffs, 0.0);
+        self.slopes.resize_with(payoffs, Vec::new);
+        for slopes in &mut self.slopes {
+            slopes.clear();
+            slopes.resize(names, 0.0);
+        }
+    }
+}
+
+/// Memory that a thread keeps from node to node.
+#[derive(Default)]
+pub struct Work {
+    recursion: recursion::Recursion,
+    spectrum: spectrum::Spectrum,
+    fft: Fft,
+    terms: Vec<Complex64>,
+    cells: Vec<f64>,
+}
+
+/// Asked now and then during long work at one node. Once it is true the result is not used.
+pub type Abandoned<'a> = &'a (dyn Fn() -> bool + Sync);
+
+pub trait Method: Sync {
+    /// Adds the law of the loss, in cells of the grid, to an empty mixture.
+    fn add_law(&self, given: Given, work: &mut Work, out: &mut Mixture);
+
+    /// Adds to gradients that were reset.
+    fn differentiate(&self, given: Given, payoffs: &[Payoff], work: &mut Work, out: &mut Gradients);
+}
+
+/// A method as plain data.
+#[derive(Clone, Copy, Debug)]
+pub struct Recipe {
+    pub algorithm: Algorithm,
+    /// How many of the largest names have their outcomes listed one by one.
+    pub dominant: usize,
+    /// The estimated nanoseconds per node.
+    pub cost: f64,
+}
+
+/// What every method works on.
+#[derive(Clone, Copy)]
+struct Setting<'a> {
+    names: &'a Names,
+    grid: &'a Grid,
+    /// The names before this are the body, and the rest are dominant.
+    body: usize,
+    abandoned: Abandoned<'a>,
+}
+
+impl Recipe {
+    pub fn method<'a>(
+        self,
+        names: &'a Names,
+        grid: &'a Grid,
+        abandoned: Abandoned<'a>,
+    ) -> Box<dyn Method + 'a> {
+        use convolution::{Body, Convolution};
+        use fourier::{Form, Fourier};
+        let setting = Setting { names, grid, body: names.len() - self.dominant, abandoned };
+        match self.algorithm {
+            Algorithm::Recursion => Box::new(Convolution { setting, body: Body::Recursion }),
+            Algorithm::Fft => Box::new(Convolution { setting, body: Body::Tree { leaf: 1 } }),
+            Algorithm::Combined => {
+                Box::new(Convolution { setting, body: Body::Tree { leaf: RECURSION_UP_TO } })
+            }
+            Algorithm::Sparse => Box::new(sparse::Sparse(setting)),
+            Algorithm::Inversion => Box::new(Fourier::new(setting, Form::Lattice)),
+            Algorithm::Cos => Box::new(Fourier::new(setting, Form::WholeRange)),
+            Algorithm::Windowed => Box::new(Fourier::new(setting, Form::Windowed)),
+        }
+    }
+}
+
+impl<'a> Setting<'a> {
+    fn steps(&self, given: Given<'a>, names: std::ops::Range<usize>, step: f64) -> recursion::Steps<'a> {
+        let allowance = given.precision / (2 * self.names.len()) as f64;
+        recursion::Steps {
+            losses: &self.names.losses,
+            pds: given.pds,
+            step,
+            allowance,
+            abandoned: self.abandoned,
+        }
+        .part(names)
+    }
+
+    /// The outcomes of the dominant names, in units.
+    fn dominant(&self, given: Given<'a>, reversible: bool) -> enumeration::Enumeration<'a> {
+        enumeration::Enumeration::new(self.steps(given, self.body..self.names.len(), 1.0), reversible)
+    }
+}
+
+/// A bound on the probability that rounding in the Fourier transforms of `names` names misplaces.
+fn fourier_rounding(names: usize) -> f64 {
+    f64::EPSILON * (8.0 + (names as f64).sqrt())
+}

@@ -1,0 +1,32 @@
+//! Truncated sparse convolution (Han, sections 5.1.2 and 5.1.3). Its cost does not depend on how
+//! fine the unit is, so it gives the exact law of a few names with any real losses.
+
+use super::enumeration::Enumeration;
+use super::recursion::Steps;
+use super::{Given, Gradients, Method, Setting, Work};
+use lossfold_numerics::mixture::Mixture;
+use lossfold_numerics::payoff::Payoff;
+
+pub(super) struct Sparse<'a>(pub Setting<'a>);
+
+impl Sparse<'_> {
+    fn steps<'a>(&'a self, given: Given<'a>) -> Steps<'a> {
+        self.0.steps(given, 0..self.0.names.len(), self.0.grid.step)
+    }
+}
+
+impl Method for Sparse<'_> {
+    fn add_law(&self, given: Given, _work: &mut Work, out: &mut Mixture) {
+        let all = Enumeration::new(self.steps(given), false);
+        out.dropped += all.dropped;
+        out.add_atoms(&self.0.grid.windows, all.law);
+    }
+
+    fn differentiate(&self, given: Given, payoffs: &[Payoff], _work: &mut Work, out: &mut Gradients) {
+        let all = Enumeration::new(self.steps(given), true);
+        for (index, payoff) in payoffs.iter().enumerate() {
+            let values = all.law.0.iter().map(|&(cell, _)| payoff.straight(cell, cell as f64).0).collect();
+            out.values[index] = all.differentiate(values, &mut out.slopes[index]);
+        }
+    }
+}

@@ -1,0 +1,337 @@
+//! The characteristic function of the loss at one node, computed only where it is not negligible.
+//!
+//! Two facts save nearly all the work of the plain product over names and frequencies:
+//! - |φ(ω)| ≤ exp(−Σ pᵢqᵢ(1 − cos ωlᵢ)), which shows most frequencies to be dead.
+//! - Where ωl is small, a bucket's factors multiply to a short series in its cumulants, with a
+//!   known remainder. Only the larger names remain as exact factors. That is Han's hybrid of
+//!   section 6.2, with eight cumulants for his two.
+
+use super::grid::split;
+use super::{Abandoned, Given};
+use crate::names::Names;
+use lossfold_numerics::fft::{Complex64, Fft};
+use lossfold_numerics::kernel::bernoulli::{self, ORDER, SERIES_REACH, SERIES_REMAINDER};
+use lossfold_numerics::kernel::transform::{self, RUN, Run};
+use lossfold_numerics::kernel::{LANES, vector};
+use rayon::prelude::*;
+use std::f64::consts::TAU;
+
+/// The stretch of the grid that a transform is taken on. The loss is taken to repeat beyond it.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub names: &'a Names,
+    /// How many buckets are in the sum.
+    pub buckets: usize,
+    pub step: f64,
+    pub start: i64,
+    /// A power of two.
+    pub len: usize,
+    /// Whether losses are split between cells.
+    pub rounded: bool,
+    /// Whether the plain product is wanted, with no series and no frequency left out.
+    pub plain: bool,
+    /// The filter at each frequency. Empty if the losses lie on the grid and need none.
+    pub gains: &'a [f64],
+    pub abandoned: Abandoned<'a>,
+}
+
+impl Frame<'_> {
+    fn omega(&self, frequency: usize) -> f64 {
+        TAU * frequency as f64 / (self.len as f64 * self.step)
+    }
+
+    fn run(&self, first: usize) -> Run {
+        Run { first, period: self.len as f64 * self.step, split: self.rounded.then_some(self.step) }
+    }
+
+    /// The names that are exact factors if the first `series` buckets are not.
+    fn exact_names(&self, series: usize) -> std::ops::Range<usize> {
+        self.names.in_buckets(series)..self.names.in_buckets(self.buckets)
+    }
+}
+
+/// Neighbouring live frequencies.
+struct Band {
+    first: usize,
+    len: usize,
+    /// How many buckets go by the series.
+    series: usize,
+    re: [f64; RUN],
+    im: [f64; RUN],
+}
+
+/// Frequencies that a bound could not rule out, with the number of buckets that the series can take.
+struct Stretch {
+    frequencies: std::ops::Range<usize>,
+    series: usize,
+}
+
+#[derive(Default)]
+pub struct Spectrum {
+    bands: Vec<Band>,
+    stretches: Vec<Stretch>,
+    /// The cumulants of the first 0, 1, 2, … buckets.
+    cumulants: Vec<[f64; ORDER]>,
+}
+
+/// Lower bounds on −ln|φ| at the frequencies 2πk/(`len`·`step`), for k up to `len`/2, by one FFT of
+/// a histogram of the losses. `on_grid` says that the losses are split between cells anyway.
+pub fn decay(pds: &[f64], losses: &[f64], step: f64, len: usize, on_grid: bool) -> Vec<f64> {
+    let mut histogram = vec![0.0; len];
+    for (p, loss) in pds.iter().zip(losses) {
+        let ((cell, share), variance) = (split(loss / step), p * (1.0 - p));
+        histogram[cell as usize & (len - 1)] += variance * (1.0 - share);
+        histogram[(cell + 1) as usize & (len - 1)] += variance * share;
+    }
+    let mut cosines = Vec::new();
+    Fft::default().forward(&mut histogram, &mut cosines);
+    // Between two cells, a straight line misses the cosine by at most (ω·step)²/8.
+    let miss = if on_grid { 0.0 } else { (TAU / len as f64).powi(2) / 8.0 };
+    let total = cosines[0].re;
+    cosines
+        .iter()
+        .zip(0..)
+        .map(|(cosine, k)| (total * (1.0 - miss * f64::from(k).powi(2)) - cosine.re).max(0.0))
+        .collect()
+}
+
+impl Spectrum {
+    pub fn compute(&mut self, frame: &Frame, given: Given) {
+        /// Products that are worth sharing between threads.
+        const HEAVY: usize = 1 << 22;
+        self.find_stretches(frame, given);
+        self.form_bands(frame, given);
+        let names = frame.names;
+        self.cumulants.clear();
+        self.cumulants.push([0.0; ORDER]);
+        for bucket in &names.buckets[..self.bands.iter().map(|band| band.series).max().unwrap_or(0)] {
+            let own: [f64; ORDER] =
+                bernoulli::cumulants(&given.pds[bucket.names.clone()], &names.losses[bucket.names.clone()]);
+            let before = self.cumulants[self.cumulants.len() - 1];
+            self.cumulants.push(std::array::from_fn(|order| before[order] + own[order]));
+        }
+        let fill = |band: &mut Band| {
+            let (run, exact) = (frame.run(band.first), frame.exact_names(band.series));
+            let (re, im) = (&mut band.re[..band.len], &mut band.im[..band.len]);
+            transform::from_cumulants(
+                run,
+                &self.cumulants[band.series],
+                frame.start as f64 * frame.step,
+                re,
+                im,
+            );
+            transform::multiply(run, &given.pds[exact.clone()], &names.losses[exact], re, im);
+        };
+        if self.bands.iter().map(|band| band.len * frame.exact_names(band.series).len()).sum::<usize>()
+            > HEAVY
+        {
+            self.bands.par_iter_mut().filter(|_| !(frame.abandoned)()).for_each(fill);
+        } else {
+            self.bands.iter_mut().for_each(fill);
+        }
+    }
+
+    /// Bounds φ bucket by bucket on stretches that grow with the frequency.
+    fn find_stretches(&mut self, frame: &Frame, given: Given) {
+        let buckets = || {
+            frame.names.buckets[..frame.buckets]
+                .iter()
+                .zip(&given.spread.buckets)
+                .map(|(bucket, spread)| (bucket.largest, spread.1))
+        };
+        let (end, widening) = (frame.len / 2 + 1, if frame.rounded { frame.step } else { 0.0 });
+        self.stretches.clear();
+        if frame.plain {
+            return self.stretches.push(Stretch { frequencies: 0..end.next_multiple_of(LANES), series: 0 });
+        }
+        let mut first = 0;
+        while first < end {
+            let next =
+                (first + (first / 8).next_multiple_of(LANES).max(LANES)).min(end.next_multiple_of(LANES));
+            let (low, high) = (frame.omega(first), frame.omega(next.min(end) - 1));
+            // 1 − cos y ≥ ½y²(1 − y²/4π²)⁴ for y up to 2π.
+            let flattening = |size: f64| (1.0 - (high * (size + widening) / TAU).powi(2)).max(0.0).powi(4);
+            let decay =
+                0.5 * low * low * buckets().map(|(size, variance)| variance * flattening(size)).sum::<f64>();
+            let bound = (-decay).exp() * frame.gains.get(first).unwrap_or(&1.0);
+            if bound > given.precision / 4.0 {
+                let mut remainder = 0.0;
+                let series = buckets().take_while(|&(size, variance)| {
+                    remainder +=
+                        SERIES_REMAINDER * variance * high * high * (high * size).powi(ORDER as i32 - 1);
+                    size == 0.0
+                        || (!frame.rounded
+                            && high * size <= SERIES_REACH
+                            && remainder <= (0.5 * given.precision / bound).min(0.1))
+                });
+                self.stretches.push(Stretch { frequencies: first..next, series: series.count() });
+            }
+            first = next;
+        }
+    }
+
+    /// Joins the live frequencies into bands. If their products would cost more than an FFT, the
+    /// sharper bound of [`decay`] thins them out first.
+    fn form_bands(&mut self, frame: &Frame, given: Given) {
+        /// A cell of an FFT costs about as much as this many factors of a product.
+        const FFT_COST: usize = 16;
+        let products: usize = self
+            .stretches
+            .iter()
+            .map(|stretch| stretch.frequencies.len() * frame.exact_names(stretch.series).len())
+            .sum();
+        let (all, dead) = (frame.exact_names(0), (4.0 / given.precision).ln());
+        let finer = if frame.gains.is_empty() { 1 } else { 2 };
+        let worth_it = !frame.plain
+            && products > FFT_COST * (finer * frame.len + all.len())
+            && given.spread.activity(frame.names, frame.buckets) > 0.7 * dead;
+        let decay = worth_it.then(|| {
+            decay(
+                &given.pds[all.clone()],
+                &frame.names.losses[all],
+                frame.step / finer as f64,
+                finer * frame.len,
+                finer == 1,
+            )
+        });
+        let live = |&first: &usize| {
+            decay.as_ref().is_none_or(|decay| decay[first..].iter().take(LANES).any(|&decay| decay < dead))
+        };
+        self.bands.clear();
+        for stretch in &self.stretches {
+            for first in stretch.frequencies.clone().step_by(LANES).filter(live) {
+                match self.bands.last_mut() {
+                    Some(band) if band.first + band.len == first && band.len < RUN => {
+                        band.len += LANES;
+                        band.series = band.series.min(stretch.series);
+                    }
+                    _ => self.bands.push(Band {
+                        first,
+                        len: LANES,
+                        series: stretch.series,
+                        re: [0.0; RUN],
+                        im: [0.0; RUN],
+                    }),
+                }
+            }
+        }
+    }
+
+    /// Each live frequency up to the highest of the frame, with the filtered φ over the frame's
+    /// length, for a loss that is moved up by `shift` cells.
+    fn terms<'a>(
+        band: &'a Band,
+        frame: &'a Frame,
+        shift: f64,
+    ) -> impl Iterator<Item = (usize, Complex64)> + 'a {
+        let turn = |frequency: usize| {
+            if shift == 0.0 {
+                Complex64::ONE
+            } else {
+                Complex64::cis(-frame.omega(frequency) * shift * frame.step)
+            }
+        };
+        let (mut phase, step) = (turn(band.first) / frame.len as f64, turn(1));
+        (band.first..(band.first + band.len).min(frame.len / 2 + 1)).map(move |frequency| {
+            let value =
+                Complex64::new(band.re[frequency - band.first], band.im[frequency - band.first]) * phase;
+            phase *= step;
+            (frequency, value * frame.gains.get(frequency).unwrap_or(&1.0))
+        })
+    }
+
+    /// Sets `out` to the spectrum whose inverse transform is the law on the frame.
+    pub fn write(&self, frame: &Frame, shift: f64, out: &mut Vec<Complex64>) {
+        out.clear();
+        out.resize(frame.len / 2 + 1, Complex64::ZERO);
+        self.bands
+            .iter()
+            .flat_map(|band| Self::terms(band, frame, shift))
+            .for_each(|(frequency, value)| out[frequency] = value);
+    }
+
+    pub fn no_shares(&self) -> Shares {
+        let zeros = vec![0.0; self.bands.iter().map(|band| band.len).sum()];
+        Shares { re: zeros.clone(), im: zeros }
+    }
+
+    /// From a payoff's transform on the frame, returns its expectation, and adds `weight` times each
+    /// live frequency's share in that to `shares`.
+    pub fn expect(
+        &self,
+        frame: &Frame,
+        shift: f64,
+        payoff: &[Complex64],
+        weight: f64,
+        shares: &mut Shares,
+    ) -> f64 {
+        let (mut total, mut offset) = (0.0, 0);
+        for band in &self.bands {
+            for (at, (frequency, value)) in (offset..).zip(Self::terms(band, frame, shift)) {
+                // Each frequency but the two ends stands for its mirror image as well.
+                let share = payoff[frequency].conj()
+                    * value
+                    * if frequency % (frame.len / 2) == 0 { 1.0 } else { 2.0 };
+                total += share.re;
+                shares.re[at] += weight * share.re;
+                shares.im[at] += weight * share.im;
+            }
+            offset += band.len;
+        }
+        total
+    }
+
+    /// Adds to `slopes` the derivative of each payoff's shares to each name's probability.
+    pub fn differentiate(&self, frame: &Frame, pds: &[f64], shares: &[Shares], slopes: &mut [Vec<f64>]) {
+        let (names, mut offset) = (frame.names, 0);
+        let (mut re, mut im) = ([0.0; RUN], [0.0; RUN]);
+        // For each payoff and bucket, the derivative to each cumulant.
+        let mut by_cumulant = vec![[0.0; ORDER - 1]; shares.len() * frame.buckets];
+        for band in self.bands.iter().take_while(|band| band.first == 0 || !(frame.abandoned)()) {
+            let within = offset..offset + band.len;
+            offset += band.len;
+            for (shares, by_cumulant) in shares.iter().zip(by_cumulant.chunks_mut(frame.buckets.max(1))) {
+                let mut sums = [0.0; ORDER - 1];
+                for (frequency, at) in (band.first..).zip(within.clone()).filter(|_| band.series > 0) {
+                    let (mut term, omega) =
+                        (Complex64::new(shares.re[at], shares.im[at]), frame.omega(frequency));
+                    for sum in &mut sums {
+                        term = Complex64::new(term.im * omega, -term.re * omega);
+                        *sum += term.re;
+                    }
+                }
+                let mut factorial = 1.0;
+                for (order, sum) in sums.into_iter().enumerate() {
+                    factorial *= (order + 1) as f64;
+                    by_cumulant[..band.series].iter_mut().for_each(|bucket| bucket[order] += sum / factorial);
+                }
+            }
+            let (re, im) = (&mut re[..band.len], &mut im[..band.len]);
+            for name in frame.exact_names(band.series).filter(|&name| pds[name] > 0.0) {
+                transform::log_gradient(frame.run(band.first), pds[name], names.losses[name], re, im);
+                for (shares, slopes) in shares.iter().zip(&mut *slopes) {
+                    slopes[name] += vector::dot(&shares.re[within.clone()], re)
+                        - vector::dot(&shares.im[within.clone()], im);
+                }
+            }
+        }
+        for (by_cumulant, slopes) in by_cumulant.chunks(frame.buckets.max(1)).zip(slopes) {
+            for (bucket, weights) in names.buckets.iter().zip(by_cumulant).take(self.cumulants.len() - 1) {
+                let members = bucket.names.clone();
+                bernoulli::add_cumulant_gradient(
+                    &pds[members.clone()],
+                    &names.losses[members.clone()],
+                    weights,
+                    &mut slopes[members],
+                );
+            }
+        }
+    }
+}
+
+/// Each live frequency's share in the expectation of a payoff, band after band.
+#[derive(Clone)]
+pub struct Shares {
+    re: Vec<f64>,
+    im: Vec<f64>,
+}

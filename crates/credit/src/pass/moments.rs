@@ -1,0 +1,110 @@
+//! The first four moments of the loss.
+//!
+//! The mean is a plain sum. Given the factors the cumulants add over names, so the other moments are
+//! integrals of smooth functions that need no grid and few nodes.
+
+use super::{Portfolio, Stop, Watch};
+use crate::names::Spread;
+use lossfold_numerics::cubature::{self, Integrand, Node, Parts, Rule, Scope};
+use lossfold_numerics::kernel::bernoulli;
+use std::sync::Arc;
+
+/// In units, without the losses that are certain.
+#[derive(Clone, Copy, Debug)]
+pub struct Moments {
+    pub mean: f64,
+    pub deviation: f64,
+    pub deviation_error: f64,
+    pub skewness: Option<f64>,
+    pub kurtosis: Option<f64>,
+}
+
+struct Central<'a> {
+    portfolio: &'a Portfolio<'a>,
+    mean: f64,
+    watch: Watch<'a>,
+}
+
+impl Integrand for Central<'_> {
+    /// The second, third and fourth moment.
+    type Sum = Vec<f64>;
+    type Scratch = (Vec<f64>, Vec<f64>);
+    type Error = Stop;
+
+    fn node_cost(&self) -> f64 {
+        100.0 + self.portfolio.names.len() as f64
+    }
+
+    fn add_line(
+        &self,
+        across: &[f64],
+        nodes: &[Node],
+        (base, pds): &mut Self::Scratch,
+        sums: &mut Parts<Vec<f64>>,
+    ) -> Result<(), Stop> {
+        let Portfolio { names, model, .. } = self.portfolio;
+        model.line(across, base);
+        for node in nodes {
+            let [mean, k2, k3, k4] = bernoulli::cumulants(model.pds(base, node.t, pds), &names.losses);
+            let d = if model.rank() == 0 { 0.0 } else { mean - self.mean };
+            let fourth = k4 + 3.0 * k2 * k2 + d * (4.0 * k3 + d * (6.0 * k2 + d * d));
+            sums.add(node, &vec![k2 + d * d, k3 + d * (3.0 * k2 + d * d), fourth]);
+            self.watch.check()?;
+        }
+        Ok(())
+    }
+
+    fn progress(&self, done: f64) {
+        self.watch.monitor.progress("moments", done);
+    }
+}
+
+pub fn mean(portfolio: &Portfolio) -> f64 {
+    let Portfolio { book, names, model } = portfolio;
+    let of = |pds: &[f64]| Spread::of(names, pds).mean(names.buckets.len());
+    model.constant_pds().map_or_else(|| of(&model.marginal_pds(book, names)), of)
+}
+
+/// Refines `rule` until the deviation is within the tolerance, or within five times that where it is
+/// sampled. The moments are not what was asked for, so they get a bounded share of the work.
+pub fn compute(
+    portfolio: &Portfolio,
+    mean: f64,
+    mut rule: Arc<dyn Rule>,
+    tolerance: f64,
+    watch: Watch,
+) -> Result<Moments, Stop> {
+    /// The most evaluations of a PD, unless the first rule alone needs more.
+    const WORK: usize = 200_000_000;
+    let mut parts =
+        cubature::integrate(&*rule, Scope::Whole, &Central { portfolio, mean, watch: watch.untimed() })?;
+    loop {
+        let total = parts.total(&*rule, vec![0.0; 3]);
+        let by_part = |moment: usize| parts.values(&*rule, |sum| sum[moment]);
+        // The rules state the error of a coarser rule. An integrand this smooth has twice the digits.
+        let relative =
+            |moment: usize| (rule.error(&by_part(moment)) / total[moment].max(f64::MIN_POSITIVE)).min(1.0);
+        let [variance, fourth] =
+            [0, 2].map(|moment| relative(moment).powi(if rule.is_sampled() { 1 } else { 2 }));
+        let moments = Moments {
+            mean,
+            deviation: total[0].sqrt(),
+            deviation_error: 0.5 * variance * total[0].sqrt(),
+            skewness: Some(total[1] / total[0] / total[0].sqrt()).filter(|skewness| skewness.is_finite()),
+            kurtosis: Some(total[2] / total[0] / total[0]).filter(|kurtosis| kurtosis.is_finite()),
+        };
+        let allowed = if rule.is_sampled() { 10.0 * tolerance } else { tolerance };
+        let worst =
+            [(0, variance > allowed), (2, fourth > 10.0 * allowed)].into_iter().find(|moment| moment.1);
+        let finer = worst.and_then(|(moment, _)| rule.refine(&by_part(moment)));
+        let Some(finer) =
+            finer.filter(|finer| finer.rule.node_count() * (100 + portfolio.names.len()) <= WORK)
+        else {
+            return Ok(moments);
+        };
+        match cubature::integrate(&*finer.rule, Scope::Fresh, &Central { portfolio, mean, watch }) {
+            Err(Stop::OutOfTime) => return Ok(moments),
+            fresh => (parts, rule) = (fresh?.with_carried(&parts, &finer.carries), finer.rule),
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! Chooses the grid, the method and the nodes for a tolerance, by estimated cost.
+//!
+//! The choices rest on estimates and only steer the work. Whether the tolerance was met is
+//! decided afterwards, from the result.
+
+mod cost;
+mod nodes;
+mod texture;
+
+pub use nodes::Nodes;
+pub use texture::tilted_to;
+
+use crate::dependence::Scenarios;
+use crate::method::{Grid, Recipe, Resolution};
+use crate::pass::Portfolio;
+use crate::pass::moments::Moments;
+use crate::query::{Algorithm, MethodChoice};
+use cost::Costs;
+use lossfold_numerics::cubature::Rule;
+use lossfold_numerics::kernel::vector;
+use lossfold_numerics::normal;
+use texture::Texture;
+
+/// One pass over the nodes, as plain data.
+#[derive(Clone, Debug)]
+pub struct Stage {
+    pub grid: Grid,
+    pub law: Recipe,
+    pub gradient: Recipe,
+    /// The probability that truncation may leave out over all nodes, and the most at any one.
+    pub slack: f64,
+    pub precision: f64,
+    /// On a smooth grid, how far detail finer than the grid can move a quantile, over its scale.
+    pub roughness: f64,
+}
+
+/// What a stage has to deliver. Losses are in units.
+#[derive(Clone, Debug)]
+pub struct Need {
+    pub method: MethodChoice,
+    pub tolerance: f64,
+    pub focus: Vec<(f64, f64)>,
+    /// Roughly the losses that will be read.
+    pub places: Vec<f64>,
+    /// How far rounding to a grid may move a loss.
+    pub noise: f64,
+    /// The coarsest smooth grid that has not yet failed.
+    pub smooth_step: f64,
+    pub slack: f64,
+    pub pmf: bool,
+    pub gradient: bool,
+    /// An exact law is taken over a cheaper one if it needs no more nanoseconds than this.
+    pub patience: f64,
+}
+
+pub struct Planner<'a> {
+    portfolio: &'a Portfolio<'a>,
+    scenarios: &'a Scenarios,
+    moments: Moments,
+    /// The PDs in the main scenario.
+    pds: Vec<f64>,
+    /// How many cells rounding to a grid can move a loss in the tail.
+    noise_cells: i64,
+}
+
+const LATTICE: [Algorithm; 4] =
+    [Algorithm::Recursion, Algorithm::Sparse, Algorithm::Combined, Algorithm::Inversion];
+/// These only add and multiply probabilities, so they keep the digits of small ones.
+const DIRECT: [Algorithm; 2] = [Algorithm::Recursion, Algorithm::Sparse];
+
+/// What `exact` may leave out at a node: less than the rounding of the total.
+const EXACT: f64 = 1e-17;
+/// The same for the pmf of a small book: the least that stays clear of subnormal numbers.
+const EVERY_DIGIT: f64 = 1e-280;
+/// The nanoseconds that a direct method may take where it is the more accurate.
+const DIRECT_PATIENCE: f64 = 3e8;
+/// An exact law is worth this many times the cost of an approximate one.
+const EXACT_PREMIUM: f64 = 3.0;
+
+impl<'a> Planner<'a> {
+    /// `tail` is the smallest tail probability that will be read.
+    pub fn new(portfolio: &'a Portfolio<'a>, scenarios: &'a Scenarios, moments: Moments, tail: f64) -> Self {
+        let pds = portfolio.model.pds_at(scenarios.all[0].z.as_slice());
+        Self {
+            portfolio,
+            scenarios,
+            moments,
+            noise_cells: noise_cells(portfolio, scenarios.radius, tail),
+            pds,
+        }
+    }
+
+    /// What an error at this loss is measured against.
+    pub fn scale(&self, loss: f64) -> f64 {
+        self.portfolio.names.unit.magnitude(loss).max(self.moments.deviation / 10.0)
+    }
+
+    /// The PDs in each scenario that is likely to lead to this loss.
+    pub fn pds_towards(&self, loss: f64) -> impl Iterator<Item = Vec<f64>> {
+        let share =
+            (loss - self.moments.mean) / (self.scenarios.loss - self.moments.mean).max(f64::MIN_POSITIVE);
+        self.scenarios.likely().map(move |scenario| {
+            self.portfolio.model.pds_at((&scenario.z * share.clamp(0.0, 1.0)).as_slice())
+        })
+    }
+
+    /// `None` if no allowed method fits in memory.
+    pub fn plan(&self, need: &Need, rule: &dyn Rule) -> Option<Stage> {
+        let total = |stage: &Stage| self.total_cost(stage, need, rule);
+        let on = |step, resolution, algorithms: &[Algorithm], precision| {
+            self.cheapest(need, rule, step, resolution, algorithms, precision)
+        };
+        let exact_on =
+            |algorithms: &[Algorithm], precision| on(1.0, Resolution::Exact, algorithms, precision);
+        let quick = |stage: &Stage| total(stage) <= DIRECT_PATIENCE;
+        let (lattice, smooth): (&[Algorithm], &[Algorithm]) = match &need.method {
+            MethodChoice::Exact => {
+                let direct = exact_on(&DIRECT, if need.pmf { EVERY_DIGIT } else { EXACT });
+                return direct.filter(quick).or_else(|| exact_on(&LATTICE, EXACT));
+            }
+            MethodChoice::Auto if need.slack < 1e-15 => {
+                // The rounding errors of an FFT would be above the slack.
+                if let Some(direct) = exact_on(&DIRECT, 1.0).filter(quick) {
+                    return Some(direct);
+                }
+                (&LATTICE, &[Algorithm::Windowed])
+            }
+            MethodChoice::Auto => (&LATTICE, &[Algorithm::Windowed]),
+            MethodChoice::Forced(algorithm @ (Algorithm::Cos | Algorithm::Windowed)) => {
+                (&[], std::slice::from_ref(algorithm))
+            }
+            MethodChoice::Forced(algorithm) => (std::slice::from_ref(algorithm), &[]),
+        };
+        let price = |stage: &Stage| {
+            total(stage) / if stage.grid.resolution == Resolution::Exact { EXACT_PREMIUM } else { 1.0 }
+        };
+        let cheaper = |a: Option<Stage>, b: Option<Stage>| {
+            a.into_iter().chain(b).min_by(|a, b| price(a).total_cmp(&price(b)))
+        };
+
+        let mut best = exact_on(lattice, 1.0);
+        if best.as_ref().is_some_and(|exact| total(exact) <= need.patience) {
+            return best;
+        }
+        let step = round_step(need.noise / self.noise_cells as f64);
+        if step >= 2.0 {
+            best = cheaper(best, on(step, Resolution::Rounded { noise: self.noise_cells }, lattice, 1.0));
+        }
+        if !smooth.is_empty() && best.as_ref().is_none_or(|best| price(best) > self.texture_cost(need)) {
+            let (step, roughness) = self.smooth_grid(need);
+            best = cheaper(
+                best,
+                on(step, Resolution::Smooth, smooth, 1.0).map(|stage| Stage { roughness, ..stage }),
+            );
+        }
+        best
+    }
+
+    /// Estimated nanoseconds of work.
+    pub fn total_cost(&self, stage: &Stage, need: &Need, rule: &dyn Rule) -> f64 {
+        /// About this share of the nodes has losses in focus.
+        const LIVE: f64 = 0.4;
+        let per_node = stage.law.cost + if need.gradient { stage.gradient.cost } else { 0.0 };
+        per_node * (rule.node_count() as f64 * if need.pmf { 1.0 } else { LIVE }).max(1.0)
+    }
+
+    fn cheapest(
+        &self,
+        need: &Need,
+        rule: &dyn Rule,
+        step: f64,
+        resolution: Resolution,
+        algorithms: &[Algorithm],
+        precision: f64,
+    ) -> Option<Stage> {
+        /// Cells are counted in 64 bits and placed in double precision.
+        const FINEST: f64 = (1u64 << 53) as f64;
+        let names = &self.portfolio.names;
+        if algorithms.is_empty() || (names.most - names.least) / step > FINEST {
+            return None;
+        }
+        let grid = Grid::new(step, resolution, &need.focus, (names.least, names.most));
+        let costs = Costs::new(names, &self.pds, &grid, rule, precision.min(need.slack));
+        let least =
+            |recipes: &mut dyn Iterator<Item = Recipe>| recipes.min_by(|a, b| a.cost.total_cmp(&b.cost));
+        let law = least(&mut algorithms.iter().filter_map(|&algorithm| costs.law(algorithm)))?;
+        // The trees have no adjoint of their own, and any method on the same grid gives the same gradient.
+        let adjoints = match law.algorithm {
+            Algorithm::Fft | Algorithm::Combined => &[Algorithm::Recursion, Algorithm::Inversion],
+            _ if algorithms.len() > 1 => algorithms,
+            _ => std::slice::from_ref(&law.algorithm),
+        };
+        let gradient = if need.gradient {
+            least(&mut adjoints.iter().filter_map(|&algorithm| costs.gradient(algorithm)))?
+        } else {
+            law
+        };
+        Some(Stage { grid, law, gradient, slack: need.slack, precision, roughness: 0.0 })
+    }
+
+    /// A few of the places, with the first and the last.
+    fn samples(need: &Need) -> impl Iterator<Item = f64> {
+        let count = need.places.len().min(4);
+        (0..count).map(move |j| need.places[j * (need.places.len() - 1) / (count - 1).max(1)])
+    }
+
+    fn texture_cost(&self, need: &Need) -> f64 {
+        let deviation = self.scenarios.all[0].deviation;
+        let cost = |place: f64| {
+            Texture::cost(self.portfolio.names.len(), deviation, need.tolerance * self.scale(place))
+        };
+        Self::samples(need).map(cost).sum()
+    }
+
+    /// The step of a smooth grid, and its [`Stage::roughness`].
+    fn smooth_grid(&self, need: &Need) -> (f64, f64) {
+        let texture = |(place, pds): (f64, Vec<f64>)| {
+            let scale = self.scale(place).max(f64::MIN_POSITIVE);
+            (Texture::new(&self.portfolio.names, &pds, place, need.tolerance * scale), scale)
+        };
+        let cases =
+            Self::samples(need).flat_map(|place| self.pds_towards(place).map(move |pds| (place, pds)));
+        let textures: Vec<(Texture, f64)> = cases.map(texture).collect();
+        let coarsest = need.smooth_step.min(self.moments.deviation.max(1.0) / 4.0);
+        let step = textures.iter().map(|texture| texture.0.step()).fold(coarsest, f64::min);
+        let step = if need.pmf { round_step(step) } else { step };
+        (step, textures.iter().map(|(texture, scale)| texture.roughness(step) / scale).fold(0.0, f64::max))
+    }
+}
+
+/// The largest round number that is at most `step`, so that a pmf's losses are easy to read.
+fn round_step(step: f64) -> f64 {
+    let decade = 10f64.powf(step.log10().floor());
+    [8.0, 5.0, 4.0, 2.0, 1.0]
+        .map(|digit| digit * decade)
+        .into_iter()
+        .find(|&round| round <= step)
+        .unwrap_or(0.0)
+}
+
+/// Each default moves by less than a cell and by nothing on average. By Hoeffding's inequality k of
+/// them move by more than z·√k/2 with probability e^(−z²/2) at most. For k, each name is taken at
+/// its own worst factors on the sphere of the scenarios.
+fn noise_cells(portfolio: &Portfolio, radius: f64, tail: f64) -> i64 {
+    let Portfolio { names, model, book } = portfolio;
+    let expected = match model.constant_pds() {
+        Some(pds) => vector::mass_and_moment(pds).0,
+        None => {
+            let mut distances = Vec::new();
+            model.distances(&model.point(0.0, &[]), &mut distances);
+            let loading = |&row: &u32| book.loadings.systematic[row as usize].sqrt();
+            vector::add_scaled(&mut distances, radius, &names.rows.iter().map(loading).collect::<Vec<_>>());
+            vector::divide(&mut distances, &model.own_deviations);
+            let mut pds = vec![0.0; names.len()];
+            lossfold_numerics::kernel::normal::cdf(&distances, &distances, 0.0, &mut pds);
+            vector::mass_and_moment(&pds).0
+        }
+    };
+    let defaults = (expected + 3.0 * expected.sqrt() + 2.0).min(names.len() as f64);
+    let deviations = 1.2 - normal::quantile(tail.min(0.01));
+    (0.5 * deviations * defaults.sqrt()).min(defaults).ceil() as i64
+}

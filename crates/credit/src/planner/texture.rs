@@ -1,0 +1,107 @@
+//! How much fine detail the law has near a loss, which a smooth grid cannot see for itself.
+//!
+//! A book of equal loans has a law like a comb. Its transform dies out and then comes back at the
+//! comb's frequency, so a truncated series looks converged and is not. Detail of amplitude |φ| at
+//! frequency ω moves a quantile by up to π|φ|/ω. This bounds |φ| at every frequency that matters to
+//! the tolerance, for the law tilted to the loss in question.
+
+use crate::method::decay;
+use crate::names::{Names, Spread};
+use lossfold_numerics::kernel::bernoulli;
+use std::f64::consts::{PI, TAU};
+
+/// The share of the allowed error that detail may take.
+const SHARE: f64 = 0.15;
+/// With fewer names in play than this, φ never dies out and there is nothing to look for.
+const FEW: f64 = 2.0;
+const LONGEST: f64 = (1 << 22) as f64;
+/// Over this many deviations of the law, no peak of |φ| can hide between two frequencies.
+const PERIOD: f64 = 6.0;
+
+pub struct Texture {
+    /// The most that detail at or beyond each multiple of `spacing` can move a quantile.
+    effects: Vec<f64>,
+    spacing: f64,
+    allowed: f64,
+}
+
+/// The PDs under the exponential tilt whose mean loss is `loss`.
+pub fn tilted_to(names: &Names, pds: &[f64], loss: f64) -> Vec<f64> {
+    let mut tilted = pds.to_vec();
+    let first_stride = 2.0 / names.buckets.iter().map(|bucket| bucket.largest).fold(1.0, f64::max);
+    let (mut theta, mut low, mut high) = (0.0, f64::NEG_INFINITY, f64::INFINITY);
+    for _ in 0..64 {
+        let (mean, variance) = bernoulli::mean_and_variance(&tilted, &names.losses);
+        if (loss - mean).powi(2) <= 0.1 * variance || variance == 0.0 {
+            break;
+        }
+        *(if mean < loss { &mut low } else { &mut high }) = theta;
+        let stride = first_stride + f64::abs(theta);
+        let newton = theta + ((loss - mean) / variance).clamp(-stride, stride);
+        theta = if low < newton && newton < high { newton } else { low.midpoint(high) };
+        bernoulli::tilt(pds, &names.losses, theta, &mut tilted);
+    }
+    tilted
+}
+
+impl Texture {
+    /// The cell of the histogram that reaches the frequency beyond which no detail matters.
+    fn cell(allowed: f64) -> f64 {
+        (0.5 * SHARE * allowed).max(1.0)
+    }
+
+    /// Estimated nanoseconds.
+    pub fn cost(names: usize, deviation: f64, allowed: f64) -> f64 {
+        20_000.0 + 8.0 * names as f64 + 15.0 * (PERIOD * deviation / Self::cell(allowed)).min(LONGEST)
+    }
+
+    pub fn new(names: &Names, pds: &[f64], loss: f64, allowed: f64) -> Self {
+        let pds = tilted_to(names, pds, loss);
+        let (spread, all) = (Spread::of(names, &pds), names.buckets.len());
+        let activity = spread.activity(names, all);
+        if activity < FEW {
+            return Self { effects: Vec::new(), spacing: 1.0, allowed };
+        }
+        // Leaving names out only weakens the bound, and leaving out the largest shortens the FFT most.
+        let enough = |buckets: usize| spread.activity(names, buckets) >= 0.95 * activity;
+        let buckets = (1..all).find(|&buckets| enough(buckets)).unwrap_or(all);
+        let period = PERIOD * spread.variance(buckets).sqrt();
+        let cell = Self::cell(allowed).max(period / LONGEST);
+        let (len, count) =
+            (((period / cell) as usize).next_power_of_two().max(64), names.in_buckets(buckets));
+        // On the unit's own grid the transform is exact and repeats. Otherwise trust its lower half.
+        let on_grid = cell == 1.0;
+        let mut effects = decay(&pds[..count], &names.losses[..count], cell, len, on_grid);
+        effects.truncate(if on_grid { len / 2 } else { len / 4 });
+        let spacing = TAU / (len as f64 * cell);
+        let mut worst = if on_grid { 0.5 } else { 2.0 * cell };
+        for (k, effect) in effects.iter_mut().enumerate().rev() {
+            // Beyond 40 the amplitude is below any tolerance.
+            if *effect < 40.0 {
+                worst = f64::max(worst, PI * (-*effect).exp() / (spacing * k as f64));
+            }
+            *effect = worst;
+        }
+        Self { effects, spacing, allowed }
+    }
+
+    fn effect_beyond(&self, omega: f64) -> f64 {
+        let index = (omega / self.spacing) as usize;
+        // No amplitude is above 1, and nothing is finer than the unit.
+        self.effects.get(index).or(self.effects.last()).map_or(PI / omega, |effect| effect.min(PI / omega))
+    }
+
+    /// How far detail that a grid of this step filters out can move a quantile.
+    pub fn roughness(&self, step: f64) -> f64 {
+        self.effect_beyond(0.5 * PI / step)
+    }
+
+    /// A step at which the law should prove smooth, or failing that, too fine for detail to matter.
+    pub fn step(&self) -> f64 {
+        // A quantile is a whole number of units, so less than half of one never matters.
+        let budget = SHARE * self.allowed.max(0.5);
+        // The check on a smooth grid sees everything above a fifth of its highest frequency.
+        let smooth = self.effects.iter().position(|&effect| effect <= 1.01 * budget);
+        smooth.map_or(0.0, |k| 0.2 * PI / (self.spacing * k as f64)).max(0.5 * budget)
+    }
+}

@@ -1,0 +1,69 @@
+//! Turns a mixture with one window over everything into a list of losses and probabilities.
+
+use crate::answer::Pmf;
+use crate::method::{Grid, Resolution};
+use crate::names::Names;
+use lossfold_numerics::cells::CellsView;
+use lossfold_numerics::fft::{Complex64, Fft};
+use lossfold_numerics::mixture::Mixture;
+use std::f64::consts::PI;
+
+/// A smooth law is cut into no more bins than this, unless its grid has more cells.
+const MOST_BINS: usize = 1 << 20;
+
+pub fn read(mixture: &Mixture, grid: &Grid, names: &Names, bin: f64) -> Pmf {
+    let (mut pmf, mut last) = (Pmf::default(), f64::NAN);
+    // What the grid moved beyond the possible losses goes back to their ends.
+    let mut add = |units: f64, probability: f64| {
+        if probability > 0.0 {
+            let units = if grid.step == 1.0 { units } else { units.round() }.clamp(names.least, names.most);
+            if std::mem::replace(&mut last, units) == units {
+                *pmf.probabilities.last_mut().expect("an entry was made") += probability;
+            } else {
+                pmf.losses.push(names.unit.loss(units));
+                pmf.probabilities.push(probability);
+            }
+        }
+    };
+    let cells = mixture.shapes[0].view();
+    if grid.resolution == Resolution::Smooth {
+        let len = cells.values.len().next_power_of_two();
+        let per_cell =
+            ((grid.step / bin.max(1.0)).ceil() as usize).next_power_of_two().min((MOST_BINS / len).max(1));
+        (0..)
+            .zip(bins(cells, len, per_cell))
+            .for_each(|(j, p)| add((cells.start as f64 + f64::from(j) / per_cell as f64) * grid.step, p));
+    } else {
+        (cells.start..).zip(cells.values).for_each(|(cell, &p)| add(cell as f64 * grid.step, p));
+        mixture.atoms.0.iter().for_each(|&(cell, p)| add(cell as f64 * grid.step, p));
+    }
+    // The weights of a rule add up to 1 only within its error.
+    let total: f64 = pmf.probabilities.chunks(1024).map(|chunk| chunk.iter().sum::<f64>()).sum();
+    if (total - 1.0).abs() > 1e-13 {
+        pmf.probabilities.iter_mut().for_each(|probability| *probability /= total);
+    }
+    pmf
+}
+
+/// The integral of the smooth density over each of `per_cell` bins in a cell.
+fn bins(cells: CellsView, len: usize, per_cell: usize) -> Vec<f64> {
+    /// The rounding error of a sum of the bins.
+    const NOISE: f64 = 1e-15;
+    let (mut fft, fine) = (Fft::default(), len * per_cell);
+    let mut spectrum = fft.padded(cells.values, len);
+    for (k, term) in spectrum.iter_mut().enumerate() {
+        let half_turns = PI * k as f64 / fine as f64;
+        *term *= if k == 0 { 1.0 } else { half_turns.sin() / half_turns } / fine as f64;
+    }
+    spectrum.resize(fine / 2 + 1, Complex64::ZERO);
+    let mut bins = Vec::new();
+    fft.inverse(&mut spectrum, &mut bins);
+    bins.truncate(cells.values.len() * per_cell);
+    // Where the filter rings, the tail is held level until it has grown again.
+    let mut owed = 0.0;
+    for bin in bins.iter_mut().rev() {
+        owed += *bin;
+        *bin = if owed > NOISE { std::mem::take(&mut owed) } else { 0.0 };
+    }
+    bins
+}

@@ -1,0 +1,167 @@
+//! Reading a law whose cells sample a filtered density.
+//!
+//! What the filter took out is judged by filtering again at half the frequency. An atom has the
+//! same strength in every octave, so its neighbourhood shows in that difference. A comb does not,
+//! and the planner bounds it instead.
+
+use super::{Level, Probe, Reader, TIE};
+use lossfold_numerics::filter::REACH;
+use lossfold_numerics::payoff::{Band, Payoff, Shape};
+use lossfold_numerics::tail::Crossing;
+
+/// An atom of mass m errs by up to m/2, and moves the difference of the bands by about m/5.
+const OCTAVE_FACTOR: f64 = 2.5;
+/// The difference of the bands is a wave. Over this many cells on each side it shows its crest.
+const NEIGHBOURS: i64 = 4;
+
+fn at(shape: Shape, x: f64) -> Payoff {
+    Payoff::smooth(shape, x, Band::Full)
+}
+
+fn upper_octave(shape: Shape, x: f64) -> Payoff {
+    let difference = at(shape, x).plus(-1.0, &Payoff::smooth(shape, x, Band::Half));
+    Payoff { hinges: Vec::new(), ..difference }
+}
+
+impl Reader<'_> {
+    /// A bound on what the filter changed in the expectation of a shape at `x`.
+    fn filter_error(&self, shape: Shape, x: f64) -> f64 {
+        let octave = upper_octave(shape, x);
+        OCTAVE_FACTOR
+            * (-NEIGHBOURS..=NEIGHBOURS)
+                .map(|by| self.total.expect(&octave.clone().shifted(by)).abs())
+                .fold(0.0, f64::max)
+    }
+
+    /// The place near `cell` at which the tail probability is `level`.
+    fn solve(&self, cell: i64, level: f64) -> f64 {
+        let over = |x: f64| self.total.expect(&at(Shape::Step, x)) - level;
+        let (mut low, mut high) = (cell as f64 - 0.5, cell as f64 + 0.5);
+        let (mut over_low, mut over_high) = (over(low), over(high));
+        // The cells' own sums are close to the integral, so this seldom has to move.
+        for _ in 0..NEIGHBOURS {
+            if over_low <= 0.0 {
+                (high, over_high, low) = (low, over_low, low - 1.0);
+                over_low = over(low);
+            } else if over_high > 0.0 {
+                (low, over_low, high) = (high, over_high, high + 1.0);
+                over_high = over(high);
+            }
+        }
+        if over_low <= 0.0 || over_high > 0.0 {
+            return cell as f64;
+        }
+        // The Illinois form of regula falsi.
+        let (mut x, mut kept_low) = (low, None);
+        for _ in 0..40 {
+            let next = low + (high - low) * over_low / (over_low - over_high);
+            if (std::mem::replace(&mut x, next) - next).abs() < 1e-9 {
+                break;
+            }
+            let value = over(x);
+            let keeps_low = value <= 0.0;
+            if keeps_low {
+                (high, over_high) = (x, value)
+            } else {
+                (low, over_low) = (x, value)
+            }
+            if kept_low.replace(keeps_low) == Some(keeps_low) {
+                *(if keeps_low { &mut over_low } else { &mut over_high }) /= 2.0;
+            }
+        }
+        x
+    }
+
+    /// In units, the lowest loss with a tail of `level` + `error` and the highest with `level` − `error`.
+    fn bracket(&self, level: f64, error: f64) -> (f64, f64) {
+        let low = match self.total.outer_crossings(level + error).0 {
+            Crossing::Cell(cell) => self.solve(cell, level + error) * self.grid.step,
+            Crossing::Gap(gap) => self.gap_span(gap).0,
+        };
+        let high = match self.total.outer_crossings(level - error).1 {
+            _ if level <= error => self.names.most,
+            Crossing::Cell(cell) => self.solve(cell, level - error) * self.grid.step,
+            Crossing::Gap(gap) => self.gap_span(gap).1,
+        };
+        (low, high)
+    }
+
+    /// Where the true quantile lies if tail probabilities err by `error` and by the filter.
+    fn span(&self, level: f64, error: f64, filter_error: f64, roughness: f64) -> (f64, f64) {
+        // However large an atom is, the filter moves no probability further than its reach.
+        let (reach, plain, filtered) = (
+            REACH as f64 * self.grid.step,
+            self.bracket(level, error),
+            self.bracket(level, error + filter_error),
+        );
+        self.possible((
+            filtered.0.max(plain.0 - reach) - roughness,
+            filtered.1.min(plain.1 + reach) + roughness,
+        ))
+    }
+
+    /// The worst error of the cubature on a step at `x` and on either side of it.
+    fn probe_around(&self, step: &Payoff) -> Probe {
+        let aside = [-3, 3].map(|by| self.probe(&step.clone().shifted(by)));
+        let mut probe = self.probe(step);
+        for aside in aside.into_iter().filter(|_| !self.rule.is_sampled()) {
+            if aside.relative() > probe.relative() {
+                (probe.error, probe.parts) = (aside.relative() * probe.value, aside.parts);
+            }
+        }
+        probe
+    }
+
+    pub(super) fn smooth_level(&self, tail: f64) -> Result<Level, (f64, f64)> {
+        let (step, tie) = (self.grid.step, tail * (1.0 + TIE));
+        let x = self.solve(self.cell_of(self.total.outer_crossings(tie).0)?, tie);
+        self.in_focus(x * step)?;
+        let (beyond, excess, near) = (at(Shape::Step, x), at(Shape::Ramp, x), at(Shape::Spike, x));
+        let (mut probability, mut expected) = (self.probe_around(&beyond), self.probe(&excess));
+        self.share_errors(&mut probability, &mut expected);
+
+        let roughness = self.stage.roughness * self.planner.scale(x * step);
+        let (tail_error, filter_error) = (self.uncertainty(&probability), self.filter_error(Shape::Step, x));
+        let (span, by_grid) = (
+            self.span(tie, tail_error, filter_error, roughness),
+            self.span(tie, 0.0, filter_error, roughness),
+        );
+        let var = (x * step).round().clamp(span.0, span.1);
+
+        // The most probability that detail finer than the grid can hold at VaR.
+        let comb = 2.0 * roughness * self.total.expect(&near).abs() / step;
+        let resolution = step * self.filter_error(Shape::Ramp, x) / tail + roughness * (comb / tail).min(1.0);
+        let (es, es_figure) = self.shortfall(tail, x, span, expected, tail_error, resolution);
+        let (es, atom) = (es.max(var), 3.0 * filter_error + comb);
+        let tce_error = es_figure.error + (es - span.0) * atom / (tail + atom);
+        let var_figure = self.var_figure(var, span, (var - by_grid.0).max(by_grid.1 - var), probability);
+        Ok(Level { tail, var, span, var_figure, es, es_figure, tce: es, tce_error, beyond, excess, near })
+    }
+
+    /// P(L > `loss`), how much the grid may have changed it, and how far the grid may move a loss.
+    pub(super) fn smooth_exceedance(&self, loss: f64) -> (Probe, f64, f64) {
+        // Half way to the next unit, the smooth tail equals the stepped one.
+        let x = (loss + 0.5) / self.grid.step;
+        let reach = REACH as f64 * self.grid.step;
+        let comb =
+            self.stage.roughness * self.planner.scale(loss) * self.total.expect(&at(Shape::Spike, x)).abs()
+                / self.grid.step;
+        (
+            self.probe_around(&at(Shape::Step, x)),
+            self.filter_error(Shape::Step, x) + comb,
+            if reach < 0.5 { 0.0 } else { reach },
+        )
+    }
+
+    /// The most that the filter changed the distribution function anywhere.
+    pub(super) fn smooth_body_error(&self) -> f64 {
+        if (REACH as f64) * self.grid.step < 0.5 {
+            return 0.0;
+        }
+        let (octave, cells) = (upper_octave(Shape::Step, 0.0), self.total.mixture().shapes[0].view());
+        let at = |cell: i64| {
+            octave.ripples.iter().map(|ripple| cells.dot(ripple.view().shifted(cell))).sum::<f64>().abs()
+        };
+        OCTAVE_FACTOR * (cells.start..cells.end()).map(at).fold(0.0, f64::max)
+    }
+}

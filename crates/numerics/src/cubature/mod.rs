@@ -1,0 +1,127 @@
+//! Integration against the standard normal law in several dimensions.
+//!
+//! A rule lays its nodes on lines along the first axis, where the integrand changes fastest. Each
+//! node adds into one of the rule's parts. Comparing the parts gives the error, and tells the rule
+//! how to refine itself.
+
+mod clenshaw_curtis;
+mod finite;
+mod gauss_kronrod;
+mod sobol;
+mod sum;
+mod trapezoid;
+
+pub use clenshaw_curtis::ClenshawCurtis;
+pub use finite::Finite;
+pub use gauss_kronrod::GaussKronrod;
+pub use sobol::{Centre, Sobol};
+pub use sum::{Integrand, Linear, Parts, Scope, integrate};
+pub use trapezoid::Trapezoid;
+
+use crate::normal;
+use std::sync::Arc;
+
+/// A point on a line.
+#[derive(Clone, Copy, Debug)]
+pub struct Node {
+    /// The place along the first axis.
+    pub t: f64,
+    pub weight: f64,
+    pub part: usize,
+    /// For a rule with a coarser one embedded: the difference of their weights, added into `part + 1`.
+    pub check_weight: f64,
+}
+
+impl Node {
+    fn new(t: f64, weight: f64, part: usize) -> Self {
+        Self { t, weight, part, check_weight: 0.0 }
+    }
+}
+
+/// Nodes that differ in the first coordinate alone, in increasing order.
+#[derive(Clone, Debug, Default)]
+pub struct Line {
+    /// The other coordinates.
+    pub across: Vec<f64>,
+    pub nodes: Vec<Node>,
+}
+
+/// A part of a rule that lives on in its refinement.
+#[derive(Clone, Copy, Debug)]
+pub struct Carry {
+    pub from: usize,
+    pub to: usize,
+    pub factor: f64,
+}
+
+/// A finer rule, and what it keeps of the sums so far.
+pub struct Refinement {
+    pub rule: Arc<dyn Rule>,
+    pub carries: Vec<Carry>,
+}
+
+/// A set of nodes and weights. A rule never changes: refining it makes a new one.
+pub trait Rule: Send + Sync {
+    fn name(&self) -> &'static str;
+
+    fn line_count(&self) -> usize;
+
+    /// About how many nodes the whole rule has.
+    fn node_count(&self) -> usize;
+
+    fn line(&self, index: usize, scope: Scope) -> Line;
+
+    fn part_count(&self) -> usize;
+
+    /// Whether a part belongs to the integral, and not only to its error estimate.
+    fn adds_to_total(&self, _part: usize) -> bool {
+        true
+    }
+
+    /// Whether the error is that of a random sample.
+    fn is_sampled(&self) -> bool {
+        false
+    }
+
+    /// A bound on the probability beyond the outermost nodes.
+    fn outside(&self) -> f64;
+
+    /// The error of an integral, from its value in each part.
+    fn error(&self, parts: &[f64]) -> f64;
+
+    /// A rule with a smaller error for that integral, unless this one is as fine as it gets.
+    fn refine(&self, parts: &[f64]) -> Option<Refinement>;
+
+    /// A rule as fine as this one that leaves at most `outside` beyond its nodes.
+    fn reaching(&self, outside: f64) -> Arc<dyn Rule>;
+}
+
+/// No rule grows past this many nodes.
+const MAX_NODES: usize = 1 << 26;
+
+/// The radius of a ball in up to three dimensions that leaves out at most `outside`.
+fn radius(dimensions: usize, outside: f64) -> f64 {
+    /// The weights of a grid's nodes beyond a radius can add up to this many times the mass there.
+    const GRID_EXCESS: f64 = 6.0;
+    let beyond = |r: f64| match dimensions {
+        1 => 2.0 * normal::cdf(-r),
+        2 => (-0.5 * r * r).exp(),
+        _ => 2.0 * normal::cdf(-r) + 2.0 * r * normal::density(r),
+    };
+    (30..300)
+        .map(|tenths| f64::from(tenths) / 10.0)
+        .find(|&r| GRID_EXCESS * beyond(r) <= outside)
+        .unwrap_or(30.0)
+}
+
+/// The digits of `index` in a mixed radix, lowest first.
+fn digits(mut index: usize, radices: impl IntoIterator<Item = usize>) -> impl Iterator<Item = usize> {
+    radices.into_iter().map(move |radix| {
+        let digit = index % radix;
+        index /= radix;
+        digit
+    })
+}
+
+#[cfg(test)]
+mod tests;

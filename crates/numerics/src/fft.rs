@@ -1,0 +1,77 @@
+//! Real Fourier transforms of power-of-two length, and convolution through them.
+
+use crate::cells::{Cells, CellsView};
+use crate::kernel::vector;
+pub use num_complex::Complex64;
+use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
+use std::sync::{Arc, OnceLock};
+
+// Planning a length costs more than running it, and a plan never changes, so a process makes each once.
+static FORWARD: [OnceLock<Arc<dyn RealToComplex<f64>>>; 64] = [const { OnceLock::new() }; 64];
+static INVERSE: [OnceLock<Arc<dyn ComplexToReal<f64>>>; 64] = [const { OnceLock::new() }; 64];
+
+/// Working memory for transforms.
+#[derive(Debug, Default)]
+pub struct Fft {
+    scratch: Vec<Complex64>,
+}
+
+impl Fft {
+    /// Sets `spectrum[k]` = Σⱼ `values[j]`·e^(−2πi·jk/n) for k up to n/2, and spoils `values`.
+    pub fn forward(&mut self, values: &mut [f64], spectrum: &mut Vec<Complex64>) {
+        let n = values.len();
+        let plan = FORWARD[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_forward(n));
+        spectrum.resize(n / 2 + 1, Complex64::ZERO);
+        self.scratch.resize(plan.get_scratch_len(), Complex64::ZERO);
+        plan.process_with_scratch(values, spectrum, &mut self.scratch).expect("the length is a power of two");
+    }
+
+    /// n times the inverse of [`Self::forward`]. Spoils `spectrum`.
+    pub fn inverse(&mut self, spectrum: &mut [Complex64], values: &mut Vec<f64>) {
+        let n = 2 * (spectrum.len() - 1);
+        let plan = INVERSE[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_inverse(n));
+        (spectrum[0].im, spectrum[n / 2].im) = (0.0, 0.0);
+        values.resize(n, 0.0);
+        self.scratch.resize(plan.get_scratch_len(), Complex64::ZERO);
+        plan.process_with_scratch(spectrum, values, &mut self.scratch).expect("the length is a power of two");
+    }
+
+    /// The spectrum of `values` padded with zeros to length `n`.
+    pub fn padded(&mut self, values: &[f64], n: usize) -> Vec<Complex64> {
+        let mut padded = Vec::with_capacity(n);
+        padded.extend_from_slice(values);
+        padded.resize(n, 0.0);
+        let mut spectrum = Vec::new();
+        self.forward(&mut padded, &mut spectrum);
+        spectrum
+    }
+
+    /// The law of the sum of two independent variables, and the mass lost in rounding noise.
+    pub fn convolve(&mut self, a: CellsView, b: CellsView) -> (Cells, f64) {
+        let len = a.values.len() + b.values.len() - 1;
+        let n = len.next_power_of_two().max(2);
+        let mut product = self.padded(a.values, n);
+        for (x, y) in product.iter_mut().zip(self.padded(b.values, n)) {
+            *x *= y / n as f64;
+        }
+        let mut values = Vec::new();
+        self.inverse(&mut product, &mut values);
+        values.truncate(len);
+        let lost = vector::remove_noise(&mut values);
+        (Cells { start: a.start + b.start, values }, lost)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn convolution_matches_the_schoolbook_product() {
+        let (a, b) = ([0.5, 0.0, 0.0, 0.5], [0.25, 0.75]);
+        let (sum, _) =
+            Fft::default().convolve(CellsView { start: -1, values: &a }, CellsView { start: 4, values: &b });
+        assert_eq!((sum.start, sum.values.len(), sum.values[2]), (3, 5, 0.0));
+        assert!(sum.values.iter().zip([0.125, 0.375, 0.0, 0.125, 0.375]).all(|(x, y)| (x - y).abs() < 1e-16));
+    }
+}

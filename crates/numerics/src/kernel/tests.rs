@@ -1,0 +1,221 @@
+//! Each kernel against a plain scalar version, on every instruction set that this machine has.
+
+use super::lanes::FORCED;
+use super::transform::Run;
+use super::*;
+use fearless_simd::{Level, Simd};
+use num_complex::Complex64;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
+use std::f64::consts::TAU;
+
+fn on_each_instruction_set(test: impl Fn(&mut Pcg64, usize)) {
+    let best = Level::new();
+    let mut levels = vec![best, Level::baseline()];
+    #[cfg(target_arch = "x86_64")]
+    levels.extend([best.as_avx2().map(Simd::level), best.as_sse4_2().map(Simd::level)].into_iter().flatten());
+    for level in levels {
+        FORCED.set(Some(level));
+        for len in [0, 1, 7, 8, 9, 31, 64, 333] {
+            test(&mut Pcg64::seed_from_u64(len as u64), len);
+        }
+    }
+}
+
+fn draws(rng: &mut Pcg64, len: usize, low: f64, high: f64) -> Vec<f64> {
+    (0..len).map(|_| rng.random_range(low..high)).collect()
+}
+
+#[track_caller]
+fn close(got: f64, want: f64, allowed: f64) {
+    assert!((got - want).abs() <= allowed, "{got} is not {want} on {}", instruction_set());
+}
+
+#[test]
+fn normal_cdf_keeps_its_digits_in_the_tail() {
+    on_each_instruction_set(|rng, len| {
+        let (base, slope) = (draws(rng, len, -20.0, 8.0), draws(rng, len, -2.0, 2.0));
+        let size = draws(rng, len, -1.0, 1.0);
+        let [mut cdf, mut again, mut density, mut worst] = [(); 4].map(|()| vec![0.0; len]);
+        normal::cdf(&base, &slope, 2.0, &mut cdf);
+        normal::cdf_and_density(&base, &slope, 2.0, &mut again, &mut density);
+        normal::worst_cdf(&base, &slope, &size, (-1.0, 2.0), &mut worst);
+        assert_eq!(cdf, again);
+        let plain = |x: f64| 0.5 * libm::erfc(-x / 2f64.sqrt());
+        for i in 0..len {
+            let x = base[i] + 2.0 * slope[i];
+            close(cdf[i] / plain(x), 1.0, 2e-15 * (1.0 + x * x));
+            close(density[i] * TAU.sqrt() / (-x * x / 2.0).exp(), 1.0, 2e-15 * (1.0 + x * x));
+            let ends = [plain(x) * size[i], plain(base[i] - slope[i]) * size[i]];
+            close(worst[i] * size[i], ends[0].max(ends[1]), 1e-14);
+        }
+    });
+}
+
+#[test]
+fn normal_cdf_is_exact_far_out() {
+    let mut out = [f64::NAN; 3];
+    normal::cdf(&[-1e15, 0.0, 1e15], &[0.0; 3], 0.0, &mut out);
+    assert_eq!(out, [0.0, 0.5, 1.0]);
+}
+
+#[test]
+fn vector_sums() {
+    on_each_instruction_set(|rng, len| {
+        let (a, b) = (draws(rng, len, -1.0, 1.0), draws(rng, len, -1.0, 1.0));
+        close(vector::dot(&a, &b), a.iter().zip(&b).map(|(a, b)| a * b).sum(), 1e-12);
+        let moment: f64 = a.iter().enumerate().map(|(j, a)| j as f64 * a).sum();
+        close(vector::mass_and_moment(&a).0, a.iter().sum(), 1e-12);
+        close(vector::mass_and_moment(&a).1, moment, 1e-10);
+        let mut blocks = Vec::new();
+        vector::block_sums(&a, 16, &mut blocks);
+        close(blocks.iter().map(|block| block.1).sum(), moment, 1e-10);
+        let mut sum = a.clone();
+        vector::add_scaled(&mut sum, 3.0, &b);
+        vector::add_product(&mut sum, 2.0, &a, &b);
+        (0..len).for_each(|j| close(sum[j], a[j] + 3.0 * b[j] + 2.0 * a[j] * b[j], 1e-14));
+        let mut ratio = a.clone();
+        vector::divide(&mut ratio, &b);
+        (0..len).for_each(|j| close(ratio[j], a[j] / b[j], 0.0));
+    });
+}
+
+#[test]
+fn noise_is_removed_and_signal_kept() {
+    let mut values = [1e-17, -2e-17, 0.5, 1e-12, 3e-17];
+    vector::remove_noise(&mut values);
+    assert_eq!(values, [0.0, 0.0, 0.5, 1e-12, 0.0]);
+}
+
+#[test]
+fn recursion_step_and_its_adjoint() {
+    on_each_instruction_set(|rng, len| {
+        for offsets in [&[0, 1][..], &[0, 0, 1], &[0, 40], &[0, 1, 12], &[0, 300, 301]] {
+            let law = draws(rng, len, 0.0, 1.0);
+            let (weights, changes) =
+                (draws(rng, offsets.len(), 0.0, 1.0), draws(rng, offsets.len(), -1.0, 1.0));
+            let longer = len + offsets[offsets.len() - 1];
+            let payoff = draws(rng, longer, -1.0, 1.0);
+            let (mut want, mut before, mut change) = (vec![0.0; longer], vec![0.0; len], 0.0);
+            for j in 0..len {
+                for (tap, offset) in offsets.iter().enumerate() {
+                    want[j + offset] += weights[tap] * law[j];
+                    before[j] += weights[tap] * payoff[j + offset];
+                    change += changes[tap] * law[j] * payoff[j + offset];
+                }
+            }
+            let mut got = law.clone();
+            got.resize(longer, 0.0);
+            recursion::convolve(&mut got, offsets, &weights);
+            (0..longer).for_each(|j| close(got[j], want[j], 1e-15));
+            let mut pulled = payoff.clone();
+            close(recursion::pull_back(&mut pulled, &law, offsets, &weights, &changes), change, 1e-12);
+            (0..len).for_each(|j| close(pulled[j], before[j], 1e-15));
+        }
+    });
+}
+
+fn plain_factor(p: f64, angle: f64) -> Complex64 {
+    1.0 - p + p * Complex64::cis(-angle)
+}
+
+#[test]
+fn cumulant_series_stays_within_its_remainder() {
+    on_each_instruction_set(|rng, len| {
+        let (p, size) = (draws(rng, len, 0.0, 1.0), draws(rng, len, -1.0, 1.0));
+        let run = Run { first: 0, period: TAU * 15.0 / bernoulli::SERIES_REACH, split: None };
+        for i in 0..len {
+            let (mut re, mut im) = ([0.0; 16], [0.0; 16]);
+            transform::from_cumulants(
+                run,
+                &bernoulli::cumulants(&p[i..=i], &size[i..=i]),
+                0.0,
+                &mut re,
+                &mut im,
+            );
+            for k in 0..16 {
+                let y = TAU * k as f64 * size[i] / run.period;
+                let error = (Complex64::new(re[k], im[k]) / plain_factor(p[i], y)).ln().norm();
+                close(
+                    error,
+                    0.0,
+                    bernoulli::SERIES_REMAINDER * p[i] * (1.0 - p[i]) * y.abs().powi(9) + 2e-15,
+                );
+            }
+        }
+        let together: [f64; 8] = bernoulli::cumulants(&p, &size);
+        for (order, total) in together.into_iter().enumerate() {
+            close(
+                total,
+                (0..len).map(|i| bernoulli::cumulants::<8>(&p[i..=i], &size[i..=i])[order]).sum(),
+                1e-11,
+            );
+        }
+        let (mean, variance) = bernoulli::mean_and_variance(&p, &size);
+        close(mean, together[0], 1e-12);
+        close(variance, together[1], 1e-12);
+    });
+}
+
+#[test]
+fn cumulant_gradient_matches_differences() {
+    on_each_instruction_set(|rng, len| {
+        let (p, size) = (draws(rng, len, 0.01, 0.99), draws(rng, len, -1.0, 1.0));
+        let weights = [0.3, -1.0, 0.5, 2.0, -0.7, 0.1, 0.9];
+        let mut gradient = vec![0.0; len];
+        bernoulli::add_cumulant_gradient(&p, &size, &weights, &mut gradient);
+        for i in 0..len {
+            let value = |p: f64| vector::dot(&bernoulli::cumulants::<7>(&[p], &[size[i]]), &weights);
+            close(gradient[i], (value(p[i] + 1e-6) - value(p[i] - 1e-6)) / 2e-6, 1e-7);
+        }
+    });
+}
+
+#[test]
+fn tilt_joint_and_reach() {
+    on_each_instruction_set(|rng, len| {
+        let (p, size) = (draws(rng, len, 0.0, 0.1), draws(rng, len, -9.0, 9.0));
+        let mut tilted = vec![0.0; len];
+        bernoulli::tilt(&p, &size, 0.7, &mut tilted);
+        for i in 0..len {
+            let weighted = p[i] * (0.7 * size[i]).exp();
+            close(tilted[i], weighted / (1.0 - p[i] + weighted), 1e-14);
+        }
+        close(bernoulli::none_occur(&p, &size) / p.iter().map(|p| 1.0 - p).product::<f64>(), 1.0, 1e-13);
+        let mut joint = tilted.clone();
+        bernoulli::add_joint(&mut joint, 2.0, &p, 0.3, &size);
+        (0..len)
+            .for_each(|i| close(joint[i], tilted[i] + 2.0 * p[i] * (0.3 + (1.0 - p[i]) * size[i]), 1e-14));
+        let mut reach = p.clone();
+        bernoulli::add_reach(&mut reach, &size, 2.0, 5.0);
+        (0..len).for_each(|i| close(reach[i], p[i] + (2.0 * size[i]).min(5.0), 0.0));
+    });
+}
+
+#[test]
+fn product_of_factors_and_its_gradient() {
+    on_each_instruction_set(|rng, len| {
+        let (p, size) = (draws(rng, len, 0.0, 0.01), draws(rng, len, -900.0, 900.0));
+        for split in [None, Some(8.0)] {
+            let run = Run { first: 40, period: 4096.0, split };
+            let phase = |size: f64, k: usize| {
+                let turn = |size: f64| Complex64::cis(-TAU * (run.first + k) as f64 * size / run.period);
+                split.map_or(turn(size), |step| {
+                    let low = (size / step).floor() * step;
+                    turn(low) + (turn(low + step) - turn(low)) * (size - low) / step
+                })
+            };
+            let (mut re, mut im) = ([1.0; transform::RUN], [0.0; transform::RUN]);
+            transform::multiply(run, &p, &size, &mut re, &mut im);
+            for k in 0..transform::RUN {
+                let want: Complex64 = (0..len).map(|i| 1.0 - p[i] + p[i] * phase(size[i], k)).product();
+                close((Complex64::new(re[k], im[k]) - want).norm(), 0.0, 1e-12);
+            }
+            transform::log_gradient(run, 0.3, 123.4, &mut re, &mut im);
+            for k in 0..transform::RUN {
+                let want = (phase(123.4, k) - 1.0) / (0.7 + 0.3 * phase(123.4, k));
+                close((Complex64::new(re[k], im[k]) - want).norm(), 0.0, 1e-11);
+            }
+        }
+    });
+}

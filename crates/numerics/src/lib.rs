@@ -1,0 +1,15 @@
+//! Vector kernels, special functions, convolution and quadrature. This crate knows no finance.
+//!
+//! It is internal to lossfold: its interface may change in any release.
+
+pub mod atoms;
+pub mod cells;
+pub mod cubature;
+pub mod fft;
+pub mod filter;
+pub mod kernel;
+pub mod matrix;
+pub mod mixture;
+pub mod normal;
+pub mod payoff;
+pub mod tail;

@@ -1,0 +1,21 @@
+//! Writes result messages for people and for programs.
+//!
+//! This crate is internal to lossfold: its interface may change in any release.
+
+mod figures;
+mod layout;
+mod rows;
+mod table;
+
+pub use figures::amount;
+pub use layout::printable;
+pub use rows::{write_csv, write_pmf};
+pub use table::write_table;
+
+use std::io::{self, Write};
+
+/// The proto3 JSON form of a message, with zeros printed too.
+pub fn write_json(mut out: impl Write, message: &impl serde::Serialize) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut out, message)?;
+    writeln!(out)
+}

@@ -1,0 +1,154 @@
+//! From an answer to result messages, with everything that grows with the book cut into chunks.
+
+use crate::request::Request;
+use lossfold_api::v1::{self, risk_event::Kind};
+use lossfold_credit::answer::{Answer, Measures, Pair, Plan, Pmf, Sensitivities};
+use lossfold_credit::book::Book;
+use prost::Message;
+use std::time::Duration;
+
+/// A chunk ends after this many bytes, far below the 4 MiB that gRPC clients accept by default.
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// The result without its long lists.
+pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::RiskResult {
+    let Plan {
+        method,
+        cubature,
+        tolerance,
+        independent_factors,
+        nodes,
+        grid_step,
+        exact_grid,
+        dominant_names,
+        dropped_probability,
+    } = answer.plan;
+    let point = |point: &lossfold_credit::answer::CdfPoint| v1::CdfPoint {
+        loss: point.loss,
+        cumulative: 1.0 - point.exceedance,
+        exceedance: point.exceedance,
+        error: point.error,
+    };
+    v1::RiskResult {
+        expected_loss: answer.expected_loss,
+        standard_deviation: answer.standard_deviation,
+        standard_deviation_error: answer.standard_deviation_error,
+        skewness: answer.skewness,
+        kurtosis: answer.kurtosis,
+        method: method.to_owned(),
+        converged: answer.converged,
+        compute_seconds: took.as_secs_f64(),
+        warnings: answer.warnings.clone(),
+        plan: Some(v1::Plan {
+            cubature: cubature.to_owned(),
+            tolerance,
+            independent_factors: independent_factors as u32,
+            nodes: nodes as u32,
+            grid_step,
+            exact_grid,
+            dominant_names: dominant_names as u32,
+            dropped_probability,
+            instruction_set: lossfold_credit::instruction_set().to_owned(),
+        }),
+        cdf: answer.cdf.iter().map(point).collect(),
+        measures: answer.measures.iter().map(|found| measures(found, factor_names)).collect(),
+    }
+}
+
+fn measures(found: &Measures, factor_names: &[String]) -> v1::Measures {
+    v1::Measures {
+        confidence: found.confidence,
+        value_at_risk: found.value_at_risk,
+        value_at_risk_error: Some(found.value_at_risk_error),
+        expected_shortfall: found.expected_shortfall,
+        expected_shortfall_error: Some(found.expected_shortfall_error),
+        tail_conditional_expectation: found.tail_conditional_expectation,
+        tail_conditional_expectation_error: Some(found.tail_conditional_expectation_error),
+        smoothed_value_at_risk: found.smoothed_value_at_risk,
+        tail_factors: factor_names
+            .iter()
+            .zip(&found.tail_factors)
+            .map(|(id, &value)| v1::FactorValue { id: id.clone(), value })
+            .collect(),
+        correlation_sensitivity: found.sensitivities.as_ref().and_then(|found| found.correlation).map(pair),
+        contributions: Vec::new(),
+        sensitivities: Vec::new(),
+    }
+}
+
+fn pair(Pair { value_at_risk, expected_shortfall }: Pair) -> v1::MeasurePair {
+    v1::MeasurePair { value_at_risk, expected_shortfall }
+}
+
+fn share(id: impl Into<String>, Pair { value_at_risk, expected_shortfall }: Pair) -> v1::MeasureShare {
+    v1::MeasureShare { id: id.into(), value_at_risk, expected_shortfall }
+}
+
+/// The result, its details and its pmf, in the order of the stream.
+pub fn events(answer: &Answer, request: &Request, took: Duration) -> Vec<v1::RiskEvent> {
+    let mut kinds = vec![Kind::Result(result(answer, request.book.factor_names(), took))];
+    for (measures_index, found) in (0..).zip(&answer.measures) {
+        let empty = || v1::DetailChunk { measures_index, ..Default::default() };
+        let chunks = in_chunks(contributions(&found.contributions, request));
+        kinds.extend(chunks.map(|contributions| Kind::Details(v1::DetailChunk { contributions, ..empty() })));
+        let chunks =
+            in_chunks(found.sensitivities.iter().flat_map(|found| sensitivities(found, &request.book)));
+        kinds.extend(chunks.map(|sensitivities| Kind::Details(v1::DetailChunk { sensitivities, ..empty() })));
+    }
+    kinds.extend(answer.pmf.iter().flat_map(pmf_chunks).map(Kind::Pmf));
+    kinds.into_iter().map(|kind| v1::RiskEvent { kind: Some(kind) }).collect()
+}
+
+fn in_chunks<T: Message>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = Vec<T>> {
+    let mut items = items.into_iter().fuse();
+    std::iter::from_fn(move || {
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        while let Some(item) = (bytes < CHUNK_BYTES).then(|| items.next()).flatten() {
+            bytes += item.encoded_len() + 4;
+            chunk.push(item);
+        }
+        (!chunk.is_empty()).then_some(chunk)
+    })
+}
+
+fn contributions(by_position: &[Pair], request: &Request) -> Vec<v1::MeasureShare> {
+    let Some(groups) = &request.groups else {
+        return by_position
+            .iter()
+            .enumerate()
+            .map(|(position, &found)| share(request.book.id(position), found))
+            .collect();
+    };
+    let mut sums = vec![Pair::default(); groups.labels.len()];
+    groups.of_position.iter().zip(by_position).for_each(|(&group, &found)| sums[group] += found);
+    groups.labels.iter().zip(sums).map(|(label, sum)| share(label, sum)).collect()
+}
+
+fn sensitivities<'a>(found: &'a Sensitivities, book: &'a Book) -> impl Iterator<Item = v1::Sensitivity> + 'a {
+    (0..book.position_count()).map(|position| v1::Sensitivity {
+        id: book.id(position).into_owned(),
+        pd: found.pd[position].map(pair),
+        loss: Some(pair(found.loss[position])),
+        loadings: book
+            .loading_ids(position)
+            .zip(&found.loadings)
+            .filter_map(|(id, column)| Some(share(id, column[position]?)))
+            .collect(),
+    })
+}
+
+fn pmf_chunks(pmf: &Pmf) -> impl Iterator<Item = v1::PmfChunk> {
+    const ROWS: usize = CHUNK_BYTES / (3 * size_of::<f64>());
+    let mut before = 0.0;
+    pmf.losses.chunks(ROWS).zip(pmf.probabilities.chunks(ROWS)).map(move |(loss, probability)| {
+        // Summing within a chunk first keeps the rounding errors of millions of rows small.
+        let mut within = 0.0;
+        let running = |p: &f64| {
+            within += p;
+            f64::min(before + within, 1.0)
+        };
+        let cumulative = probability.iter().map(running).collect();
+        before += within;
+        v1::PmfChunk { loss: loss.to_vec(), probability: probability.to_vec(), cumulative }
+    })
+}
