@@ -2,6 +2,7 @@
 
 mod connection;
 mod failure;
+mod logging;
 mod output;
 mod progress;
 mod risk;

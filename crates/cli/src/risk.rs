@@ -140,6 +140,7 @@ impl Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    crate::logging::start(None);
     let query = arguments.query()?;
     let answer = connection::block_on(async {
         let connection = Connection::open(&arguments.connection).await?;

@@ -2,13 +2,12 @@
 
 use crate::failure::Failure;
 use lossfold_service::Service;
-use std::io::IsTerminal;
+
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -24,12 +23,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let filter = EnvFilter::try_from_env("LOSSFOLD_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
+    crate::logging::start(Some("info"));
     let defaults = lossfold_service::Config::default();
     let service = Service::new(&lossfold_service::Config {
         workers: arguments.workers.unwrap_or(defaults.workers),

@@ -2,19 +2,24 @@
 //!
 //! Name i defaults when βᵢᵀZ + sᵢεᵢ < cᵢ, so given the factors its PD is Φ((cᵢ − βᵢᵀZ)/sᵢ). The
 //! factors are written as Z = mean + axes·z, with z standard normal in as few dimensions as the
-//! book can tell apart. Along a line, on which only the first coordinate t changes, a PD is
+//! book can tell apart. Along a line with the coordinate t, a PD is
 //! Φ(base + slope·t).
 
 use crate::book::{Book, Column, Pick};
 use crate::names::Names;
 use foldhash::HashMap;
+use lossfold_numerics::cubature::Line;
 use lossfold_numerics::kernel::{self, vector};
 use lossfold_numerics::matrix::{self, Matrix, Vector};
 use lossfold_numerics::normal;
 use rayon::prelude::*;
+use std::borrow::Cow;
 
 /// The own deviation of a name that the factors explain in full. Its PD is a step.
 const SHARP: f64 = 1e-13;
+
+/// Stands for the infinite threshold of a PD of 0 or 1.
+const CERTAIN: f64 = 1e6;
 
 /// An eigenvalue below this share of the largest is rounding error.
 const RANK_CUT: f64 = 1e-13;
@@ -28,11 +33,26 @@ pub struct Gaussian {
     /// s.
     pub own_deviations: Vec<f64>,
     pub columns: Vec<Column>,
+    /// Along the first axis.
     pub slopes: Vec<f64>,
     mean: Vector,
     axes: Matrix,
     /// Σ wᵢbᵢbᵢᵀ over the loadings b on z, where w grows with a name's weight in the loss.
     importance: Matrix,
+}
+
+/// The names' PDs along a line: Φ(`base` + slope·t).
+#[derive(Debug, Default)]
+pub struct Ray {
+    pub base: Vec<f64>,
+    /// `None` along the first axis.
+    slopes: Option<Vec<f64>>,
+}
+
+impl Ray {
+    pub fn slopes<'a>(&'a self, model: &'a Gaussian) -> &'a [f64] {
+        self.slopes.as_deref().unwrap_or(&model.slopes)
+    }
 }
 
 impl Gaussian {
@@ -57,7 +77,9 @@ impl Gaussian {
         // Real books have few distinct PDs.
         let mut known = HashMap::default();
         model.thresholds = pds
-            .map(|pd| *known.entry(pd.to_bits()).or_insert_with(|| normal::quantile(pd).clamp(-1e6, 1e6)))
+            .map(|pd| {
+                *known.entry(pd.to_bits()).or_insert_with(|| normal::quantile(pd).clamp(-CERTAIN, CERTAIN))
+            })
             .collect();
         let own = |&row: &u32| {
             Some(1.0 - loadings.systematic[row as usize]).filter(|&own| own > 1e-14).map_or(SHARP, f64::sqrt)
@@ -65,12 +87,18 @@ impl Gaussian {
         model.own_deviations = names.rows.iter().map(own).collect();
         model.columns = loadings.columns.iter().map(|column| column.select(&names.rows)).collect();
 
+        // Nothing moves a name whose fate is certain.
+        for name in (0..names.len()).filter(|&name| model.thresholds[name].abs() == CERTAIN) {
+            model.columns.iter_mut().for_each(|column| column.beta[name] = 0.0);
+            model.own_deviations[name] = 1.0;
+        }
+
         let root = matrix::root(&loadings.factors.covariance, RANK_CUT * factors as f64);
         let (values, directions) = matrix::principal_axes(&(root.transpose() * model.gram(names) * &root));
         let rank = values.iter().take_while(|&&value| value > (RANK_CUT * values[0]).max(1e-26)).count();
         model.axes = root * directions.columns(0, rank);
         model.importance = Matrix::from_diagonal(&Vector::from_column_slice(&values[..rank]));
-        model.slopes = model.slopes_along(0);
+        model.slopes = model.slopes_along(&[1.0]);
         model
     }
 
@@ -79,9 +107,7 @@ impl Gaussian {
         let pull = self.thresholds.iter().zip(&names.losses).map(|(c, loss)| loss.abs() / (1.0 + c * c));
         let mut weights: Vec<f64> = pull.collect();
         let most = weights.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-        for (weight, threshold) in weights.iter_mut().zip(&self.thresholds) {
-            *weight = if threshold.abs() < 1e6 { (*weight / most).powi(2).max(1e-4) } else { 0.0 };
-        }
+        weights.iter_mut().for_each(|weight| *weight = (*weight / most).powi(2).max(1e-4));
         let factors = self.mean.len();
         let with_all = |a: &Column| {
             let weighted: Vec<f64> =
@@ -130,18 +156,23 @@ impl Gaussian {
         }
         self.axes = &self.axes * &basis;
         self.importance = basis.transpose() * &self.importance * &basis;
-        self.slopes = self.slopes_along(0);
+        self.slopes = self.slopes_along(&[1.0]);
         basis.transpose()
     }
 
     /// The mean of the factors given z.
     pub fn factors_at(&self, z: &[f64]) -> Vector {
-        &self.mean + &self.axes * Vector::from_column_slice(z)
+        &self.mean + self.movement(z)
     }
 
-    /// How the factors move with one coordinate of z. Zero if there is no such coordinate.
-    pub fn axis(&self, axis: usize) -> Vector {
-        if axis < self.rank() { self.axes.column(axis).into() } else { Vector::zeros(self.mean.len()) }
+    /// How the factors move when z does. Coordinates that are left out are zero.
+    pub fn movement(&self, by: &[f64]) -> Vector {
+        &self.axes * Vector::from_fn(self.rank(), |axis, _| by.get(axis).copied().unwrap_or(0.0))
+    }
+
+    /// Each factor as a direction in z.
+    pub fn factor_directions(&self) -> impl Iterator<Item = Vector> {
+        self.axes.row_iter().filter_map(|row| row.transpose().try_normalize(1e-6))
     }
 
     /// `out` −= βᵢᵀ`factors`.
@@ -168,14 +199,19 @@ impl Gaussian {
 
     /// How each distance changes with one coordinate of z.
     pub fn drifts(&self, axis: usize) -> Vec<f64> {
+        self.drifts_with(&self.axes.column(axis).into())
+    }
+
+    fn drifts_with(&self, factors: &Vector) -> Vec<f64> {
         let mut drifts = vec![0.0; self.thresholds.len()];
-        self.subtract_loadings(&self.axis(axis), &mut drifts);
+        self.subtract_loadings(factors, &mut drifts);
         drifts
     }
 
-    fn slopes_along(&self, axis: usize) -> Vec<f64> {
-        let names = self.drifts(axis).into_iter().zip(&self.own_deviations).zip(&self.thresholds);
-        names.map(|((drift, own), threshold)| if threshold.abs() < 1e6 { drift / own } else { 0.0 }).collect()
+    fn slopes_along(&self, direction: &[f64]) -> Vec<f64> {
+        let mut slopes = self.drifts_with(&self.movement(direction));
+        vector::divide(&mut slopes, &self.own_deviations);
+        slopes
     }
 
     /// The gradient in z of Σ `weights`ᵢ·distanceᵢ.
@@ -194,34 +230,32 @@ impl Gaussian {
         self.axes.tr_mul(&by_factor)
     }
 
-    /// The point of a line at which the first coordinate is `t`.
-    pub fn point(&self, t: f64, across: &[f64]) -> Vec<f64> {
-        std::iter::once(t)
-            .chain(across.iter().copied())
-            .chain(std::iter::repeat(0.0))
-            .take(self.rank())
-            .collect()
+    /// Sets `ray` to a line.
+    pub fn trace(&self, line: &Line, ray: &mut Ray) {
+        self.distances(&line.origin, &mut ray.base);
+        vector::divide(&mut ray.base, &self.own_deviations);
+        ray.slopes = (!line.direction.is_empty()).then(|| self.slopes_along(&line.direction));
     }
 
-    /// Sets `base` for the line with these other coordinates.
-    pub fn line(&self, across: &[f64], base: &mut Vec<f64>) {
-        self.distances(&self.point(0.0, across), base);
-        vector::divide(base, &self.own_deviations);
+    /// The ray along the first axis that has z at t = 0.
+    pub fn ray_through(&self, z: &[f64]) -> Ray {
+        let mut ray = Ray::default();
+        self.trace(&Line { origin: z.to_vec(), ..Line::default() }, &mut ray);
+        ray
     }
 
-    /// The PDs at `t` on the line with this `base`.
-    pub fn pds<'a>(&'a self, base: &[f64], t: f64, buffer: &'a mut Vec<f64>) -> &'a [f64] {
+    pub fn pds<'a>(&'a self, ray: &Ray, t: f64, buffer: &'a mut Vec<f64>) -> &'a [f64] {
         self.constant.as_deref().unwrap_or_else(|| {
-            buffer.resize(base.len(), 0.0);
-            kernel::normal::cdf(base, &self.slopes, t, buffer);
+            buffer.resize(ray.base.len(), 0.0);
+            kernel::normal::cdf(&ray.base, ray.slopes(self), t, buffer);
             buffer
         })
     }
 
-    pub fn pds_at(&self, z: &[f64]) -> Vec<f64> {
-        let (mut base, mut buffer) = (Vec::new(), Vec::new());
-        self.line(z.get(1..).unwrap_or_default(), &mut base);
-        self.pds(&base, z.first().copied().unwrap_or(0.0), &mut buffer).to_vec()
+    pub fn pds_at(&self, z: &[f64]) -> Cow<'_, [f64]> {
+        self.constant
+            .as_deref()
+            .map_or_else(|| self.pds(&self.ray_through(z), 0.0, &mut Vec::new()).to_vec().into(), Cow::from)
     }
 
     /// Each name's PD before the free factors are known.
@@ -235,7 +269,7 @@ impl Gaussian {
             vector::add_product(&mut variances, 1.0, &drifts, &drifts);
         }
         let mut distances = Vec::new();
-        self.distances(&self.point(0.0, &[]), &mut distances);
+        self.distances(&[], &mut distances);
         distances
             .iter()
             .zip(variances)
@@ -245,6 +279,6 @@ impl Gaussian {
 
     /// Whether a name's PD is a step function of the factors.
     pub fn is_sharp(&self, name: usize) -> bool {
-        self.own_deviations[name] == SHARP && self.thresholds[name].abs() < 1e6
+        self.own_deviations[name] == SHARP
     }
 }

@@ -3,5 +3,5 @@
 mod gaussian;
 mod scenario;
 
-pub use gaussian::Gaussian;
-pub use scenario::Scenarios;
+pub use gaussian::{Gaussian, Ray};
+pub use scenario::{Scenario, Scenarios};

@@ -129,10 +129,7 @@ impl Surface<'_> {
         // Each factor alone, and each principal axis.
         let mut directions: Vec<Vector> = (0..rank.min(8)).map(|axis| unit_vector(rank, axis)).collect();
         if rank > 3 {
-            let axes: Vec<Vector> = (0..rank).map(|axis| self.model.axis(axis)).collect();
-            directions.extend((0..axes[0].len()).filter_map(|factor| {
-                Vector::from_fn(rank, |axis, _| axes[axis][factor]).try_normalize(1e-6)
-            }));
+            directions.extend(self.model.factor_directions());
         }
         let starts: Vec<Vector> =
             directions.into_iter().flat_map(|direction| [start(-&direction), start(direction)]).collect();

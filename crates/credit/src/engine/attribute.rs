@@ -111,8 +111,8 @@ fn is_lumpy(task: &Task, var: f64) -> bool {
     const FEW: f64 = 5.0;
     let names = &task.portfolio.names;
     let activity =
-        |pds: Vec<f64>| Spread::of(names, &tilted_to(names, &pds, var)).activity(names, names.buckets.len());
-    task.planner.pds_towards(var).take(1).map(activity).any(|activity| activity < FEW)
+        |pds: &[f64]| Spread::of(names, &tilted_to(names, pds, var)).activity(names, names.buckets.len());
+    task.planner.pds_towards(var).take(1).any(|pds| activity(&pds) < FEW)
 }
 
 /// The chain rule from u = (c − βᵀZ)/s, with c = Φ⁻¹(PD) and s² = 1 − βᵀΣβ.

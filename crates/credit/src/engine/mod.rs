@@ -45,6 +45,7 @@ impl From<Stop> for Error {
 /// time limit cuts it short.
 pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answer, Error> {
     query.check(book)?;
+    tracing::debug!(positions = book.position_count(), "checked");
     // Attribution comes after the last refinement, and takes about twice as long as all before it.
     let time = query.time_limit() / if query.needs_attribution() { 3.0 } else { 1.0 };
     let watch = Watch { monitor, deadline: Some(Instant::now() + Duration::from_secs_f64(time)) };
@@ -64,6 +65,7 @@ pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answ
         return Err(Violations::one("model", problem).into());
     }
     let scenarios = &Scenarios::find(&mut model, &names, rarest);
+    tracing::debug!("scenarios");
     let tolerance = query.tolerance(model.rank());
     let portfolio = &Portfolio { book, names, model };
     let nodes = Nodes::new(portfolio, scenarios, query.cubature)?;
@@ -79,6 +81,7 @@ pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answ
         watch,
     )?;
 
+    tracing::debug!(factors = portfolio.model.rank(), scenarios = scenarios.all.len(), "moments");
     let planner = Planner::new(portfolio, scenarios, moments, rarest);
     let points = query.cdf_at.iter().map(|&loss| names.unit.units_up_to(loss)).collect();
     let task = Task { portfolio, query, scenarios, nodes, planner, moments, tolerance, tails, points, watch };
@@ -88,6 +91,7 @@ pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answ
     answer.warnings.extend(shortfall);
     if query.needs_attribution() {
         attribute::add_to(&mut answer, &task, &findings)?;
+        tracing::debug!(gradient = ?findings.stage.gradient, "attributed");
     }
     answer.pmf = findings.pmf;
     Ok(answer)

@@ -23,6 +23,8 @@ const TRIVIAL: f64 = 3e5;
 const LEAST_SLACK: f64 = 1e-26;
 /// Each stage mends one cause of error by a large factor, so few are ever needed.
 const MOST_STAGES: usize = 16;
+/// A smooth grid this fine shows each unit apart, and a finer one seldom shows more.
+const UNIT_STEP: f64 = 0.005;
 const EVERYTHING: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
 
 /// What earlier stages have learnt about one tail probability.
@@ -150,18 +152,21 @@ impl<'a> Search<'a> {
     /// A tolerance between the pilot's and the true one, if the narrower focus would pay for it.
     fn second_pilot(&self, first: f64) -> Option<f64> {
         let task = self.task;
-        let on_lattice =
-            self.best.as_ref().is_some_and(|best| best.stage.grid.resolution != Resolution::Smooth);
+
         let tolerance = (first * task.tolerance).sqrt().max(first / 100.0);
-        if !on_lattice || task.query.pmf || first < PILOT_TOLERANCE / 200.0 || tolerance > first / 8.0 {
+        if self.best.is_none() || task.query.pmf || first < PILOT_TOLERANCE / 200.0 || tolerance > first / 8.0
+        {
             return None;
         }
         let narrowed = |lead: &Lead| {
             let room = 0.5 * tolerance * task.planner.scale(lead.var);
             Lead { span: (lead.span.0.max(lead.var - room), lead.span.1.min(lead.var + room)), ..*lead }
         };
-        let now = self.cost(task.tolerance, false, &self.leads).map_or(f64::INFINITY, |plan| plan.0);
-        if now < 4.0 * TRIVIAL {
+        let now = self.cost(task.tolerance, false, &self.leads);
+        // The work on a smooth grid goes to the names, whatever the focus.
+        let smooth = now.as_ref().is_some_and(|plan| plan.1.grid.resolution == Resolution::Smooth);
+        let now = now.map_or(f64::INFINITY, |plan| plan.0);
+        if smooth || now < 4.0 * TRIVIAL {
             return None;
         }
         let after = self.cost(task.tolerance, false, &self.leads.iter().map(narrowed).collect::<Vec<_>>())?.0;
@@ -224,8 +229,10 @@ impl<'a> Search<'a> {
         let points = || task.points.iter().copied().filter(|point| (names.least..names.most).contains(point));
         let sampled = task.nodes.is_sampled();
 
-        // Sampling error is the dearest to lessen, so it gets the most room. Truncation is cheap.
-        let (grid_share, truncation_share) = if sampled || pilot { (0.25, 1e-2) } else { (0.5, 1e-3) };
+        // Sampling error is the dearest to lessen, so it gets the most room. Truncation is cheap,
+        // and on a small book all but free.
+        let grid_share = if sampled || pilot { 0.25 } else { 0.5 };
+        let truncation_share = if sampled || pilot || names.len() > 500 { 1e-2 } else { 1e-3 };
         let slack_at = |(&tail, lead): (&f64, &Lead)| {
             f64::min(tail, 1.0 - tail) * (scale(lead.es) / (names.most - lead.var).max(1.0)).clamp(1e-9, 1.0)
         };
@@ -336,7 +343,11 @@ impl<'a> Search<'a> {
                 by_nodes.filter(|_| !too_coarse).and_then(|figure| rule.refine(figure.parts.as_deref()?));
             let (met, by_truncation) = (worst.is_none(), by_nodes.is_none());
             self.keep(findings, met && !pilot);
-            if met || (pilot && (refinement.is_none() || refinements == PILOT_REFINEMENTS)) {
+            if met
+                || (pilot
+                    && (refinement.is_none()
+                        || refinements == if rule.is_sampled() { 1 } else { PILOT_REFINEMENTS }))
+            {
                 return Ok(Outcome::Met);
             }
             let Some(refinement) = refinement else {
@@ -357,11 +368,15 @@ impl<'a> Search<'a> {
                 self.most_noise = noise as f64 * stage.grid.step * (0.4 / coarseness).max(0.01)
             }
             // A smooth law gains many digits from one halving. If that was not enough, it has atoms.
-            Resolution::Smooth if too_coarse && self.most_smooth_step.is_infinite() => {
+            Resolution::Smooth
+                if too_coarse && self.most_smooth_step.is_infinite() && stage.grid.step > 1.0 =>
+            {
                 self.most_smooth_step = stage.grid.step / 2.0
             }
             Resolution::Smooth if too_coarse => {
-                self.most_smooth_step = stage.grid.step * (0.4 / coarseness).clamp(1.0 / 16.0, 0.5)
+                let finer = stage.grid.step * (0.4 / coarseness).clamp(1.0 / 16.0, 0.5);
+                self.most_smooth_step =
+                    if stage.grid.step > UNIT_STEP { finer.max(UNIT_STEP) } else { finer };
             }
             _ if by_truncation && stage.slack > LEAST_SLACK => self.most_slack = stage.slack * 1e-6,
             _ => return Outcome::Stalled,
@@ -387,6 +402,8 @@ impl<'a> Search<'a> {
         }
         self.surprises.clear();
         let miss = findings.miss(task, task.tolerance);
+        let Findings { stage, rule, .. } = &findings;
+        tracing::debug!(law = ?stage.law, grid = ?stage.grid.resolution, step = stage.grid.step, slack = stage.slack, rule = rule.name(), nodes = rule.node_count(), miss, "pass");
         if last || self.best.as_ref().is_none_or(|best| miss <= best.miss(task, task.tolerance)) {
             if !last || task.query.needs_attribution() {
                 task.watch.monitor.estimate(&findings.answer(task));

@@ -32,7 +32,8 @@ impl Grid {
         let (blur, margin) = match resolution {
             Resolution::Exact => (0.0, 0),
             Resolution::Rounded { noise } => (noise as f64, noise + 1),
-            Resolution::Smooth => (4.0, 2 * REACH),
+            // On a grid finer than the unit, a reading looks half a unit aside.
+            Resolution::Smooth => (if step < 1.0 { 4.0 + 0.5 / step } else { 4.0 }, 2 * REACH),
         };
         let widen = |loss: f64, sign: f64| loss.clamp(range.0, range.1) + sign * blur * step;
         let focus: Vec<(f64, f64)> =

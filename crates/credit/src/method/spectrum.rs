@@ -155,14 +155,13 @@ impl Spectrum {
                 0.5 * low * low * buckets().map(|(size, variance)| variance * flattening(size)).sum::<f64>();
             let bound = (-decay).exp() * frame.gains.get(first).unwrap_or(&1.0);
             if bound > given.precision / 4.0 {
-                let mut remainder = 0.0;
+                // An error at frequency k moves a tail probability by 1/(πk) of itself.
+                let (mut remainder, allowed) =
+                    (0.0, (0.25 * (first + 2) as f64 * given.precision / bound).min(0.1));
                 let series = buckets().take_while(|&(size, variance)| {
                     remainder +=
                         SERIES_REMAINDER * variance * high * high * (high * size).powi(ORDER as i32 - 1);
-                    size == 0.0
-                        || (!frame.rounded
-                            && high * size <= SERIES_REACH
-                            && remainder <= (0.5 * given.precision / bound).min(0.1))
+                    size == 0.0 || (!frame.rounded && high * size <= SERIES_REACH && remainder <= allowed)
                 });
                 self.stretches.push(Stretch { frequencies: first..next, series: series.count() });
             }

@@ -9,9 +9,10 @@
 use super::walk::{Path, Visit, Walk};
 use super::{Portfolio, Stop, Watch};
 use crate::book::Pick;
+use crate::dependence::Ray;
 use crate::method::{Gradients, Method, Work};
 use crate::planner::Stage;
-use lossfold_numerics::cubature::{self, Integrand, Linear, Node, Parts, Rule, Scope};
+use lossfold_numerics::cubature::{self, Integrand, Line, Linear, Node, Parts, Rule, Scope};
 use lossfold_numerics::kernel::{bernoulli, normal, vector};
 use lossfold_numerics::payoff::Payoff;
 
@@ -89,7 +90,7 @@ pub fn sum(
 ) -> Result<Sums, Stop> {
     let abandoned = || watch.check().is_err();
     let method = stage.gradient.method(&portfolio.names, &stage.grid, &abandoned);
-    let walk = Walk { portfolio, stage, node_count: rule.node_count(), watch };
+    let walk = Walk::new(portfolio, stage, rule.node_count(), watch);
     let attribution = Attribution { walk, method: &*method, payoffs, weighing };
     let mut parts = cubature::integrate(rule, Scope::Whole, &attribution)?;
     Ok(std::mem::take(attribution.sums_in(&mut parts)))
@@ -113,9 +114,10 @@ impl Attribution<'_> {
         sums
     }
 
-    fn add_node(&self, visit: &Visit, across: &[f64], scratch: &mut Scratch, sums: &mut Sums) {
+    fn add_node(&self, visit: &Visit, line: &Line, scratch: &mut Scratch, sums: &mut Sums) {
         let (Portfolio { names, model, .. }, grid) = (self.walk.portfolio, &self.walk.stage.grid);
-        let (Node { t, weight, .. }, gradients) = (*visit.node, &mut scratch.gradients);
+        let (t, weight) = (visit.nodes[0].t, visit.nodes.iter().map(|node| node.weight).sum::<f64>());
+        let gradients = &mut scratch.gradients;
         gradients.reset(self.payoffs.len(), names.len());
         if let Some(gap) = visit.gap {
             for (index, payoff) in self.payoffs.iter().enumerate() {
@@ -130,9 +132,10 @@ impl Attribution<'_> {
         }
         for ((sums, &value), slopes) in sums.weighted.iter_mut().zip(&gradients.values).zip(&gradients.slopes)
         {
+            let z = (0..).map(|axis| line.origin.get(axis).unwrap_or(&0.0) + t * line.along(axis));
             sums.totals
                 .iter_mut()
-                .zip([1.0, t].iter().chain(across))
+                .zip([1.0].into_iter().chain(z))
                 .for_each(|(total, z)| *total += weight * value * z);
             bernoulli::add_joint(&mut sums.defaults, weight, visit.given.pds, value, slopes);
         }
@@ -142,7 +145,13 @@ impl Attribution<'_> {
         scratch.densities.resize(names.len(), 1.0);
         if model.constant_pds().is_none() {
             scratch.pds.resize(names.len(), 0.0);
-            normal::cdf_and_density(visit.base, &model.slopes, t, &mut scratch.pds, &mut scratch.densities);
+            normal::cdf_and_density(
+                &visit.ray.base,
+                visit.ray.slopes(model),
+                t,
+                &mut scratch.pds,
+                &mut scratch.densities,
+            );
         }
         for ([plain, along], slopes) in scratch.on_line.iter_mut().zip(&gradients.slopes[self.weighing..]) {
             vector::add_product(plain, weight, slopes, &scratch.densities);
@@ -151,16 +160,19 @@ impl Attribution<'_> {
     }
 
     /// Along a line, uᵢ and every factor are straight in t.
-    fn close_line(&self, across: &[f64], base: &[f64], on_line: &[[Vec<f64>; 2]], sums: &mut Sums) {
+    fn close_line(&self, line: &Line, ray: &Ray, on_line: &[[Vec<f64>; 2]], sums: &mut Sums) {
         let model = &self.walk.portfolio.model;
         for ([plain, along], sums) in on_line.iter().zip(&mut sums.differentiated) {
             vector::add_scaled(&mut sums.plain, 1.0, plain);
             if model.constant_pds().is_some() {
                 continue;
             }
-            vector::add_product(&mut sums.argument, 1.0, base, plain);
-            vector::add_product(&mut sums.argument, 1.0, &model.slopes, along);
-            let (start, drift) = (model.factors_at(&model.point(0.0, across)), model.axis(0));
+            vector::add_product(&mut sums.argument, 1.0, &ray.base, plain);
+            vector::add_product(&mut sums.argument, 1.0, ray.slopes(model), along);
+            let (start, drift) = (
+                model.factors_at(&line.origin),
+                model.movement(&(0..model.rank()).map(|axis| line.along(axis)).collect::<Vec<_>>()),
+            );
             for (column, sums) in model.columns.iter().zip(&mut sums.factors) {
                 match &column.pick {
                     &Pick::Fixed(factor) => {
@@ -190,7 +202,7 @@ impl Integrand for Attribution<'_> {
 
     fn add_line(
         &self,
-        across: &[f64],
+        line: &Line,
         nodes: &[Node],
         (path, scratch): &mut Self::Scratch,
         parts: &mut Parts<Sums>,
@@ -201,12 +213,12 @@ impl Integrand for Attribution<'_> {
             sum.resize(self.walk.portfolio.names.len(), 0.0);
         }
         let mut visited = false;
-        self.walk.along(across, nodes, path, |visit| {
+        self.walk.along(line, nodes, path, |visit| {
             visited = true;
-            self.add_node(&visit, across, scratch, self.sums_in(parts));
+            self.add_node(&visit, line, scratch, self.sums_in(parts));
         })?;
         if visited {
-            self.close_line(across, &path.base, &scratch.on_line, self.sums_in(parts));
+            self.close_line(line, &path.ray, &scratch.on_line, self.sums_in(parts));
         }
         Ok(())
     }

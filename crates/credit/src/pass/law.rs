@@ -5,7 +5,7 @@ use super::{Portfolio, Stop, Watch};
 use crate::method::{Method, Resolution, Work};
 use crate::planner::Stage;
 use lossfold_numerics::cells::Lump;
-use lossfold_numerics::cubature::{self, Integrand, Node, Parts, Rule, Scope};
+use lossfold_numerics::cubature::{self, Integrand, Line, Node, Parts, Rule, Scope};
 use lossfold_numerics::kernel::bernoulli;
 use lossfold_numerics::mixture::Mixture;
 
@@ -23,7 +23,7 @@ pub fn mix(
 ) -> Result<Parts<Mixture>, Stop> {
     let abandoned = || watch.check().is_err();
     let method = stage.law.method(&portfolio.names, &stage.grid, &abandoned);
-    let walk = Walk { portfolio, stage, node_count: rule.node_count(), watch };
+    let walk = Walk::new(portfolio, stage, rule.node_count(), watch);
     cubature::integrate(rule, scope, &Law { walk, method: &*method })
 }
 
@@ -38,13 +38,13 @@ impl Integrand for Law<'_> {
 
     fn add_line(
         &self,
-        across: &[f64],
+        line: &Line,
         nodes: &[Node],
         (path, work, law): &mut Self::Scratch,
         sums: &mut Parts<Mixture>,
     ) -> Result<(), Stop> {
         let grid = &self.walk.stage.grid;
-        self.walk.along(across, nodes, path, |visit| {
+        self.walk.along(line, nodes, path, |visit| {
             law.reset(&grid.windows);
             if let Some(gap) = visit.gap {
                 law.gaps[gap] = Lump::at(visit.mean, 1.0);
@@ -55,7 +55,7 @@ impl Integrand for Law<'_> {
                     law.at_zero = bernoulli::none_occur(visit.given.pds, &self.walk.portfolio.names.losses);
                 }
             }
-            sums.add(visit.node, law);
+            visit.nodes.iter().for_each(|node| sums.add(node, law));
         })
     }
 

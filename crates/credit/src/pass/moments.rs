@@ -4,8 +4,9 @@
 //! integrals of smooth functions that need no grid and few nodes.
 
 use super::{Portfolio, Stop, Watch};
+use crate::dependence::Ray;
 use crate::names::Spread;
-use lossfold_numerics::cubature::{self, Integrand, Node, Parts, Rule, Scope};
+use lossfold_numerics::cubature::{self, Integrand, Line, Node, Parts, Rule, Scope};
 use lossfold_numerics::kernel::bernoulli;
 use std::sync::Arc;
 
@@ -28,7 +29,7 @@ struct Central<'a> {
 impl Integrand for Central<'_> {
     /// The second, third and fourth moment.
     type Sum = Vec<f64>;
-    type Scratch = (Vec<f64>, Vec<f64>);
+    type Scratch = (Ray, Vec<f64>);
     type Error = Stop;
 
     fn node_cost(&self) -> f64 {
@@ -37,15 +38,15 @@ impl Integrand for Central<'_> {
 
     fn add_line(
         &self,
-        across: &[f64],
+        line: &Line,
         nodes: &[Node],
-        (base, pds): &mut Self::Scratch,
+        (ray, pds): &mut Self::Scratch,
         sums: &mut Parts<Vec<f64>>,
     ) -> Result<(), Stop> {
         let Portfolio { names, model, .. } = self.portfolio;
-        model.line(across, base);
+        model.trace(line, ray);
         for node in nodes {
-            let [mean, k2, k3, k4] = bernoulli::cumulants(model.pds(base, node.t, pds), &names.losses);
+            let [mean, k2, k3, k4] = bernoulli::cumulants(model.pds(ray, node.t, pds), &names.losses);
             let d = if model.rank() == 0 { 0.0 } else { mean - self.mean };
             let fourth = k4 + 3.0 * k2 * k2 + d * (4.0 * k3 + d * (6.0 * k2 + d * d));
             sums.add(node, &vec![k2 + d * d, k3 + d * (3.0 * k2 + d * d), fourth]);

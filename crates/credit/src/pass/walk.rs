@@ -1,13 +1,15 @@
 //! Visits the nodes of a line that can matter to the losses in focus.
 //!
-//! A node whose loss lies wholly below the focus adds nothing to any tail. Each PD is monotone along
-//! a line, so one evaluation with every name at its worst end can rule out a whole stretch of nodes.
+//! Each PD is monotone along a line, so one evaluation with every name at its worst end can settle a
+//! whole stretch of nodes. A stretch wholly below the focus adds nothing to any tail. One wholly
+//! above it adds only its mean, which is smooth and needs few nodes.
 
 use super::{Portfolio, Stop, Watch};
+use crate::dependence::Ray;
 use crate::method::Given;
 use crate::names::Spread;
 use crate::planner::Stage;
-use lossfold_numerics::cubature::Node;
+use lossfold_numerics::cubature::{self, Line, Node};
 use lossfold_numerics::kernel::normal;
 
 /// No node is treated more roughly than this, however little it weighs.
@@ -16,10 +18,12 @@ const ROUGHEST: f64 = 1e-5;
 /// After a success the next stretch is this many times longer, and after a failure shorter.
 const GROWTH: usize = 3;
 
+/// The walk starts here, near where tails begin, and goes up and then down.
+const START: f64 = 2.5;
+
 #[derive(Default)]
 pub struct Path {
-    /// The current line; see [`crate::dependence::Gaussian::line`].
-    pub base: Vec<f64>,
+    pub ray: Ray,
     pds: Vec<f64>,
     spread: Spread,
 }
@@ -28,74 +32,156 @@ pub struct Path {
 pub struct Walk<'a> {
     pub portfolio: &'a Portfolio<'a>,
     pub stage: &'a Stage,
-    pub node_count: usize,
     pub watch: Watch<'a>,
+    node_count: usize,
+    /// The largest slope of a PD along the first axis.
+    steepest: f64,
+    /// Whether every name's loss grows along the first axis.
+    monotone: bool,
 }
 
-/// A node that does not lie wholly below the focus.
+/// A place on a line whose law does not lie wholly below the focus.
 pub struct Visit<'a> {
-    pub node: &'a Node,
+    /// One or more nodes at that place.
+    pub nodes: &'a [Node],
     pub given: Given<'a>,
-    pub base: &'a [f64],
-    /// The gap that holds the node's whole law, if one does. Then its mean is all that matters.
+    pub ray: &'a Ray,
+    /// The gap that holds the whole law, if one does. Then its mean is all that matters.
     pub gap: Option<usize>,
     /// In cells.
     pub mean: f64,
 }
 
-impl Walk<'_> {
+impl<'a> Walk<'a> {
+    pub fn new(portfolio: &'a Portfolio<'a>, stage: &'a Stage, node_count: usize, watch: Watch<'a>) -> Self {
+        let slopes = &portfolio.model.slopes;
+        let monotone = slopes.iter().zip(&portfolio.names.losses).all(|(slope, loss)| slope * loss >= 0.0);
+        Self {
+            portfolio,
+            stage,
+            watch,
+            node_count,
+            steepest: slopes.iter().fold(0.0, |most, slope| slope.abs().max(most)),
+            monotone,
+        }
+    }
+
     /// The stage's slack is shared equally among the nodes, so a light node can be rougher.
     fn precision(&self, nodes: &[Node]) -> f64 {
         let weight = nodes.iter().map(|node| node.weight).sum::<f64>() / nodes.len() as f64;
         (self.stage.slack / (weight * self.node_count as f64)).min(ROUGHEST).min(self.stage.precision)
     }
 
+    /// The highest loss on a stretch, or with `sign` −1 the lowest.
+    fn extreme(&self, stretch: &[Node], sign: f64, path: &mut Path) -> f64 {
+        let Portfolio { names, model, .. } = self.portfolio;
+        let (low, high) = (stretch[0].t, stretch[stretch.len() - 1].t);
+        let ends = if sign > 0.0 { (low, high) } else { (high, low) };
+        normal::worst_cdf(&path.ray.base, path.ray.slopes(model), &names.losses, ends, &mut path.pds);
+        path.spread.update(names, &path.pds);
+        sign * path.spread.end(names, names.buckets.len(), self.precision(stretch), sign)
+    }
+
+    /// Evaluates one place, and returns the gap that holds its law. `settled` gives that gap and the
+    /// precision if they are known already.
+    fn step(
+        &self,
+        nodes: &[Node],
+        settled: Option<(usize, f64)>,
+        path: &mut Path,
+        visit: &mut impl FnMut(Visit),
+    ) -> Result<Option<usize>, Stop> {
+        let (Portfolio { names, model, .. }, grid) = (self.portfolio, &self.stage.grid);
+        let (pds, buckets) = (model.pds(&path.ray, nodes[0].t, &mut path.pds), names.buckets.len());
+        path.spread.update(names, pds);
+        let given = Given {
+            pds,
+            spread: &path.spread,
+            precision: settled.map_or_else(|| self.precision(nodes), |settled| settled.1),
+        };
+        let gap = settled
+            .map(|settled| settled.0)
+            .or_else(|| grid.gap_holding(given.spread.reach(names, buckets, given.precision)));
+        if gap != Some(0) {
+            visit(Visit { nodes, given, ray: &path.ray, gap, mean: given.spread.mean(buckets) / grid.step });
+        }
+        // This comes last, since a method gives up half way when the watch says so.
+        self.watch.check().map(|()| gap)
+    }
+
     pub fn along(
         &self,
-        across: &[f64],
-        mut nodes: &[Node],
+        line: &Line,
+        nodes: &[Node],
         path: &mut Path,
         mut visit: impl FnMut(Visit),
     ) -> Result<(), Stop> {
-        let (Portfolio { names, model, .. }, grid) = (self.portfolio, &self.stage.grid);
-        let (buckets, floor) = (names.buckets.len(), grid.focus[0].0);
-        model.line(across, &mut path.base);
-        let mut stride = 1;
-        while let Some((node, before)) = nodes.split_last() {
-            if stride > 1 {
-                let (rest, stretch) = nodes.split_at(nodes.len().saturating_sub(stride));
-                normal::worst_cdf(
-                    &path.base,
-                    &model.slopes,
-                    &names.losses,
-                    (stretch[0].t, node.t),
-                    &mut path.pds,
-                );
-                path.spread.update(names, &path.pds);
-                if path.spread.end(names, buckets, self.precision(stretch), 1.0) < floor {
-                    (nodes, stride) = (rest, stride * GROWTH);
-                } else {
-                    stride /= GROWTH;
-                }
+        self.portfolio.model.trace(line, &mut path.ray);
+        let (lower, upper) = nodes.split_at(nodes.partition_point(|node| node.t < START));
+        self.upwards(upper, line.direction.is_empty(), path, &mut visit)?;
+        self.downwards(lower, line.direction.is_empty(), path, &mut visit)
+    }
+
+    fn upwards(
+        &self,
+        mut nodes: &[Node],
+        on_axis: bool,
+        path: &mut Path,
+        visit: &mut impl FnMut(Visit),
+    ) -> Result<(), Stop> {
+        let focus = &self.stage.grid.focus;
+        let (top, mut wait, mut patience) = (focus.len(), 0, 1);
+        while let Some((node, rest)) = nodes.split_first() {
+            nodes = rest;
+            if self.step(std::slice::from_ref(node), None, path, visit)? != Some(top)
+                || !on_axis
+                || rest.is_empty()
+            {
                 continue;
             }
-            let pds = model.pds(&path.base, node.t, &mut path.pds);
-            path.spread.update(names, pds);
-            let given =
-                Given { pds, spread: &path.spread, precision: self.precision(std::slice::from_ref(node)) };
-            match grid.gap_holding(given.spread.reach(names, buckets, given.precision)) {
-                Some(0) => stride = GROWTH,
-                gap => visit(Visit {
-                    node,
-                    given,
-                    base: &path.base,
-                    gap,
-                    mean: given.spread.mean(buckets) / grid.step,
-                }),
+            if wait > 0 {
+                wait -= 1;
+                continue;
             }
-            // This comes last, since a method gives up half way when the watch says so.
-            self.watch.check()?;
-            nodes = before;
+            let precision = self.precision(rest);
+            let Some(points) = cubature::points_for_probit(
+                self.steepest,
+                rest[rest.len() - 1].t - rest[0].t,
+                precision,
+                (rest.len() * 2 / 3).min(40),
+            ) else {
+                continue;
+            };
+            if self.extreme(rest, -1.0, path) > focus[top - 1].1 {
+                return cubature::condense(rest, points)
+                    .iter()
+                    .try_for_each(|nodes| self.step(nodes, Some((top, precision)), path, visit).map(drop));
+            }
+            (wait, patience) = (patience, patience * GROWTH);
+        }
+        Ok(())
+    }
+
+    fn downwards(
+        &self,
+        mut nodes: &[Node],
+        on_axis: bool,
+        path: &mut Path,
+        visit: &mut impl FnMut(Visit),
+    ) -> Result<(), Stop> {
+        let mut stride = 1;
+        while !nodes.is_empty() {
+            let (rest, stretch) = nodes.split_at(nodes.len().saturating_sub(stride));
+            if stride == 1 {
+                if self.step(stretch, None, path, visit)? == Some(0) {
+                    stride = if self.monotone && on_axis { rest.len().max(1) } else { GROWTH };
+                }
+                nodes = rest;
+            } else if self.extreme(stretch, 1.0, path) < self.stage.grid.focus[0].0 {
+                (nodes, stride) = (rest, stride * GROWTH);
+            } else {
+                stride = if self.monotone && on_axis { 1 } else { (stretch.len() / GROWTH).max(1) };
+            }
         }
         Ok(())
     }

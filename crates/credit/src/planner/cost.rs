@@ -140,7 +140,8 @@ impl<'a> Costs<'a> {
         let recipe = |body: &Prefix| {
             let dominant = self.names.len() - body.names;
             let cost = match algorithm {
-                Algorithm::Sparse => self.sparse(gradient).filter(|_| dominant == 0)?,
+                Algorithm::Sparse if dominant > 0 => return None,
+                Algorithm::Sparse => self.sparse(gradient)?,
                 _ if self.window_cells * self.copies > limits::MIXTURE_CELLS as f64 => return None,
                 Algorithm::Fft | Algorithm::Combined if gradient => return None,
                 Algorithm::Recursion | Algorithm::Fft | Algorithm::Combined => {
@@ -244,7 +245,7 @@ impl<'a> Costs<'a> {
         let series_reach = if rounded || algorithm == Algorithm::Cos {
             0.0
         } else {
-            (6.0 * (-self.log_odds / 9.0).exp()).min(1.0)
+            (12.0 * (-self.log_odds / 8.0).exp()).min(1.5)
         };
         let exact = self.names.buckets[..buckets]
             .iter()

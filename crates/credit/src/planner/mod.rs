@@ -19,6 +19,7 @@ use cost::Costs;
 use lossfold_numerics::cubature::Rule;
 use lossfold_numerics::kernel::vector;
 use lossfold_numerics::normal;
+use std::borrow::Cow;
 use texture::Texture;
 
 /// One pass over the nodes, as plain data.
@@ -58,7 +59,7 @@ pub struct Planner<'a> {
     scenarios: &'a Scenarios,
     moments: Moments,
     /// The PDs in the main scenario.
-    pds: Vec<f64>,
+    pds: Cow<'a, [f64]>,
     /// How many cells rounding to a grid can move a loss in the tail.
     noise_cells: i64,
 }
@@ -96,7 +97,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The PDs in each scenario that is likely to lead to this loss.
-    pub fn pds_towards(&self, loss: f64) -> impl Iterator<Item = Vec<f64>> {
+    pub fn pds_towards(&self, loss: f64) -> impl Iterator<Item = Cow<'a, [f64]>> {
         let share =
             (loss - self.moments.mean) / (self.scenarios.loss - self.moments.mean).max(f64::MIN_POSITIVE);
         self.scenarios.likely().map(move |scenario| {
@@ -214,7 +215,7 @@ impl<'a> Planner<'a> {
 
     /// The step of a smooth grid, and its [`Stage::roughness`].
     fn smooth_grid(&self, need: &Need) -> (f64, f64) {
-        let texture = |(place, pds): (f64, Vec<f64>)| {
+        let texture = |(place, pds): (f64, Cow<[f64]>)| {
             let scale = self.scale(place).max(f64::MIN_POSITIVE);
             (Texture::new(&self.portfolio.names, &pds, place, need.tolerance * scale), scale)
         };
@@ -247,7 +248,7 @@ fn noise_cells(portfolio: &Portfolio, radius: f64, tail: f64) -> i64 {
         Some(pds) => vector::mass_and_moment(pds).0,
         None => {
             let mut distances = Vec::new();
-            model.distances(&model.point(0.0, &[]), &mut distances);
+            model.distances(&[], &mut distances);
             let loading = |&row: &u32| book.loadings.systematic[row as usize].sqrt();
             vector::add_scaled(&mut distances, radius, &names.rows.iter().map(loading).collect::<Vec<_>>());
             vector::divide(&mut distances, &model.own_deviations);

@@ -3,12 +3,12 @@
 //! A rule that is too coarse to see a feature cannot report it as an error. So the first spacing
 //! comes from how fast the law is known to change, and refinement only does the rest.
 
-use crate::dependence::Scenarios;
+use crate::dependence::{Scenario, Scenarios};
 use crate::error::Violations;
 use crate::names::Spread;
 use crate::pass::Portfolio;
 use crate::query::Cubature;
-use lossfold_numerics::cubature::{Centre, ClenshawCurtis, Finite, GaussKronrod, Rule, Sobol, Trapezoid};
+use lossfold_numerics::cubature::{ClenshawCurtis, Finite, GaussKronrod, Rule, Sobol, Target, Trapezoid};
 use lossfold_numerics::kernel::{normal, vector};
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -48,15 +48,8 @@ impl<'a> Nodes<'a> {
         );
         for axis in (1..model.rank()).filter(|_| model.rank() <= Trapezoid::MAX_DIMENSIONS) {
             // The integral along the first axis widens what is left for the others.
-            let names = model
-                .drifts(axis)
-                .into_iter()
-                .zip(&model.own_deviations)
-                .zip(&model.slopes)
-                .zip(&model.thresholds);
-            let squares = names
-                .filter(|name| name.1.abs() < 1e6)
-                .map(|(((drift, own), slope), _)| (drift / own).powi(2) / (1.0 + slope * slope));
+            let names = model.drifts(axis).into_iter().zip(&model.own_deviations).zip(&model.slopes);
+            let squares = names.map(|((drift, own), slope)| (drift / own).powi(2) / (1.0 + slope * slope));
             nodes.steepest.push(squares.fold(0.0, f64::max).sqrt());
             let across = scenarios.likely().map(|scenario| {
                 scenario.gradient[axis].abs() / scenario.deviation.hypot(scenario.gradient[0])
@@ -92,9 +85,8 @@ impl<'a> Nodes<'a> {
     /// can hide the fast movement of the many small ones, so each prefix of buckets is tried.
     fn sharpness(&self, z: &[f64]) -> f64 {
         let Portfolio { names, model, .. } = self.portfolio;
-        let (mut base, mut pds, mut densities) = (Vec::new(), vec![0.0; names.len()], vec![0.0; names.len()]);
-        model.line(&z[1..], &mut base);
-        normal::cdf_and_density(&base, &model.slopes, z[0], &mut pds, &mut densities);
+        let (mut pds, mut densities) = (vec![0.0; names.len()], vec![0.0; names.len()]);
+        normal::cdf_and_density(&model.ray_through(z).base, &model.slopes, 0.0, &mut pds, &mut densities);
         let mut speeds = vec![0.0; names.len()];
         vector::add_product(&mut speeds, 1.0, &densities, &model.slopes);
         let (spread, mut speed, mut sharpest) = (Spread::of(names, &pds), 0.0, 0.0);
@@ -123,6 +115,9 @@ impl<'a> Nodes<'a> {
         let mut steps: Vec<f64> = (0..self.steepest.len()).map(step).collect();
         let kind = self.kind(&steps, outside);
         if pilot && matches!(kind, Cubature::Trapezoid | Cubature::ClenshawCurtis) && !steps.is_empty() {
+            // However coarse the nodes, a quantile errs by less than the loss grows from one to the next.
+            steps[0] = steps[0].max((tolerance * scale / self.scenarios.all[0].gradient[0].abs()).min(0.5));
+            steps[1..].iter_mut().for_each(|step| *step *= 1.3);
             let crowding = Trapezoid::new(steps.clone(), outside).node_count() as f64 / PILOT_NODES as f64;
             let widening = crowding.max(1.0).powf(1.0 / steps.len() as f64);
             steps.iter_mut().for_each(|step| *step = (*step * widening).min(1.0));
@@ -174,10 +169,7 @@ impl<'a> Nodes<'a> {
                 Arc::new(ClenshawCurtis::new(steps.len(), steps.iter().copied().fold(1.0, f64::min), outside))
             }
             Cubature::GaussKronrod => self.between_steps(steps[0], outside),
-            Cubature::Sobol => {
-                let centres = self.centres();
-                Arc::new(Sobol::new(centres.clone(), line_step, lines * centres.len().min(4), outside))
-            }
+            Cubature::Sobol => Arc::new(Sobol::new(self.targets(), line_step, lines, outside)),
         }
     }
 
@@ -186,8 +178,7 @@ impl<'a> Nodes<'a> {
         /// A PD is within 1e-12 of 0 or 1 this many widths from its middle.
         const WIDTHS: f64 = 7.0;
         let model = &self.portfolio.model;
-        let (mut base, mut breaks, mut only_jumps) = (Vec::new(), Vec::new(), true);
-        model.line(&[], &mut base);
+        let (base, mut breaks, mut only_jumps) = (model.ray_through(&[]).base, Vec::new(), true);
         for (name, (base, &slope)) in
             base.iter().zip(&model.slopes).enumerate().filter(|name| *name.1.1 != 0.0)
         {
@@ -208,26 +199,28 @@ impl<'a> Nodes<'a> {
         Arc::new(GaussKronrod::new((8.0 * step).clamp(narrowest, 3.0), &breaks, outside))
     }
 
-    /// Lines are drawn about the main scenario, and about each other one that lies off its line.
-    fn centres(&self) -> Vec<Centre> {
-        let across = self.portfolio.model.rank() - 1;
-        let main = Centre {
-            mean: vec![0.0; across],
-            deviations: self.scenarios.tail_deviations.clone(),
-            share: 1.0,
+    /// The main scenario, and each other one that its lines would cross too steeply.
+    fn targets(&self) -> Vec<Target> {
+        /// Lines within this cosine of a scenario serve it well enough.
+        const NEAR: f64 = 0.8;
+        let (main, others) = self.scenarios.all.split_first().expect("there is a main scenario");
+        let mut kept = vec![main];
+        for scenario in others.iter().filter(|scenario| scenario.z.norm() > 0.5) {
+            if kept.iter().all(|known| known.z.dot(&scenario.z) <= NEAR * known.z.norm() * scenario.z.norm())
+            {
+                kept.push(scenario);
+            }
+        }
+        let lightest = kept.iter().map(|scenario| scenario.weight).fold(1.0, f64::min);
+        let target = |(index, scenario): (usize, &&Scenario)| Target {
+            place: scenario.z.as_slice().to_vec(),
+            deviations: if index == 0 {
+                self.scenarios.tail_deviations.clone()
+            } else {
+                vec![1.0; scenario.z.len() - 1]
+            },
+            bundles: (scenario.weight / lightest.max(0.25)).round().max(1.0) as usize,
         };
-        let apart = self.scenarios.all[1..].iter().filter(|scenario| scenario.z.rows(1, across).norm() > 1.0);
-        // Unlikely scenarios get more than their share, so that their part is measured and not missed.
-        let others = apart.map(|scenario| Centre {
-            mean: scenario.z.as_slice()[1..].to_vec(),
-            deviations: vec![1.0; across],
-            share: 0.7 * scenario.weight.sqrt() + 0.02,
-        });
-        let mut centres: Vec<Centre> = std::iter::once(main).chain(others).collect();
-        let others: f64 = centres[1..].iter().map(|centre| centre.share).sum();
-        centres[0].share = f64::max(1.0, others / 3.0);
-        let total = centres[0].share + others;
-        centres.iter_mut().for_each(|centre| centre.share /= total);
-        centres
+        kept.iter().enumerate().map(target).collect()
     }
 }

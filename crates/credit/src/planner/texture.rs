@@ -11,7 +11,9 @@ use lossfold_numerics::kernel::bernoulli;
 use std::f64::consts::{PI, TAU};
 
 /// The share of the allowed error that detail may take.
-const SHARE: f64 = 0.15;
+const SHARE: f64 = 0.1;
+/// The share that it may take if that spares a far finer grid.
+const GENEROUS_SHARE: f64 = 0.45;
 /// With fewer names in play than this, φ never dies out and there is nothing to look for.
 const FEW: f64 = 2.0;
 const LONGEST: f64 = (1 << 22) as f64;
@@ -22,6 +24,8 @@ pub struct Texture {
     /// The most that detail at or beyond each multiple of `spacing` can move a quantile.
     effects: Vec<f64>,
     spacing: f64,
+    /// What detail beyond all of those frequencies adds.
+    beyond: f64,
     allowed: f64,
 }
 
@@ -60,7 +64,7 @@ impl Texture {
         let (spread, all) = (Spread::of(names, &pds), names.buckets.len());
         let activity = spread.activity(names, all);
         if activity < FEW {
-            return Self { effects: Vec::new(), spacing: 1.0, allowed };
+            return Self { effects: Vec::new(), spacing: 1.0, beyond: 0.0, allowed };
         }
         // Leaving names out only weakens the bound, and leaving out the largest shortens the FFT most.
         let enough = |buckets: usize| spread.activity(names, buckets) >= 0.95 * activity;
@@ -74,7 +78,8 @@ impl Texture {
         let mut effects = decay(&pds[..count], &names.losses[..count], cell, len, on_grid);
         effects.truncate(if on_grid { len / 2 } else { len / 4 });
         let spacing = TAU / (len as f64 * cell);
-        let mut worst = if on_grid { 0.5 } else { 2.0 * cell };
+        // The unit's own comb rounds a quantile to a whole number, up to the curvature of the law.
+        let (beyond, mut worst) = (if on_grid { 0.5 + 1.0 / period.max(10.0) } else { 2.0 * cell }, 0.0);
         for (k, effect) in effects.iter_mut().enumerate().rev() {
             // Beyond 40 the amplitude is below any tolerance.
             if *effect < 40.0 {
@@ -82,13 +87,16 @@ impl Texture {
             }
             *effect = worst;
         }
-        Self { effects, spacing, allowed }
+        Self { effects, spacing, beyond, allowed }
     }
 
     fn effect_beyond(&self, omega: f64) -> f64 {
         let index = (omega / self.spacing) as usize;
         // No amplitude is above 1, and nothing is finer than the unit.
-        self.effects.get(index).or(self.effects.last()).map_or(PI / omega, |effect| effect.min(PI / omega))
+        self.effects
+            .get(index)
+            .or(self.effects.last())
+            .map_or(PI / omega, |effect| (effect + self.beyond).min(PI / omega))
     }
 
     /// How far detail that a grid of this step filters out can move a quantile.
@@ -98,10 +106,14 @@ impl Texture {
 
     /// A step at which the law should prove smooth, or failing that, too fine for detail to matter.
     pub fn step(&self) -> f64 {
-        // A quantile is a whole number of units, so less than half of one never matters.
-        let budget = SHARE * self.allowed.max(0.5);
+        // A quantile is a whole number of units, so a small part of one seldom matters.
+        let allowed = self.allowed.max(0.5);
         // The check on a smooth grid sees everything above a fifth of its highest frequency.
-        let smooth = self.effects.iter().position(|&effect| effect <= 1.01 * budget);
-        smooth.map_or(0.0, |k| 0.2 * PI / (self.spacing * k as f64)).max(0.5 * budget)
+        let within = |share: f64| {
+            let smooth = self.effects.iter().position(|&effect| effect <= share * allowed);
+            smooth.map_or(0.0, |k| 0.2 * PI / (self.spacing * k as f64)).max(0.5 * share * allowed)
+        };
+        let (strict, generous) = (within(SHARE), within(GENEROUS_SHARE));
+        if generous > 8.0 * strict { 0.75 * generous } else { strict }
     }
 }

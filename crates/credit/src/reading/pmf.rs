@@ -12,15 +12,15 @@ use std::f64::consts::PI;
 const MOST_BINS: usize = 1 << 20;
 
 pub fn read(mixture: &Mixture, grid: &Grid, names: &Names, bin: f64) -> Pmf {
-    let (mut pmf, mut last) = (Pmf::default(), f64::NAN);
     // What the grid moved beyond the possible losses goes back to their ends.
+    let mut pmf = Pmf::default();
     let mut add = |units: f64, probability: f64| {
-        if probability > 0.0 {
-            let units = if grid.step == 1.0 { units } else { units.round() }.clamp(names.least, names.most);
-            if std::mem::replace(&mut last, units) == units {
-                *pmf.probabilities.last_mut().expect("an entry was made") += probability;
-            } else {
-                pmf.losses.push(names.unit.loss(units));
+        let units = if grid.step == 1.0 { units } else { units.round() }.clamp(names.least, names.most);
+        match pmf.probabilities.last_mut() {
+            Some(last) if pmf.losses.last() == Some(&units) => *last += probability,
+            _ if probability == 0.0 => {}
+            _ => {
+                pmf.losses.push(units);
                 pmf.probabilities.push(probability);
             }
         }
@@ -30,13 +30,14 @@ pub fn read(mixture: &Mixture, grid: &Grid, names: &Names, bin: f64) -> Pmf {
         let len = cells.values.len().next_power_of_two();
         let per_cell =
             ((grid.step / bin.max(1.0)).ceil() as usize).next_power_of_two().min((MOST_BINS / len).max(1));
-        (0..)
-            .zip(bins(cells, len, per_cell))
-            .for_each(|(j, p)| add((cells.start as f64 + f64::from(j) / per_cell as f64) * grid.step, p));
+        let place = |j: i32| (cells.start as f64 + f64::from(j) / per_cell as f64) * grid.step;
+        (0..).zip(bins(cells, len, per_cell)).for_each(|(j, p)| add(place(j), p));
+        level_ringing(&mut pmf);
     } else {
         (cells.start..).zip(cells.values).for_each(|(cell, &p)| add(cell as f64 * grid.step, p));
         mixture.atoms.0.iter().for_each(|&(cell, p)| add(cell as f64 * grid.step, p));
     }
+    pmf.losses.iter_mut().for_each(|loss| *loss = names.unit.loss(*loss));
     // The weights of a rule add up to 1 only within its error.
     let total: f64 = pmf.probabilities.chunks(1024).map(|chunk| chunk.iter().sum::<f64>()).sum();
     if (total - 1.0).abs() > 1e-13 {
@@ -47,8 +48,6 @@ pub fn read(mixture: &Mixture, grid: &Grid, names: &Names, bin: f64) -> Pmf {
 
 /// The integral of the smooth density over each of `per_cell` bins in a cell.
 fn bins(cells: CellsView, len: usize, per_cell: usize) -> Vec<f64> {
-    /// The rounding error of a sum of the bins.
-    const NOISE: f64 = 1e-15;
     let (mut fft, fine) = (Fft::default(), len * per_cell);
     let mut spectrum = fft.padded(cells.values, len);
     for (k, term) in spectrum.iter_mut().enumerate() {
@@ -59,11 +58,18 @@ fn bins(cells: CellsView, len: usize, per_cell: usize) -> Vec<f64> {
     let mut bins = Vec::new();
     fft.inverse(&mut spectrum, &mut bins);
     bins.truncate(cells.values.len() * per_cell);
-    // Where the filter rings, the tail is held level until it has grown again.
-    let mut owed = 0.0;
-    for bin in bins.iter_mut().rev() {
-        owed += *bin;
-        *bin = if owed > NOISE { std::mem::take(&mut owed) } else { 0.0 };
-    }
     bins
+}
+
+/// Where the filter rings, holds the tail level until it has grown again.
+fn level_ringing(pmf: &mut Pmf) {
+    /// The rounding error of a sum of the bins.
+    const NOISE: f64 = 1e-15;
+    let mut owed = 0.0;
+    for probability in pmf.probabilities.iter_mut().rev() {
+        owed += *probability;
+        *probability = if owed > NOISE { std::mem::take(&mut owed) } else { 0.0 };
+    }
+    let rows = pmf.losses.iter().zip(&pmf.probabilities).filter(|row| *row.1 > 0.0);
+    (pmf.losses, pmf.probabilities) = rows.unzip();
 }

@@ -14,6 +14,9 @@ const OCTAVE_FACTOR: f64 = 2.5;
 /// The difference of the bands is a wave. Over this many cells on each side it shows its crest.
 const NEIGHBOURS: i64 = 4;
 
+/// What is left of an atom's ringing at twice the reach of the filter.
+const RINGING: f64 = 1e-11;
+
 fn at(shape: Shape, x: f64) -> Payoff {
     Payoff::smooth(shape, x, Band::Full)
 }
@@ -24,6 +27,11 @@ fn upper_octave(shape: Shape, x: f64) -> Payoff {
 }
 
 impl Reader<'_> {
+    /// Whether the grid is so fine that neighbouring units do not ring into each other.
+    fn resolves_units(&self) -> bool {
+        (2 * REACH) as f64 * self.grid.step <= 0.5
+    }
+
     /// A bound on what the filter changed in the expectation of a shape at `x`.
     fn filter_error(&self, shape: Shape, x: f64) -> f64 {
         let octave = upper_octave(shape, x);
@@ -131,7 +139,15 @@ impl Reader<'_> {
         // The most probability that detail finer than the grid can hold at VaR.
         let comb = 2.0 * roughness * self.total.expect(&near).abs() / step;
         let resolution = step * self.filter_error(Shape::Ramp, x) / tail + roughness * (comb / tail).min(1.0);
-        let (es, es_figure) = self.shortfall(tail, x, span, expected, tail_error, resolution);
+        let (es, es_figure) = if span.0 == span.1 && self.resolves_units() {
+            // Half way to the next unit no atom rings, so the excess over VaR is taken from there.
+            let clear = (var + 0.5) / step;
+            let excess = self.probe(&at(Shape::Ramp, clear).plus(0.5 / step, &at(Shape::Step, clear)));
+            let excess = Probe { error: excess.error.max(expected.error), ..excess };
+            self.shortfall(tail, var / step, span, excess, 0.0, RINGING / tail)
+        } else {
+            self.shortfall(tail, x, span, expected, tail_error, resolution)
+        };
         let (es, atom) = (es.max(var), 3.0 * filter_error + comb);
         let tce_error = es_figure.error + (es - span.0) * atom / (tail + atom);
         let var_figure = self.var_figure(var, span, (var - by_grid.0).max(by_grid.1 - var), probability);
@@ -149,13 +165,13 @@ impl Reader<'_> {
         (
             self.probe_around(&at(Shape::Step, x)),
             self.filter_error(Shape::Step, x) + comb,
-            if reach < 0.5 { 0.0 } else { reach },
+            if self.resolves_units() { 0.0 } else { reach },
         )
     }
 
     /// The most that the filter changed the distribution function anywhere.
     pub(super) fn smooth_body_error(&self) -> f64 {
-        if (REACH as f64) * self.grid.step < 0.5 {
+        if self.resolves_units() {
             return 0.0;
         }
         let (octave, cells) = (upper_octave(Shape::Step, 0.0), self.total.mixture().shapes[0].view());

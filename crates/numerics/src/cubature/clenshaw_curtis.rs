@@ -74,7 +74,8 @@ impl Rule for ClenshawCurtis {
             check_weight: fine * a - coarse * b,
         };
         Line {
-            across: across.iter().map(|point| point.0).collect(),
+            origin: [0.0].into_iter().chain(across.iter().map(|point| point.0)).collect(),
+            direction: Vec::new(),
             nodes: self.points.iter().filter(|point| point.0.powi(2) <= room).map(node).collect(),
         }
     }

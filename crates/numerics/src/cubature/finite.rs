@@ -41,7 +41,7 @@ impl Rule for Finite {
     }
 
     fn line(&self, _index: usize, _scope: Scope) -> Line {
-        Line { across: Vec::new(), nodes: self.nodes.clone() }
+        Line { nodes: self.nodes.clone(), ..Line::default() }
     }
 
     fn part_count(&self) -> usize {

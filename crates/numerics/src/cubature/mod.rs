@@ -5,6 +5,7 @@
 //! how to refine itself.
 
 mod clenshaw_curtis;
+mod condense;
 mod finite;
 mod gauss_kronrod;
 mod sobol;
@@ -12,9 +13,10 @@ mod sum;
 mod trapezoid;
 
 pub use clenshaw_curtis::ClenshawCurtis;
+pub use condense::{condense, points_for_probit};
 pub use finite::Finite;
 pub use gauss_kronrod::GaussKronrod;
-pub use sobol::{Centre, Sobol};
+pub use sobol::{Sobol, Target};
 pub use sum::{Integrand, Linear, Parts, Scope, integrate};
 pub use trapezoid::Trapezoid;
 
@@ -24,7 +26,7 @@ use std::sync::Arc;
 /// A point on a line.
 #[derive(Clone, Copy, Debug)]
 pub struct Node {
-    /// The place along the first axis.
+    /// The place along the line.
     pub t: f64,
     pub weight: f64,
     pub part: usize,
@@ -38,12 +40,21 @@ impl Node {
     }
 }
 
-/// Nodes that differ in the first coordinate alone, in increasing order.
+/// Nodes at `origin` + t·`direction`, in increasing order of t.
 #[derive(Clone, Debug, Default)]
 pub struct Line {
-    /// The other coordinates.
-    pub across: Vec<f64>,
+    /// Coordinates that it leaves out are zero.
+    pub origin: Vec<f64>,
+    /// Empty for the first axis.
+    pub direction: Vec<f64>,
     pub nodes: Vec<Node>,
+}
+
+impl Line {
+    /// One coordinate of the direction.
+    pub fn along(&self, axis: usize) -> f64 {
+        self.direction.get(axis).copied().unwrap_or(f64::from(u8::from(axis == 0)))
+    }
 }
 
 /// A part of a rule that lives on in its refinement.

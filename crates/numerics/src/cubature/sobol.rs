@@ -1,11 +1,14 @@
-//! Randomised quasi-Monte Carlo across the first axis, and the trapezoid rule along it.
+//! Randomised quasi-Monte Carlo across a direction, and the trapezoid rule along it.
 //!
 //! Lines come from Owen-scrambled Sobol points in antithetic pairs. Each line's nodes are shifted
-//! at random, so the estimate is unbiased whatever their step. The lines are drawn from a mixture
-//! of normal laws about given centres and weighted back, so that remote regions that matter are
-//! seen. Each part is an independent scrambling, and their scatter gives the error.
+//! at random, so the estimate is unbiased whatever their step. Each part is an independent
+//! scrambling, and their scatter gives the error.
+//!
+//! An integrand that matters in several directions is split among them by smooth weights that add
+//! up to 1, and each share is integrated on lines of its own direction.
 
 use super::{Carry, Line, MAX_NODES, Node, Refinement, Rule, Scope, radius};
+use crate::kernel::vector::{add_scaled, dot};
 use crate::normal;
 use std::sync::Arc;
 
@@ -15,41 +18,59 @@ const STUDENT_997: f64 = 3.535;
 /// The length of the Sobol sequence.
 const MAX_PAIRS: usize = 1 << 16;
 
-/// One normal law of the mixture that lines are drawn from.
+/// A place around which the integrand matters. The first lies on the first axis.
 #[derive(Clone, Debug)]
-pub struct Centre {
-    pub mean: Vec<f64>,
+pub struct Target {
+    pub place: Vec<f64>,
+    /// The deviation to draw each coordinate across the lines with.
     pub deviations: Vec<f64>,
-    /// The share of the lines. The shares add up to 1.
-    pub share: f64,
+    /// How many bundles of lines it gets.
+    pub bundles: usize,
 }
 
 #[derive(Clone, Debug)]
 pub struct Sobol {
-    centres: Arc<[Centre]>,
+    targets: Arc<[Target]>,
+    /// The target of each bundle.
+    bundles: Vec<usize>,
     step: f64,
     outside: f64,
     radius: f64,
-    /// Antithetic pairs in each scrambling, and how many of them the last refinement kept.
+    /// Antithetic pairs in each bundle and scrambling, and how many of them the last refinement kept.
     pairs: usize,
     kept: usize,
 }
 
 impl Sobol {
-    pub fn new(centres: Vec<Centre>, step: f64, min_lines: usize, outside: f64) -> Self {
-        let pairs = min_lines.div_ceil(2 * SCRAMBLINGS).next_power_of_two();
-        Self { centres: centres.into(), step, outside, radius: radius(1, outside), pairs, kept: 0 }
+    pub fn new(targets: Vec<Target>, step: f64, min_lines: usize, outside: f64) -> Self {
+        let bundles: Vec<usize> =
+            targets.iter().enumerate().flat_map(|(index, target)| vec![index; target.bundles]).collect();
+        let pairs = min_lines.div_ceil(2 * SCRAMBLINGS * bundles.len()).next_power_of_two();
+        let radius = radius(1, outside / targets.len() as f64);
+        Self { targets: targets.into(), bundles, step, outside, radius, pairs, kept: 0 }
     }
 
-    /// The mixture's density over the standard normal one.
-    fn density_ratio(&self, point: &[f64]) -> f64 {
-        let ratio = |centre: &Centre| {
-            let axes = point.iter().zip(&centre.mean).zip(&centre.deviations);
-            let exponent: f64 =
-                axes.map(|((y, mean), deviation)| y * y - ((y - mean) / deviation).powi(2)).sum();
-            centre.share * (0.5 * exponent).exp() / centre.deviations.iter().product::<f64>()
+    /// Reflects a line along the first axis so that it points at `place`.
+    fn aim(line: &mut Line, place: &[f64]) {
+        let length = dot(place, place).sqrt();
+        line.direction = place.iter().map(|x| x / length).collect();
+        let mut mirror = line.direction.clone();
+        mirror[0] -= 1.0;
+        let factor = -2.0 * dot(&mirror, &line.origin) / dot(&mirror, &mirror).max(f64::MIN_POSITIVE);
+        add_scaled(&mut line.origin, factor, &mirror);
+    }
+
+    /// A target's share at each point of a line: its part in a mixture of normal laws about the targets.
+    fn share_along(&self, target: usize, line: &Line) -> impl Fn(f64) -> f64 + use<> {
+        let exponent = |Target { place, .. }: &Target| {
+            let slope = if line.direction.is_empty() { place[0] } else { dot(place, &line.direction) };
+            (dot(place, &line.origin) - dot(place, place), slope)
         };
-        self.centres.iter().map(ratio).sum()
+        let exponents: Vec<(f64, f64)> = self.targets.iter().map(exponent).collect();
+        let own = exponents[target];
+        move |t| {
+            exponents.iter().map(|other| (other.0 - own.0 + t * (other.1 - own.1)).exp()).sum::<f64>().recip()
+        }
     }
 }
 
@@ -59,7 +80,7 @@ impl Rule for Sobol {
     }
 
     fn line_count(&self) -> usize {
-        2 * SCRAMBLINGS * self.pairs
+        2 * SCRAMBLINGS * self.pairs * self.bundles.len()
     }
 
     fn node_count(&self) -> usize {
@@ -68,32 +89,35 @@ impl Rule for Sobol {
 
     fn line(&self, index: usize, scope: Scope) -> Line {
         // Old and new pairs alternate in each scrambling, so that threads find equal work.
-        let (mirrored, pair, part) = (index % 2 == 1, index / 2 % self.pairs, index / 2 / self.pairs);
+        let (mirrored, pair, scrambling) = (index % 2 == 1, index / 2 % self.pairs, index / 2 / self.pairs);
         let pair = pair / 2 + pair % 2 * (self.pairs / 2);
         if scope == Scope::Fresh && pair < self.kept {
             return Line::default();
         }
+        let (part, aimed_at) =
+            (scrambling / self.bundles.len(), self.bundles[scrambling % self.bundles.len()]);
+        let target = &self.targets[aimed_at];
         // The points have 23 bits. The middle of each step keeps them off 0.
         let uniform = |axis: usize| {
-            f64::from(sobol_burley::sample(pair as u32, axis as u32, part as u32)) + 0.5f64.powi(24)
+            f64::from(sobol_burley::sample(pair as u32, axis as u32, scrambling as u32)) + 0.5f64.powi(24)
         };
-        let mut pick = uniform(0);
-        let chosen = self.centres.iter().find(|centre| {
-            pick -= centre.share;
-            pick < 0.0
-        });
-        let centre = chosen.unwrap_or(&self.centres[0]);
-        let sign = if mirrored { -1.0 } else { 1.0 };
-        let draw = |axis: usize| {
-            centre.mean[axis] + sign * centre.deviations[axis] * normal::quantile(uniform(axis + 2))
-        };
-        let across: Vec<f64> = (0..centre.mean.len()).map(draw).collect();
-        let weight = self.step / self.density_ratio(&across) / self.line_count() as f64;
-        let shift = (uniform(1) + if mirrored { 0.5 } else { 0.0 }).fract();
+        let mut line = Line { origin: vec![0.0], ..Line::default() };
+        let mut weight = self.step / (2 * SCRAMBLINGS * self.pairs * target.bundles) as f64;
+        for (axis, deviation) in (1..).zip(&target.deviations) {
+            let draw = normal::quantile(uniform(axis)) * if mirrored { -1.0 } else { 1.0 };
+            line.origin.push(deviation * draw);
+            weight *= deviation * (0.5 * draw * draw * (1.0 - deviation * deviation)).exp();
+        }
+        if aimed_at > 0 {
+            Self::aim(&mut line, &target.place);
+        }
+        let (share, shift) =
+            (self.share_along(aimed_at, &line), (uniform(0) + if mirrored { 0.5 } else { 0.0 }).fract());
         let last = (self.radius / self.step).ceil() as i64;
         let places =
             (-last - 1..=last).map(|j| (j as f64 + shift) * self.step).filter(|t| t.abs() <= self.radius);
-        Line { across, nodes: places.map(|t| Node::new(t, weight * normal::density(t), part)).collect() }
+        line.nodes = places.map(|t| Node::new(t, weight * share(t) * normal::density(t), part)).collect();
+        line
     }
 
     fn part_count(&self) -> usize {
@@ -123,6 +147,6 @@ impl Rule for Sobol {
     }
 
     fn reaching(&self, outside: f64) -> Arc<dyn Rule> {
-        Arc::new(Self { outside, radius: radius(1, outside), kept: 0, ..self.clone() })
+        Arc::new(Self::new(self.targets.to_vec(), self.step, self.line_count(), outside))
     }
 }

@@ -3,7 +3,7 @@
 //! The work is cut into a tree whose shape depends on the rule and the integrand alone, so the sum
 //! has the same bits on any number of threads.
 
-use super::{Carry, Node, Rule};
+use super::{Carry, Line, Node, Rule};
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
@@ -94,9 +94,10 @@ pub trait Integrand: Sync {
     /// About how many nanoseconds a node takes. This sizes the batches.
     fn node_cost(&self) -> f64;
 
+    /// `nodes` are some or all of the line's.
     fn add_line(
         &self,
-        across: &[f64],
+        line: &Line,
         nodes: &[Node],
         scratch: &mut Self::Scratch,
         sums: &mut Parts<Self::Sum>,
@@ -156,7 +157,7 @@ impl<I: Integrand> Job<'_, I> {
             let line = self.rule.line(task / self.pieces, self.scope);
             let nodes = &line.nodes[share(line.nodes.len(), task % self.pieces, self.pieces)];
             if !nodes.is_empty() {
-                self.integrand.add_line(&line.across, nodes, &mut scratch, &mut sums)?;
+                self.integrand.add_line(&line, nodes, &mut scratch, &mut sums)?;
             }
         }
         idle().push(scratch);

@@ -17,15 +17,14 @@ impl Integrand for Probit {
 
     fn add_line(
         &self,
-        across: &[f64],
+        line: &Line,
         nodes: &[Node],
         (): &mut (),
         sums: &mut Parts<Vec<f64>>,
     ) -> Result<(), ()> {
-        let base: f64 = across.iter().zip(&self.slopes[1..]).map(|(y, b)| y * b).sum();
-        nodes
-            .iter()
-            .for_each(|node| sums.add(node, &vec![normal::cdf(base + self.slopes[0] * node.t - self.level)]));
+        let base: f64 = line.origin.iter().zip(&self.slopes).map(|(y, b)| y * b).sum();
+        let slope: f64 = self.slopes.iter().enumerate().map(|(axis, b)| line.along(axis) * b).sum();
+        nodes.iter().for_each(|node| sums.add(node, &vec![normal::cdf(base + slope * node.t - self.level)]));
         Ok(())
     }
 }
@@ -66,13 +65,31 @@ fn each_rule_refines_to_its_tolerance() {
 
 #[test]
 fn sobol_lines_find_a_tail_that_lies_across_them() {
-    let centre = |mean: [f64; 4], deviation, share| Centre {
-        mean: mean.to_vec(),
+    let target = |place: [f64; 5], deviation, bundles| Target {
+        place: place.to_vec(),
         deviations: vec![deviation; 4],
-        share,
+        bundles,
     };
-    let centres = vec![centre([0.0; 4], 1.2, 0.5), centre([0.0, 2.9, 0.0, 0.0], 1.0, 0.5)];
-    converges(Arc::new(Sobol::new(centres, 0.5, 256, 1e-12)), &[0.5, 0.2, 3.0, 0.1, 0.0], 1e-2);
+    let targets = vec![target([3.0, 0.0, 0.0, 0.0, 0.0], 1.2, 1), target([0.5, 0.0, 2.9, 0.0, 0.0], 1.0, 2)];
+    converges(Arc::new(Sobol::new(targets, 0.5, 256, 1e-12)), &[0.5, 0.2, 3.0, 0.1, 0.0], 1e-2);
+}
+
+#[test]
+fn condensed_nodes_keep_each_part_s_sum() {
+    let nodes: Vec<Node> =
+        (0..60).map(|j| Node::new(3.0 + f64::from(j) * 0.05, 0.9f64.powi(j), j as usize % 2)).collect();
+    let points = points_for_probit(1.0, 2.95, 1e-9, 40).unwrap();
+    let sum = |nodes: &[Node], part| {
+        nodes
+            .iter()
+            .filter(|node| node.part == part)
+            .map(|node| node.weight * normal::cdf(node.t - 4.0))
+            .sum::<f64>()
+    };
+    assert!(points < 20);
+    for part in 0..2 {
+        assert!((sum(&condense(&nodes, points).concat(), part) - sum(&nodes, part)).abs() < 5e-9);
+    }
 }
 
 #[test]

@@ -55,15 +55,16 @@ impl Rule for Trapezoid {
 
     fn line(&self, index: usize, scope: Scope) -> Line {
         let axes = 1..self.steps.len();
-        let (mut line, mut weight, mut class) = (Line::default(), self.steps[0], 0);
+        let (mut line, mut weight, mut class) =
+            (Line { origin: vec![0.0], ..Line::default() }, self.steps[0], 0);
         for (axis, digit) in axes.clone().zip(digits(index, axes.map(|axis| self.points(axis)))) {
             let j = digit as i64 - self.points(axis) as i64 / 2;
             let y = j as f64 * self.steps[axis];
-            line.across.push(y);
+            line.origin.push(y);
             weight *= self.steps[axis] * normal::density(y);
             class |= ((j & 1) as usize) << axis;
         }
-        let room = self.radius.powi(2) - line.across.iter().map(|y| y * y).sum::<f64>();
+        let room = self.radius.powi(2) - line.origin.iter().map(|y| y * y).sum::<f64>();
         if room >= 0.0 {
             let last = (room.sqrt() / self.steps[0]) as i64;
             let wanted =

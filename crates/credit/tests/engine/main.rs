@@ -1,0 +1,53 @@
+//! The engine against plain methods that share no code with it, and against published figures.
+
+mod attribution;
+mod awkward;
+mod behaviour;
+mod methods;
+mod published;
+mod reference;
+mod refusals;
+
+use lossfold_credit::answer::Answer;
+use lossfold_credit::book::Book;
+use lossfold_credit::book::input::{LoadingColumn, Model, Positions};
+use lossfold_credit::query::Query;
+use lossfold_credit::sample::{self, Design};
+use lossfold_credit::{Unwatched, compute};
+
+fn run(positions: &Positions, model: &Model, query: &Query) -> Answer {
+    compute(&Book::new(positions.clone(), model).unwrap(), query, &Unwatched).unwrap()
+}
+
+fn with_rho(rho: f64) -> Model {
+    Model { rho: Some(rho), ..Model::default() }
+}
+
+fn plain(loss: &[f64], pd: &[f64]) -> Positions {
+    Positions { loss: loss.to_vec(), pd: pd.to_vec(), ..Positions::default() }
+}
+
+fn at(confidences: &[f64], tolerance: f64) -> Query {
+    Query { confidences: confidences.to_vec(), tolerance: Some(tolerance), ..Query::default() }
+}
+
+fn column(name: &str, beta: impl IntoIterator<Item = f64>) -> LoadingColumn {
+    LoadingColumn { name: name.to_owned(), beta: beta.into_iter().collect(), factor: Vec::new() }
+}
+
+fn synthetic(names: usize, factors: usize, shorts: f64) -> Positions {
+    let rows: Vec<_> = sample::rows(Design { seed: 7, factors, shorts }).take(names).collect();
+    Positions {
+        loss: rows.iter().map(|row| row.loss).collect(),
+        pd: rows.iter().map(|row| row.pd).collect(),
+        loadings: (0..factors)
+            .map(|factor| column(&format!("f{factor}"), rows.iter().map(|row| row.loadings[factor])))
+            .collect(),
+        ..Positions::default()
+    }
+}
+
+#[track_caller]
+fn close(got: f64, want: f64, allowed: f64) {
+    assert!((got - want).abs() <= allowed, "{got} is not {want} within {allowed:e}");
+}
