@@ -3,6 +3,7 @@
 use crate::cells::{Lump, TopDown};
 use crate::mixture::{Mixture, Windows};
 use crate::payoff::Payoff;
+use std::ops::Range;
 
 /// A mixture summed from the top down.
 #[derive(Debug)]
@@ -84,26 +85,29 @@ impl<'a> Tail<'a> {
     }
 
     /// The first and the last crossing of `level` in a mixture that may ring, and so cross it often.
-    pub fn outer_crossings(&self, level: f64) -> (Crossing, Crossing) {
-        let (mut first, mut last, mut above) = (None, None, 0.0);
-        let mut pass = |place: Crossing, mass: f64| {
+    /// Crossings outside `within` count only if there is no other.
+    pub fn outer_crossings(&self, level: f64, within: &Range<i64>) -> (Crossing, Crossing) {
+        // Each crossing from the top down, with whether it lies within.
+        let (mut crossings, mut above) = (Vec::new(), 0.0);
+        let mut pass = |place: Crossing, cells: Range<i64>, mass: f64| {
             if above <= level && above + mass > level {
-                first = Some(place);
-                last.get_or_insert(place);
+                crossings.push((place, cells.start < within.end && cells.end > within.start));
             }
             above += mass;
         };
         for (gap, lump) in self.mixture.gaps.iter().enumerate().rev() {
             if let Some(shape) = self.mixture.shapes.get(gap) {
-                for (j, &mass) in shape.values.iter().enumerate().rev() {
-                    pass(Crossing::Cell(shape.start + j as i64), mass);
+                for (cell, &mass) in (shape.start..shape.view().end()).rev().zip(shape.values.iter().rev()) {
+                    pass(Crossing::Cell(cell), cell..cell + 1, mass);
                 }
             }
-            pass(Crossing::Gap(gap), lump.mass);
+            // The lowest gap has all the rest, though laws that lie wholly in it may have been left out.
+            pass(Crossing::Gap(gap), self.windows.gap(gap), if gap == 0 { f64::INFINITY } else { lump.mass });
         }
-        // Laws that lie wholly below the first window may have been left out of the lowest gap.
-        let first = first.filter(|_| above > level);
-        (first.unwrap_or(Crossing::Gap(0)), last.unwrap_or(Crossing::Gap(0)))
+        let any_within = crossings.iter().any(|crossing| crossing.1);
+        crossings.retain(|crossing| crossing.1 || !any_within);
+        let top = Crossing::Gap(self.windows.ranges().len());
+        (crossings.last().map_or(top, |lowest| lowest.0), crossings.first().map_or(top, |highest| highest.0))
     }
 }
 
@@ -134,7 +138,7 @@ mod tests {
             );
         }
         assert_eq!(
-            Tail::new(&mixtures[0], &windows).outer_crossings(0.6),
+            Tail::new(&mixtures[0], &windows).outer_crossings(0.6, &(0..9)),
             (Crossing::Cell(3), Crossing::Cell(3))
         );
     }

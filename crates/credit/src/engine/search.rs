@@ -231,7 +231,7 @@ impl<'a> Search<'a> {
 
         // Sampling error is the dearest to lessen, so it gets the most room. Truncation is cheap,
         // and on a small book all but free.
-        let grid_share = if sampled || pilot { 0.25 } else { 0.5 };
+        let grid_share = if sampled { 0.3 } else { 0.6 };
         let truncation_share = if sampled || pilot || names.len() > 500 { 1e-2 } else { 1e-3 };
         let slack_at = |(&tail, lead): (&f64, &Lead)| {
             f64::min(tail, 1.0 - tail) * (scale(lead.es) / (names.most - lead.var).max(1.0)).clamp(1e-9, 1.0)

@@ -158,7 +158,7 @@ impl Method for Fourier<'_> {
         let (dominant, mut computed) = (self.setting.dominant(given, false), false);
         // Each end of the frame, the dead frequencies and the series may each misplace the precision.
         out.dropped += dominant.dropped + 4.0 * given.precision + fourier_rounding(body);
-        for &(units, p) in &dominant.law.0 {
+        for &(units, p) in dominant.law.0.iter().take_while(|_| !(frame.abandoned)()) {
             let units = units as f64;
             if let Some(gap) = grid.gap_holding((reach.0 + units, reach.1 + units)) {
                 out.gaps[gap] += Lump::at((given.spread.mean(self.buckets) + units) / grid.step, p);

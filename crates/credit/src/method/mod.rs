@@ -102,11 +102,9 @@ impl Recipe {
         use fourier::{Form, Fourier};
         let setting = Setting { names, grid, body: names.len() - self.dominant, abandoned };
         match self.algorithm {
-            Algorithm::Recursion => Box::new(Convolution { setting, body: Body::Recursion }),
-            Algorithm::Fft => Box::new(Convolution { setting, body: Body::Tree { leaf: 1 } }),
-            Algorithm::Combined => {
-                Box::new(Convolution { setting, body: Body::Tree { leaf: RECURSION_UP_TO } })
-            }
+            Algorithm::Recursion => Box::new(Convolution::new(setting, Body::Recursion)),
+            Algorithm::Fft => Box::new(Convolution::new(setting, Body::Tree { leaf: 1 })),
+            Algorithm::Combined => Box::new(Convolution::new(setting, Body::Tree { leaf: RECURSION_UP_TO })),
             Algorithm::Sparse => Box::new(sparse::Sparse(setting)),
             Algorithm::Inversion => Box::new(Fourier::new(setting, Form::Lattice)),
             Algorithm::Cos => Box::new(Fourier::new(setting, Form::WholeRange)),

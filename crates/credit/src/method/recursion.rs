@@ -5,7 +5,7 @@
 
 use super::Abandoned;
 use super::grid::Outcomes;
-use lossfold_numerics::cells::{Cells, CellsView};
+use lossfold_numerics::cells::{Cells, CellsView, Lump};
 use lossfold_numerics::kernel::recursion::{convolve, pull_back};
 use std::ops::Range;
 
@@ -35,6 +35,32 @@ impl Steps<'_> {
     pub fn neglected(&self, name: usize) -> f64 {
         if self.losses[name] == 0.0 { 0.0 } else { self.pds[name] }
     }
+
+    /// In cells.
+    fn mean(&self, name: usize) -> f64 {
+        self.pds[name] * self.losses[name] / self.step
+    }
+
+    /// The names in the order of adding, each with the bound that holds after it.
+    fn order(&self, bound: Bound) -> impl Iterator<Item = (usize, Bound)> {
+        let late = move |name: &usize| match bound {
+            Bound::None => true,
+            Bound::Ceiling(_) => self.losses[*name] > 0.0,
+            Bound::Floor(_) => self.losses[*name] < 0.0,
+        };
+        let early = (0..self.losses.len()).filter(move |name| !late(name)).map(|name| (name, Bound::None));
+        early.chain((0..self.losses.len()).filter(late).map(move |name| (name, bound)))
+    }
+}
+
+/// Once only names of one sign are left, mass that has passed the windows that way cannot come back.
+#[derive(Clone, Copy, Debug)]
+pub enum Bound {
+    None,
+    /// The shorts go first. From this cell up, only the mass and its mean are kept.
+    Ceiling(i64),
+    /// The longs go first. Below this cell nothing is kept.
+    Floor(i64),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -45,6 +71,8 @@ pub struct Recursion {
     /// The sum of the names' lowest outcomes.
     origin: i64,
     low: usize,
+    /// What has gone through the ceiling.
+    pub over: Lump,
     pub dropped: f64,
 }
 
@@ -52,7 +80,7 @@ impl Recursion {
     pub fn start_from(&mut self, law: CellsView) {
         self.values.clear();
         self.values.extend_from_slice(law.values);
-        (self.head, self.origin, self.low, self.dropped) = (0, law.start, 0, 0.0);
+        (self.head, self.origin, self.low, self.over, self.dropped) = (0, law.start, 0, Lump::default(), 0.0);
     }
 
     pub fn start(&mut self) {
@@ -67,18 +95,19 @@ impl Recursion {
         Cells { start: self.law().start, values: self.law().values.to_vec() }
     }
 
-    pub fn add_all(&mut self, steps: Steps) {
+    pub fn add_all(&mut self, steps: Steps, bound: Bound) {
         /// A step on fewer cells than this is too short to be worth a look at the clock.
         const LONG: usize = 1 << 16;
-        for name in 0..steps.losses.len() {
+        for (name, bound) in steps.order(bound) {
             if (self.values.len() > LONG || name % 1024 == 1023) && (steps.abandoned)() {
                 return;
             }
-            self.add(&steps, name);
+            self.add(&steps, name, bound);
         }
     }
 
-    fn add(&mut self, steps: &Steps, name: usize) {
+    fn add(&mut self, steps: &Steps, name: usize, bound: Bound) {
+        self.over = self.over.shifted(steps.mean(name));
         let Some(outcomes) = steps.outcomes(name) else {
             self.dropped += steps.neglected(name);
             return;
@@ -89,12 +118,20 @@ impl Recursion {
         }
         self.values.resize(self.values.len() + outcomes.span(), 0.0);
         convolve(&mut self.values[self.head..], outcomes.offsets(), outcomes.weights());
-        let (kept, cut) = CellsView { start: 0, values: &self.values[self.head..] }.trimmed(steps.allowance);
-        let (start, end) = (kept.start as usize, kept.end() as usize);
+        self.origin += outcomes.base;
+
+        let law = self.law();
+        let (inside, over) = match bound {
+            Bound::None => (law, Lump::default()),
+            Bound::Ceiling(cell) => (law.within(law.start..cell), law.within(cell..law.end()).lump()),
+            Bound::Floor(cell) => (law.within(cell..law.end()), Lump::default()),
+        };
+        let (kept, cut) = inside.trimmed(steps.allowance);
+        let (start, end) = ((kept.start - law.start) as usize, (kept.end() - law.start) as usize);
         self.values.truncate(self.head + end);
         self.head += start;
         self.low += start;
-        self.origin += outcomes.base;
+        self.over += over;
         self.dropped += cut;
     }
 
@@ -104,9 +141,18 @@ impl Recursion {
     }
 }
 
+/// A payoff of the sum of a recursion's names.
+pub struct BodyPayoff {
+    /// On the cells of the final law.
+    pub values: Vec<f64>,
+    /// Above the ceiling it is straight: its value at cell 0, and its slope.
+    pub straight: (f64, f64),
+}
+
 /// A recursion that can be run backwards. It keeps a law every √n names and replays between them.
 pub struct Tape<'a> {
     steps: Steps<'a>,
+    order: Vec<(usize, Bound)>,
     stride: usize,
     marks: Vec<Recursion>,
     /// How far above the origin any step reached.
@@ -115,50 +161,72 @@ pub struct Tape<'a> {
 }
 
 impl<'a> Tape<'a> {
-    pub fn record(steps: Steps<'a>) -> Self {
-        let stride = steps.losses.len().isqrt().max(1);
+    pub fn record(steps: Steps<'a>, bound: Bound) -> Self {
+        let (order, stride): (Vec<_>, _) = (steps.order(bound).collect(), steps.losses.len().isqrt().max(1));
         let (mut end, mut marks, mut extent) = (Recursion::default(), Vec::new(), 1);
         end.start();
-        for name in 0..steps.losses.len() {
-            if name % stride == 0 {
-                if (steps.abandoned)() {
-                    break;
-                }
-                marks.push(end.snapshot());
+        for segment in order.chunks(stride).take_while(|_| !(steps.abandoned)()) {
+            marks.push(end.snapshot());
+            for &(name, bound) in segment {
+                let span = steps.outcomes(name).map_or(0, |outcomes| outcomes.span());
+                extent = extent.max(end.low + end.law().values.len() + span);
+                end.add(&steps, name, bound);
             }
-            let span = steps.outcomes(name).map_or(0, |outcomes| outcomes.span());
-            extent = extent.max(end.low + end.law().values.len() + span);
-            end.add(&steps, name);
         }
-        Self { steps, stride, marks, extent, end }
+        Self { steps, order, stride, marks, extent, end }
     }
 
-    /// Given each payoff on the cells of the final law, sets `slopes` for the names.
-    pub fn differentiate(&self, payoffs: Vec<Vec<f64>>, slopes: &mut [Vec<f64>]) {
-        let place = |payoff: Vec<f64>| {
-            let mut placed = vec![0.0; self.extent];
-            placed[self.end.low..][..payoff.len()].copy_from_slice(&payoff);
-            placed
-        };
-        let mut payoffs: Vec<Vec<f64>> = payoffs.into_iter().map(place).collect();
-        for (segment, mark) in self.marks.iter().enumerate().rev().take_while(|_| !(self.steps.abandoned)()) {
-            let names = segment * self.stride..((segment + 1) * self.stride).min(self.steps.losses.len());
+    /// Sets each payoff's `slopes` for the names.
+    pub fn differentiate(&self, mut payoffs: Vec<BodyPayoff>, slopes: &mut [Vec<f64>]) {
+        for BodyPayoff { values, .. } in &mut payoffs {
+            values.splice(0..0, std::iter::repeat_n(0.0, self.end.low));
+            values.resize(self.extent, 0.0);
+        }
+        // The mean of the names after the current one.
+        let mut later = 0.0;
+        for (mark, segment) in self
+            .marks
+            .iter()
+            .zip(self.order.chunks(self.stride))
+            .rev()
+            .take_while(|_| !(self.steps.abandoned)())
+        {
             let (mut running, mut laws) = (mark.clone(), vec![mark.clone()]);
-            for name in names.start..names.end - 1 {
-                running.add(&self.steps, name);
+            for &(name, bound) in &segment[..segment.len() - 1] {
+                running.add(&self.steps, name, bound);
                 laws.push(running.snapshot());
             }
-            for (name, law) in names.zip(&laws).rev() {
-                let Some(outcomes) = self.steps.outcomes(name) else { continue };
-                for (payoff, slopes) in payoffs.iter_mut().zip(&mut *slopes) {
-                    slopes[name] = pull_back(
-                        &mut payoff[law.low..],
-                        &law.values,
-                        outcomes.offsets(),
-                        outcomes.weights(),
-                        outcomes.changes(),
-                    );
+            for (&(name, bound), law) in segment.iter().zip(&laws).rev() {
+                if let Some(outcomes) = self.steps.outcomes(name) {
+                    let (start, len) = (law.law().start + outcomes.base, law.values.len() + outcomes.span());
+                    for (BodyPayoff { values, straight: (level, slope) }, slopes) in
+                        payoffs.iter_mut().zip(&mut *slopes)
+                    {
+                        let values = &mut values[law.low..law.low + len];
+                        let index = |cell: i64| (cell - start).clamp(0, len as i64) as usize;
+                        match bound {
+                            Bound::None => {}
+                            Bound::Floor(cell) => values[..index(cell)].fill(0.0),
+                            Bound::Ceiling(cell) => {
+                                let first = *level + *slope * ((start + index(cell) as i64) as f64 + later);
+                                values[index(cell)..]
+                                    .iter_mut()
+                                    .zip(0..)
+                                    .for_each(|(value, j)| *value = first + *slope * f64::from(j));
+                            }
+                        }
+                        let of_over = law.over.mass * *slope * self.steps.losses[name] / self.steps.step;
+                        slopes[name] = of_over
+                            + pull_back(
+                                values,
+                                &law.values,
+                                outcomes.offsets(),
+                                outcomes.weights(),
+                                outcomes.changes(),
+                            );
+                    }
                 }
+                later += self.steps.mean(name);
             }
         }
     }

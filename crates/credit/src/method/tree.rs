@@ -1,7 +1,7 @@
 //! The law of the sum by halving the book and merging the halves by FFT (Rotchell, section 4.3).
 //! With recursion on the small parts it is his combination of section 4.3.6.
 
-use super::recursion::{Recursion, Steps};
+use super::recursion::{Bound, Recursion, Steps};
 use lossfold_numerics::cells::Cells;
 use lossfold_numerics::fft::Fft;
 
@@ -14,7 +14,7 @@ pub fn law(steps: Steps, leaf: usize) -> (Cells, f64) {
     let mut recursion = Recursion::default();
     recursion.start();
     if count <= leaf || (steps.abandoned)() {
-        recursion.add_all(steps.part(0..count.min(leaf)));
+        recursion.add_all(steps.part(0..count.min(leaf)), Bound::None);
         return (recursion.to_cells(), recursion.dropped);
     }
     // The losses are sorted, so halves of equal range have unequal numbers of names.
@@ -28,7 +28,7 @@ pub fn law(steps: Steps, leaf: usize) -> (Cells, f64) {
     if count - middle <= leaf / 2 {
         let (small, dropped) = law(small, leaf);
         recursion.start_from(small.view());
-        recursion.add_all(large);
+        recursion.add_all(large, Bound::None);
         return (recursion.to_cells(), dropped + recursion.dropped);
     }
     let (small, large) = rayon::join(|| law(small, leaf), || law(large, leaf));

@@ -69,6 +69,10 @@ impl Names {
         self.losses.len()
     }
 
+    pub fn is_mostly_long(&self) -> bool {
+        self.most >= -self.least
+    }
+
     /// How many names the first `buckets` hold.
     pub fn in_buckets(&self, buckets: usize) -> usize {
         self.buckets.get(buckets).map_or(self.len(), |bucket| bucket.names.start)

@@ -41,8 +41,10 @@ struct Prefix {
     width: f64,
     widest: f64,
     range: f64,
-    /// The cost of the recursion over them.
+    /// The cost of the recursion over them, and the first two widths once it has cut what passes the windows.
     recursion: f64,
+    cut_width: f64,
+    cut_widest: f64,
     /// How many buckets they fill, if they end with one.
     buckets: Option<usize>,
 }
@@ -74,9 +76,23 @@ impl<'a> Costs<'a> {
             (Spread::of(names, pds), (2.0 / precision).ln(), rule.node_count() == 1);
         let rounded = matches!(grid.resolution, Resolution::Rounded { .. });
         let (mut prefixes, mut squares) = (
-            vec![Prefix { width: 1.0, widest: 1.0, range: 1.0, buckets: Some(0), ..Prefix::default() }],
+            vec![Prefix {
+                width: 1.0,
+                widest: 1.0,
+                cut_width: 1.0,
+                cut_widest: 1.0,
+                range: 1.0,
+                buckets: Some(0),
+                ..Prefix::default()
+            }],
             0.0,
         );
+        let (windows, all) = (grid.windows.ranges(), spread.reach(names, names.buckets.len(), precision));
+        let room = |(low, high): (f64, f64)| match names.is_mostly_long() {
+            true => windows[windows.len() - 1].end as f64 - low / grid.step,
+            false => high / grid.step - windows[0].start as f64,
+        };
+        let (usual_room, most_room) = (room(all).max(1.0), room((names.least, names.most)));
         for (index, bucket) in names.buckets.iter().enumerate() {
             let (low, high) = spread.reach(names, index + 1, precision);
             squares += bucket.largest * bucket.total.abs();
@@ -97,7 +113,11 @@ impl<'a> Costs<'a> {
                 let blur = if rounded { (end as f64 * log_odds).sqrt() } else { 1.0 };
                 let range = before.range + total / grid.step + if rounded { count } else { 0.0 };
                 let width = range.min((high - low) / grid.step + blur);
-                let cells = if count == 1.0 { width } else { 0.35 * before.width + 0.65 * width };
+                let (span, cut_width) = (bucket.largest / grid.step, width.min(usual_room));
+                let cells = if count == 1.0 { width } else { 0.35 * before.width + 0.65 * width }
+                    .min(usual_room + span);
+                let widest = range.min(widest / grid.step + 2.0 * blur);
+                let cut_widest = widest.min(most_room + span);
                 let recursion = before.recursion
                     + count
                         * (PER_STEP
@@ -106,9 +126,11 @@ impl<'a> Costs<'a> {
                 prefixes.push(Prefix {
                     names: end,
                     width,
-                    widest: range.min(widest / grid.step + 2.0 * blur),
+                    widest,
                     range,
                     recursion,
+                    cut_width,
+                    cut_widest,
                     buckets,
                 });
             }
@@ -173,12 +195,14 @@ impl<'a> Costs<'a> {
         dominant: usize,
         gradient: bool,
     ) -> Option<f64> {
-        // Running backwards keeps 2√n laws, and the payoffs on the whole range.
-        let held = if gradient {
-            (2.0 * (body.names as f64).sqrt() * body.widest + 4.0 * body.range) / 4.0
+        let body = &if algorithm == Algorithm::Recursion {
+            Prefix { width: body.cut_width, widest: body.cut_widest, ..*body }
         } else {
-            body.widest
+            *body
         };
+        // Running backwards keeps 2√n laws, and the payoffs on the whole range.
+        let held =
+            if gradient { 0.5 * (body.names as f64).sqrt() * body.widest + body.range } else { body.widest };
         if dominant > MOST_DOMINANT
             || held > limits::NODE_CELLS as f64
             || (algorithm == Algorithm::Fft && dominant > 0 && body.names < 2)
@@ -211,7 +235,7 @@ impl<'a> Costs<'a> {
         }
         // A tree that is one leaf is the recursion, and should lose to it.
         cost + if parts == 1.0 {
-            1.01 * body.recursion
+            1.01 * body.recursion * body.width / body.cut_width.max(1.0)
         } else {
             body.names as f64 * (PER_STEP + 0.6 * width(parts) * PER_CELL)
         }

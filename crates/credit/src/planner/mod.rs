@@ -58,7 +58,7 @@ pub struct Planner<'a> {
     portfolio: &'a Portfolio<'a>,
     scenarios: &'a Scenarios,
     moments: Moments,
-    /// The PDs in the main scenario.
+    /// The PDs that costs are estimated for: nearly those of the main scenario.
     pds: Cow<'a, [f64]>,
     /// How many cells rounding to a grid can move a loss in the tail.
     noise_cells: i64,
@@ -81,7 +81,15 @@ const EXACT_PREMIUM: f64 = 3.0;
 impl<'a> Planner<'a> {
     /// `tail` is the smallest tail probability that will be read.
     pub fn new(portfolio: &'a Portfolio<'a>, scenarios: &'a Scenarios, moments: Moments, tail: f64) -> Self {
-        let pds = portfolio.model.pds_at(scenarios.all[0].z.as_slice());
+        let Portfolio { book, names, model } = portfolio;
+        let mut pds = model.pds_at(scenarios.all[0].z.as_slice());
+        if model.rank() > 0 {
+            // A name that is settled in this scenario is in play at other nodes, and costs time there.
+            pds.to_mut()
+                .iter_mut()
+                .zip(model.marginal_pds(book, names))
+                .for_each(|(pd, marginal)| *pd += 0.1 * (marginal - *pd));
+        }
         Self {
             portfolio,
             scenarios,
@@ -143,7 +151,7 @@ impl<'a> Planner<'a> {
         if best.as_ref().is_some_and(|exact| total(exact) <= need.patience) {
             return best;
         }
-        let step = round_step(need.noise / self.noise_cells as f64);
+        let step = Self::usable(need, (need.noise / self.noise_cells as f64).floor());
         if step >= 2.0 {
             best = cheaper(best, on(step, Resolution::Rounded { noise: self.noise_cells }, lattice, 1.0));
         }
@@ -199,6 +207,14 @@ impl<'a> Planner<'a> {
         Some(Stage { grid, law, gradient, slack: need.slack, precision, roughness: 0.0 })
     }
 
+    /// A pmf gets a round step, so that its losses are easy to read.
+    fn usable(need: &Need, step: f64) -> f64 {
+        let decade = 10f64.powf(step.log10().floor());
+        let round =
+            [8.0, 5.0, 4.0, 2.0, 1.0].map(|digit| digit * decade).into_iter().find(|&round| round <= step);
+        round.filter(|_| need.pmf).unwrap_or(step)
+    }
+
     /// A few of the places, with the first and the last.
     fn samples(need: &Need) -> impl Iterator<Item = f64> {
         let count = need.places.len().min(4);
@@ -224,19 +240,9 @@ impl<'a> Planner<'a> {
         let textures: Vec<(Texture, f64)> = cases.map(texture).collect();
         let coarsest = need.smooth_step.min(self.moments.deviation.max(1.0) / 4.0);
         let step = textures.iter().map(|texture| texture.0.step()).fold(coarsest, f64::min);
-        let step = if need.pmf { round_step(step) } else { step };
+        let step = Self::usable(need, step);
         (step, textures.iter().map(|(texture, scale)| texture.roughness(step) / scale).fold(0.0, f64::max))
     }
-}
-
-/// The largest round number that is at most `step`, so that a pmf's losses are easy to read.
-fn round_step(step: f64) -> f64 {
-    let decade = 10f64.powf(step.log10().floor());
-    [8.0, 5.0, 4.0, 2.0, 1.0]
-        .map(|digit| digit * decade)
-        .into_iter()
-        .find(|&round| round <= step)
-        .unwrap_or(0.0)
 }
 
 /// Each default moves by less than a cell and by nothing on average. By Hoeffding's inequality k of
@@ -257,7 +263,7 @@ fn noise_cells(portfolio: &Portfolio, radius: f64, tail: f64) -> i64 {
             vector::mass_and_moment(&pds).0
         }
     };
-    let defaults = (expected + 3.0 * expected.sqrt() + 2.0).min(names.len() as f64);
-    let deviations = 1.2 - normal::quantile(tail.min(0.01));
+    let defaults = (expected + expected.sqrt() + 2.0).min(names.len() as f64);
+    let deviations = 0.4 - normal::quantile(tail.min(0.01));
     (0.5 * deviations * defaults.sqrt()).min(defaults).ceil() as i64
 }

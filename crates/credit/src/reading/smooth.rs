@@ -6,8 +6,10 @@
 
 use super::{Level, Probe, Reader, TIE};
 use lossfold_numerics::filter::REACH;
+use lossfold_numerics::mixture::Windows;
 use lossfold_numerics::payoff::{Band, Payoff, Shape};
 use lossfold_numerics::tail::Crossing;
+use std::ops::Range;
 
 /// An atom of mass m errs by up to m/2, and moves the difference of the bands by about m/5.
 const OCTAVE_FACTOR: f64 = 2.5;
@@ -80,14 +82,41 @@ impl Reader<'_> {
         x
     }
 
+    /// The ringing of a large atom can cross `level` far from where the true tail does. A quiet place
+    /// between two crossings shows on which side the true one is. Returns the cells that remain.
+    fn true_crossing(&self, level: f64) -> Range<i64> {
+        let mut within = -Windows::FAR..Windows::FAR;
+        while let (Crossing::Cell(first), Crossing::Cell(last)) = self.total.outer_crossings(level, &within) {
+            let side = |cell: i64| {
+                let loss = cell as f64 * self.grid.step;
+                let probe = self.probe(&at(Shape::Step, cell as f64));
+                let doubt = self.uncertainty(&probe) + self.filter_error(Shape::Step, cell as f64);
+                (self.in_focus(loss).is_ok() && (probe.value - level).abs() > 2.0 * doubt)
+                    .then_some((cell, probe.value > level))
+            };
+            let places = [8, 4, 12, 2, 14, 1, 15].map(|sixteenths| first + (last - first) * sixteenths / 16);
+            let clear = |cell: &i64| {
+                cell - first > NEIGHBOURS
+                    && last - cell > NEIGHBOURS
+                    && within.start < *cell
+                    && *cell < within.end
+            };
+            match places.into_iter().filter(clear).find_map(side) {
+                Some((cell, true)) => within.start = cell,
+                Some((cell, false)) => within.end = cell,
+                None => break,
+            }
+        }
+        within
+    }
+
     /// In units, the lowest loss with a tail of `level` + `error` and the highest with `level` − `error`.
-    fn bracket(&self, level: f64, error: f64) -> (f64, f64) {
-        let low = match self.total.outer_crossings(level + error).0 {
+    fn bracket(&self, level: f64, error: f64, within: &Range<i64>) -> (f64, f64) {
+        let low = match self.total.outer_crossings(level + error, within).0 {
             Crossing::Cell(cell) => self.solve(cell, level + error) * self.grid.step,
             Crossing::Gap(gap) => self.gap_span(gap).0,
         };
-        let high = match self.total.outer_crossings(level - error).1 {
-            _ if level <= error => self.names.most,
+        let high = match self.total.outer_crossings(level - error, within).1 {
             Crossing::Cell(cell) => self.solve(cell, level - error) * self.grid.step,
             Crossing::Gap(gap) => self.gap_span(gap).1,
         };
@@ -95,12 +124,19 @@ impl Reader<'_> {
     }
 
     /// Where the true quantile lies if tail probabilities err by `error` and by the filter.
-    fn span(&self, level: f64, error: f64, filter_error: f64, roughness: f64) -> (f64, f64) {
+    fn span(
+        &self,
+        level: f64,
+        error: f64,
+        filter_error: f64,
+        roughness: f64,
+        within: &Range<i64>,
+    ) -> (f64, f64) {
         // However large an atom is, the filter moves no probability further than its reach.
         let (reach, plain, filtered) = (
             REACH as f64 * self.grid.step,
-            self.bracket(level, error),
-            self.bracket(level, error + filter_error),
+            self.bracket(level, error, within),
+            self.bracket(level, error + filter_error, within),
         );
         self.possible((
             filtered.0.max(plain.0 - reach) - roughness,
@@ -122,7 +158,8 @@ impl Reader<'_> {
 
     pub(super) fn smooth_level(&self, tail: f64) -> Result<Level, (f64, f64)> {
         let (step, tie) = (self.grid.step, tail * (1.0 + TIE));
-        let x = self.solve(self.cell_of(self.total.outer_crossings(tie).0)?, tie);
+        let within = &self.true_crossing(tie);
+        let x = self.solve(self.cell_of(self.total.outer_crossings(tie, within).0)?, tie);
         self.in_focus(x * step)?;
         let (beyond, excess, near) = (at(Shape::Step, x), at(Shape::Ramp, x), at(Shape::Spike, x));
         let (mut probability, mut expected) = (self.probe_around(&beyond), self.probe(&excess));
@@ -131,8 +168,8 @@ impl Reader<'_> {
         let roughness = self.stage.roughness * self.planner.scale(x * step);
         let (tail_error, filter_error) = (self.uncertainty(&probability), self.filter_error(Shape::Step, x));
         let (span, by_grid) = (
-            self.span(tie, tail_error, filter_error, roughness),
-            self.span(tie, 0.0, filter_error, roughness),
+            self.span(tie, tail_error, filter_error, roughness, within),
+            self.span(tie, 0.0, filter_error, roughness, within),
         );
         let var = (x * step).round().clamp(span.0, span.1);
 

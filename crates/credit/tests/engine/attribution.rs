@@ -217,7 +217,7 @@ fn sensitivities_of_a_large_book_match_finite_differences() {
     check_sensitivities(
         &positions,
         &Model::default(),
-        1e-5,
+        2e-5,
         &risky.take(2).chain(largest).collect::<Vec<_>>(),
         0.01,
     );

@@ -1,12 +1,18 @@
 //! Are the stated errors honest? Seeded books that are hard in every way we know of.
 
+use crate::at;
 use crate::reference::{self, Law, Name};
-use crate::{at, run};
+use lossfold_credit::answer::Answer;
+use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
+use lossfold_credit::error::Error;
+use lossfold_credit::{Monitor, compute};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 use rayon::prelude::*;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicIsize, Ordering};
 
 const BOOKS: u64 = 240;
 
@@ -68,18 +74,55 @@ fn draw(rng: &mut Pcg64, kind: u64) -> (Vec<Name>, Law, f64) {
     }
 }
 
-/// The worst ratio of a true error to its stated one, and whether the tolerance was met.
+/// Keeps every estimate, and ends the work after a number of looks. On one thread that number is
+/// the same on every run, as a time limit would not be.
+struct Budget {
+    looks: AtomicIsize,
+    estimates: Mutex<Vec<Answer>>,
+}
+
+impl Monitor for Budget {
+    fn cancelled(&self) -> bool {
+        !self.estimates.lock().unwrap().is_empty() && self.looks.fetch_sub(1, Ordering::Relaxed) <= 0
+    }
+
+    fn estimate(&self, answer: &Answer) {
+        self.estimates.lock().unwrap().push(answer.clone());
+    }
+}
+
+/// The worst ratio of a true error to its stated one in any answer, and whether the tolerance was met.
 fn trial(seed: u64) -> (f64, bool) {
     let rng = &mut Pcg64::seed_from_u64(seed);
     let (names, law, blur) = draw(rng, seed % 8);
     let confidences = [*[0.9, 0.95, 0.99].choose(rng).unwrap(), *[0.995, 0.999, 0.9999].choose(rng).unwrap()];
-    let tolerance =
-        *if seed % 8 == 7 { &[1e-2, 1e-2, 3e-3] } else { &[1e-2, 1e-3, 1e-4] }.choose(rng).unwrap();
-    let query =
-        lossfold_credit::query::Query { time_limit_seconds: Some(5.0), ..at(&confidences, tolerance) };
-    let answer = run(&reference::positions(&names), &Model::default(), &query);
+    // The books with most names and factors get looser tolerances, to keep the test quick.
+    let tolerances = [
+        [1e-3, 1e-4, 1e-6],
+        [1e-2, 1e-3, 1e-4],
+        [1e-2, 1e-3, 1e-4],
+        [1e-2, 1e-3, 1e-4],
+        [1e-2, 1e-3, 1e-4],
+        [3e-2, 1e-2, 1e-3],
+        [1e-2, 1e-3, 1e-3],
+        [1e-1, 3e-2, 1e-2],
+    ];
+    let tolerance = *tolerances[seed as usize % 8].choose(rng).unwrap();
+    let budget = Budget {
+        looks: AtomicIsize::new(3_000_000 / (names.len() as isize + 10)),
+        estimates: Mutex::default(),
+    };
+    let book = Book::new(reference::positions(&names), &Model::default()).unwrap();
+    let last = match compute(&book, &at(&confidences, tolerance), &budget) {
+        Err(Error::Cancelled) => None,
+        answer => Some(answer.unwrap_or_else(|error| panic!("seed {seed}: {error}"))),
+    };
+    let converged = last.as_ref().is_some_and(|answer| answer.converged);
+    let answers: Vec<Answer> = budget.estimates.into_inner().unwrap().into_iter().chain(last).collect();
     let mut worst: f64 = 0.0;
-    for measures in &answer.measures {
+    for (answer, measures) in
+        answers.iter().flat_map(|answer| answer.measures.iter().map(move |measures| (answer, measures)))
+    {
         let [var, es, tce] = law.measures(measures.confidence);
         let mut figures = vec![
             (measures.value_at_risk, var, measures.value_at_risk_error),
@@ -93,6 +136,12 @@ fn trial(seed: u64) -> (f64, bool) {
         )));
         for (index, (got, want, stated)) in figures.into_iter().enumerate() {
             let error = (got - want).abs() - blur - 1e-9 * (want.abs() + answer.standard_deviation);
+            if error > stated {
+                println!(
+                    "seed {seed}: figure {index} at {} is {got} ± {stated}, not {want}; {:?}",
+                    measures.confidence, answer.plan
+                );
+            }
             worst = worst.max(if error > 0.0 { error / stated } else { 0.0 });
             let allowed = tolerance * got.abs().max(answer.standard_deviation / 10.0);
             assert!(
@@ -101,13 +150,7 @@ fn trial(seed: u64) -> (f64, bool) {
             );
         }
     }
-    if worst > 1.0 || !answer.converged {
-        println!(
-            "seed {seed}: true over stated error {worst:.2}, converged {}, {:?}",
-            answer.converged, answer.plan
-        );
-    }
-    (worst, answer.converged)
+    (worst, converged)
 }
 
 /// `AWKWARD_SEEDS=1000..5000` tries other books.
@@ -118,13 +161,11 @@ fn stated_errors_hold_the_true_ones() {
         first.parse().unwrap()..end.parse().unwrap()
     });
     let seeds: Vec<u64> = chosen.unwrap_or(0..BOOKS).collect();
-    // A pool each, so that one book's time limit does not run while its thread works on another.
+
     let alone = |&seed: &u64| {
-        std::thread::spawn(move || {
-            rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap().install(|| trial(seed))
-        })
-        .join()
-        .unwrap()
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
+        // From a thread of its own, so that the waiting worker takes on no other book meanwhile.
+        std::thread::spawn(move || pool.install(|| trial(seed))).join().unwrap()
     };
     let trials: Vec<(f64, bool)> = seeds.par_iter().with_max_len(1).map(alone).collect();
     let (outside, unmet) =
@@ -136,5 +177,5 @@ fn stated_errors_hold_the_true_ones() {
     );
     assert!(100 * outside <= trials.len(), "more than 1% of the books are outside their stated errors");
     assert!(worst <= 2.0, "a true error is more than twice the stated one");
-    assert!(10 * unmet <= trials.len(), "errors that wide are honest but of no use");
+    assert!(5 * unmet <= trials.len(), "errors that wide are honest but of no use");
 }

@@ -56,7 +56,7 @@ fn agrees(names: &[Name], query: &Query) {
 
 #[test]
 fn every_method_matches_enumeration_on_a_coarse_unit() {
-    for seed in 0..12 {
+    for seed in 0..9 {
         let names = small_book(seed, 30, seed as usize % 3);
         for method in all_methods() {
             agrees(

@@ -1,0 +1,25 @@
+"""Prints the tables of docs/performance.md."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from . import peers, shapes
+from .harness import Harness
+
+SECTIONS = {"peers": peers.run, "shapes": shapes.run}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("binary", type=Path)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; the default is all")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        for section in options.sections or SECTIONS:
+            SECTIONS[section](Harness(options.binary.resolve(), Path(folder)))
+
+
+main()

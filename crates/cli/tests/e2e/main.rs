@@ -1,0 +1,5 @@
+//! The real binary, on real files and sockets.
+
+mod command;
+mod harness;
+mod server;
