@@ -39,7 +39,9 @@ def financepy(harness: Harness) -> list[str]:
         pmf = law()
         if np.allclose([tail_measures(pmf, m["confidence"]) for m in truth], wanted, rtol=TOLERANCE):
             task = "28 sovereigns, one factor"
-            return row(task, f"FinancePy, {nodes} nodes", fastest(law, 3)[0], harness.risk(*arguments).seconds)
+            return row(
+                task, f"FinancePy, {nodes} nodes", fastest(law, 3)[0], harness.risk(*arguments).seconds
+            )
     raise AssertionError("FinancePy and lossfold do not agree")
 
 

@@ -36,7 +36,9 @@ def independent(harness: Harness, count: int, total: float) -> Path:
     """Rotchell's test shape: uniform PDs, and uniform whole losses that add up to about `total`."""
     rng = np.random.default_rng(15)
     loss = rng.integers(1, round(2 * total / count), count)
-    return harness.write(f"independent-{count}-{total}", {"loss": loss, "pd": rng.uniform(size=count).round(6)})
+    return harness.write(
+        f"independent-{count}-{total}", {"loss": loss, "pd": rng.uniform(size=count).round(6)}
+    )
 
 
 def run(harness: Harness) -> None:
@@ -58,7 +60,9 @@ def run(harness: Harness) -> None:
     for task, arguments in tasks.items():
         found, memory = harness.risk(*arguments, runs=5), f"{harness.megabytes(*arguments):.0f} MB"
         times = [duration(found.seconds), duration(found.compute_seconds)]
-        rows.append([task, found.result["method"], f"{found.result['plan']['tolerance']:.0e}", *times, memory])
+        rows.append(
+            [task, found.result["method"], f"{found.result['plan']['tolerance']:.0e}", *times, memory]
+        )
     print_table(["Task", "Method", "Tolerance", "Process", "Computation", "Peak memory"], rows)
 
     rows = []
@@ -69,5 +73,9 @@ def run(harness: Harness) -> None:
         var, contributions, sensitivities, one_thread = (run.compute_seconds for run in runs)
         ratios = (contributions / var, sensitivities / var, one_thread / contributions)
         rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
-    headings = ["With contributions / VaR alone", "With sensitivities / VaR alone", "One thread / all threads"]
+    headings = [
+        "With contributions / VaR alone",
+        "With sensitivities / VaR alone",
+        "One thread / all threads",
+    ]
     print_table(["Book", *headings], rows)

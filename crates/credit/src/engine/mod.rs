@@ -68,7 +68,12 @@ pub fn compute(book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answ
     tracing::debug!("scenarios");
     let tolerance = query.tolerance(model.rank());
     let portfolio = &Portfolio { book, names, model };
-    let nodes = Nodes::new(portfolio, scenarios, query.cubature)?;
+    let commonest = if query.pmf || !query.cdf_at.is_empty() {
+        1.0 - 1e-4
+    } else {
+        tails.iter().copied().fold(0.0, f64::max)
+    };
+    let nodes = Nodes::new(portfolio, scenarios, query.cubature, commonest)?;
 
     // What the rule leaves out may lose as much as the whole book, and counts to the fourth power.
     let (mean, names) = (moments::mean(portfolio), &portfolio.names);

@@ -258,9 +258,15 @@ impl<'a> Search<'a> {
         let around = |lead: &Lead| {
             let margin = (2.0 * tolerance * scale(lead.var))
                 .max(if sampled { 0.5 } else { 0.1 } * (lead.span.1 - lead.span.0));
-            // Cantelli's bounds need no margin.
-            let margin = if self.best.is_some() { margin } else { 0.0 };
-            (lead.span.0 - margin, lead.span.1 + margin)
+            let rise = lead.var - task.moments.mean;
+            match self.best {
+                Some(_) => (lead.span.0 - margin, lead.span.1 + margin),
+                // Where many names share the loss the scenario's guess is good, and a surprise only costs a pass.
+                None if pilot && rise > task.moments.deviation && task.planner.is_granular() => {
+                    (lead.var - 0.25 * rise, lead.var + 0.25 * rise)
+                }
+                None => lead.span,
+            }
         };
         let focus = leads
             .iter()

@@ -17,7 +17,7 @@ use crate::pass::moments::Moments;
 use crate::query::{Algorithm, MethodChoice};
 use cost::Costs;
 use lossfold_numerics::cubature::Rule;
-use lossfold_numerics::kernel::vector;
+use lossfold_numerics::kernel::{bernoulli, vector};
 use lossfold_numerics::normal;
 use std::borrow::Cow;
 use texture::Texture;
@@ -102,6 +102,12 @@ impl<'a> Planner<'a> {
     /// What an error at this loss is measured against.
     pub fn scale(&self, loss: f64) -> f64 {
         self.portfolio.names.unit.magnitude(loss).max(self.moments.deviation / 10.0)
+    }
+
+    /// Whether the loss in the main scenario is nearly normal.
+    pub fn is_granular(&self) -> bool {
+        let [_, variance, _, fourth] = bernoulli::cumulants(&self.pds, &self.portfolio.names.losses);
+        fourth.abs() < variance * variance && self.portfolio.names.len() > 500
     }
 
     /// The PDs in each scenario that is likely to lead to this loss.

@@ -8,7 +8,9 @@ use crate::error::Violations;
 use crate::names::Spread;
 use crate::pass::Portfolio;
 use crate::query::Cubature;
-use lossfold_numerics::cubature::{ClenshawCurtis, Finite, GaussKronrod, Rule, Sobol, Target, Trapezoid};
+use lossfold_numerics::cubature::{
+    ClenshawCurtis, Finite, GaussKronrod, Rule, Sobol, Spacing, Target, Trapezoid,
+};
 use lossfold_numerics::kernel::{normal, vector};
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -26,19 +28,29 @@ pub struct Nodes<'a> {
     portfolio: &'a Portfolio<'a>,
     scenarios: &'a Scenarios,
     choice: Option<Cubature>,
+    /// The stretch of the first axis on which the losses that will be read begin.
+    fine: (f64, f64),
     /// For each axis, one over the narrowest width of a single PD, and of the whole law.
     steepest: Vec<f64>,
     collective: Vec<f64>,
 }
 
 impl<'a> Nodes<'a> {
+    /// `commonest` is the largest tail probability that will be read.
     pub fn new(
         portfolio: &'a Portfolio<'a>,
         scenarios: &'a Scenarios,
         choice: Option<Cubature>,
+        commonest: f64,
     ) -> Result<Self, Violations> {
         let model = &portfolio.model;
-        let mut nodes = Self { portfolio, scenarios, choice, steepest: Vec::new(), collective: Vec::new() };
+        // From line to line, the place at which a loss is reached scatters by about this much.
+        const SCATTER: f64 = 0.25;
+        let reached = scenarios.all[0].z.norm();
+        let first = -lossfold_numerics::normal::quantile(commonest) * reached / scenarios.radius;
+        let fine = (first.min(reached).max(-8.0) - SCATTER, reached + SCATTER);
+        let mut nodes =
+            Self { portfolio, scenarios, choice, fine, steepest: Vec::new(), collective: Vec::new() };
         if model.rank() == 0 {
             return Ok(nodes);
         }
@@ -133,8 +145,13 @@ impl<'a> Nodes<'a> {
     pub fn for_moments(&self, outside: f64) -> Arc<dyn Rule> {
         let steps: Vec<f64> =
             self.steepest.iter().map(|steepness| (1.0 / steepness.hypot(1.0)).clamp(0.25, 0.8)).collect();
-        let automatic =
-            Self { choice: None, steepest: self.steepest.clone(), collective: Vec::new(), ..*self };
+        let automatic = Self {
+            choice: None,
+            fine: (-8.0, 8.0),
+            steepest: self.steepest.clone(),
+            collective: Vec::new(),
+            ..*self
+        };
         let line_step = steps.first().copied().unwrap_or(1.0);
         automatic.rule(automatic.kind(&steps, outside), steps, line_step, 32, outside)
     }
@@ -169,7 +186,12 @@ impl<'a> Nodes<'a> {
                 Arc::new(ClenshawCurtis::new(steps.len(), steps.iter().copied().fold(1.0, f64::min), outside))
             }
             Cubature::GaussKronrod => self.between_steps(steps[0], outside),
-            Cubature::Sobol => Arc::new(Sobol::new(self.targets(), line_step, lines, outside)),
+            Cubature::Sobol => Arc::new(Sobol::new(
+                self.targets(),
+                Spacing { step: line_step, fine: self.fine },
+                lines,
+                outside,
+            )),
         }
     }
 

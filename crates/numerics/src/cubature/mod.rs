@@ -16,7 +16,7 @@ pub use clenshaw_curtis::ClenshawCurtis;
 pub use condense::{condense, points_for_probit};
 pub use finite::Finite;
 pub use gauss_kronrod::GaussKronrod;
-pub use sobol::{Sobol, Target};
+pub use sobol::{Sobol, Spacing, Target};
 pub use sum::{Integrand, Linear, Parts, Scope, integrate};
 pub use trapezoid::Trapezoid;
 

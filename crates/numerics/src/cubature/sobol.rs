@@ -28,26 +28,67 @@ pub struct Target {
     pub bundles: usize,
 }
 
+/// The spacing of the nodes along a line: `step` within `fine`, and growing smoothly outside it.
+#[derive(Clone, Copy, Debug)]
+pub struct Spacing {
+    pub step: f64,
+    /// For the first target. For one that lies further out, it moves out as far.
+    pub fine: (f64, f64),
+}
+
+impl Spacing {
+    /// The normal density itself is integrated to 1e-17 at this step.
+    const WIDEST: f64 = 0.7;
+
+    /// The places within `radius`, each with its spacing, of an even grid that is shifted by `shift`
+    /// of a step and then stretched. A change of variables keeps the estimate unbiased.
+    fn places(self, moved_by: f64, shift: f64, radius: f64) -> impl Iterator<Item = (f64, f64)> {
+        let (low, high) = ((self.fine.0 + moved_by).max(-radius), (self.fine.1 + moved_by).min(radius));
+        let (extra, cells) = ((Self::WIDEST - self.step).max(0.0), (high - low) / self.step);
+        // A hinge that is rounded over about a node, and its slope.
+        let hinge = |u: f64| (u.max(0.0) + (-u.abs()).exp().ln_1p(), 1.0 / (1.0 + (-u).exp()));
+        let reach = |distance: f64| (distance / Self::WIDEST.max(self.step)) as i32 + 5;
+        let place = move |j: i32| {
+            let u = f64::from(j) + shift;
+            let (above, below) = (hinge(u - cells - 2.0), hinge(-u - 2.0));
+            (low + self.step * u + extra * (above.0 - below.0), self.step + extra * (above.1 + below.1))
+        };
+        (-reach(low + radius)..=cells as i32 + reach(radius - high))
+            .map(place)
+            .filter(move |place| place.0.abs() <= radius)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Sobol {
     targets: Arc<[Target]>,
     /// The target of each bundle.
     bundles: Vec<usize>,
-    step: f64,
+    spacing: Spacing,
     outside: f64,
     radius: f64,
+    per_line: usize,
     /// Antithetic pairs in each bundle and scrambling, and how many of them the last refinement kept.
     pairs: usize,
     kept: usize,
 }
 
 impl Sobol {
-    pub fn new(targets: Vec<Target>, step: f64, min_lines: usize, outside: f64) -> Self {
+    pub fn new(targets: Vec<Target>, spacing: Spacing, min_lines: usize, outside: f64) -> Self {
         let bundles: Vec<usize> =
             targets.iter().enumerate().flat_map(|(index, target)| vec![index; target.bundles]).collect();
         let pairs = min_lines.div_ceil(2 * SCRAMBLINGS * bundles.len()).next_power_of_two();
         let radius = radius(1, outside / targets.len() as f64);
-        Self { targets: targets.into(), bundles, step, outside, radius, pairs, kept: 0 }
+        Self {
+            targets: targets.into(),
+            bundles,
+            spacing,
+            outside,
+            radius,
+            per_line: spacing.places(0.0, 0.5, radius).count(),
+            pairs,
+            kept: 0,
+        }
     }
 
     /// Reflects a line along the first axis so that it points at `place`.
@@ -84,7 +125,7 @@ impl Rule for Sobol {
     }
 
     fn node_count(&self) -> usize {
-        self.line_count() * (2.0 * self.radius / self.step) as usize
+        self.line_count() * self.per_line
     }
 
     fn line(&self, index: usize, scope: Scope) -> Line {
@@ -102,7 +143,7 @@ impl Rule for Sobol {
             f64::from(sobol_burley::sample(pair as u32, axis as u32, scrambling as u32)) + 0.5f64.powi(24)
         };
         let mut line = Line { origin: vec![0.0], ..Line::default() };
-        let mut weight = self.step / (2 * SCRAMBLINGS * self.pairs * target.bundles) as f64;
+        let mut weight = 1.0 / (2 * SCRAMBLINGS * self.pairs * target.bundles) as f64;
         for (axis, deviation) in (1..).zip(&target.deviations) {
             let draw = normal::quantile(uniform(axis)) * if mirrored { -1.0 } else { 1.0 };
             line.origin.push(deviation * draw);
@@ -113,10 +154,11 @@ impl Rule for Sobol {
         }
         let (share, shift) =
             (self.share_along(aimed_at, &line), (uniform(0) + if mirrored { 0.5 } else { 0.0 }).fract());
-        let last = (self.radius / self.step).ceil() as i64;
-        let places =
-            (-last - 1..=last).map(|j| (j as f64 + shift) * self.step).filter(|t| t.abs() <= self.radius);
-        line.nodes = places.map(|t| Node::new(t, weight * share(t) * normal::density(t), part)).collect();
+        let distance = |target: &Target| dot(&target.place, &target.place).sqrt();
+        let places = self.spacing.places(distance(target) - distance(&self.targets[0]), shift, self.radius);
+        line.nodes = places
+            .map(|(t, step)| Node::new(t, weight * step * share(t) * normal::density(t), part))
+            .collect();
         line
     }
 
@@ -147,6 +189,6 @@ impl Rule for Sobol {
     }
 
     fn reaching(&self, outside: f64) -> Arc<dyn Rule> {
-        Arc::new(Self::new(self.targets.to_vec(), self.step, self.line_count(), outside))
+        Arc::new(Self::new(self.targets.to_vec(), self.spacing, self.line_count(), outside))
     }
 }

@@ -71,7 +71,11 @@ fn sobol_lines_find_a_tail_that_lies_across_them() {
         bundles,
     };
     let targets = vec![target([3.0, 0.0, 0.0, 0.0, 0.0], 1.2, 1), target([0.5, 0.0, 2.9, 0.0, 0.0], 1.0, 2)];
-    converges(Arc::new(Sobol::new(targets, 0.5, 256, 1e-12)), &[0.5, 0.2, 3.0, 0.1, 0.0], 1e-2);
+    converges(
+        Arc::new(Sobol::new(targets, Spacing { step: 0.2, fine: (2.5, 3.5) }, 256, 1e-12)),
+        &[0.5, 0.2, 3.0, 0.1, 0.0],
+        1e-2,
+    );
 }
 
 #[test]
