@@ -1,7 +1,7 @@
 //! Waits for an answer and prints it.
 
 use crate::failure::{Failure, tell};
-use crate::progress::Progress;
+use crate::progress::{Progress, REDRAW_EVERY};
 use lossfold_api::Answer;
 use lossfold_api::v1::RiskEvent;
 use std::fs::File;
@@ -35,12 +35,18 @@ pub fn stdout() -> BufWriter<io::StdoutLock<'static>> {
 }
 
 pub async fn gather(mut events: BoxStream<RiskEvent>) -> Result<Answer, Status> {
-    let (mut answer, mut progress) = (Answer::default(), Progress::start());
-    while let Some(event) = events.try_next().await? {
-        progress.show(&event);
-        answer.extend([event]);
+    let (mut answer, mut progress) = (Answer::default(), Progress::default());
+    let mut redraw = tokio::time::interval_at(tokio::time::Instant::now() + REDRAW_EVERY, REDRAW_EVERY);
+    loop {
+        tokio::select! {
+            _ = redraw.tick() => progress.draw(),
+            event = events.try_next() => {
+                let Some(event) = event? else { return Ok(answer) };
+                progress.note(&event);
+                answer.extend([event]);
+            }
+        }
     }
-    Ok(answer)
 }
 
 pub fn print(answer: &Answer, arguments: &Arguments) -> Result<(), Failure> {

@@ -1,27 +1,25 @@
 //! A progress bar on standard error, for work that takes long enough to wonder about.
 
 use indicatif::{ProgressBar, ProgressStyle};
-use lossfold_api::v1::RiskEvent;
 use lossfold_api::v1::risk_event::Kind;
+use lossfold_api::v1::{self, RiskEvent};
 use lossfold_report::{amount, printable};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-const SHOWN_AFTER: Duration = Duration::from_millis(300);
+/// Work that ends before the first drawing shows no bar.
+pub const REDRAW_EVERY: Duration = Duration::from_millis(250);
 const STEPS: u64 = 1000;
 
 /// It draws nothing unless standard error is a terminal, and is wiped when dropped.
+#[derive(Default)]
 pub struct Progress {
-    started: Instant,
+    latest: v1::Progress,
     bar: Option<ProgressBar>,
     estimate: String,
 }
 
 impl Progress {
-    pub fn start() -> Self {
-        Self { started: Instant::now(), bar: None, estimate: String::new() }
-    }
-
-    pub fn show(&mut self, event: &RiskEvent) {
+    pub fn note(&mut self, event: &RiskEvent) {
         match &event.kind {
             Some(Kind::Estimate(estimate)) => {
                 if let Some(measures) = estimate.measures.last() {
@@ -31,23 +29,20 @@ impl Progress {
                     self.estimate = format!("VaR so far {}{error}", amount(measures.value_at_risk));
                 }
             }
-            Some(Kind::Progress(progress)) if self.started.elapsed() >= SHOWN_AFTER => {
-                let bar = self.bar.get_or_insert_with(|| {
-                    let style =
-                        ProgressStyle::with_template("{prefix:>12} [{bar:24}] {elapsed:>4}  {wide_msg}")
-                            .expect("the template is valid");
-                    let bar = ProgressBar::new(STEPS)
-                        .with_style(style.progress_chars("=> "))
-                        .with_elapsed(self.started.elapsed());
-                    bar.enable_steady_tick(Duration::from_secs(1));
-                    bar
-                });
-                bar.set_prefix(printable(&progress.step));
-                bar.set_message(self.estimate.clone());
-                bar.set_position((progress.done * STEPS as f64) as u64);
-            }
+            Some(Kind::Progress(progress)) => self.latest = progress.clone(),
             _ => {}
         }
+    }
+
+    pub fn draw(&mut self) {
+        let bar = self.bar.get_or_insert_with(|| {
+            let style = ProgressStyle::with_template("{prefix:>12} [{bar:24}] {elapsed:>4}  {wide_msg}")
+                .expect("the template is valid");
+            ProgressBar::new(STEPS).with_style(style.progress_chars("=> ")).with_elapsed(REDRAW_EVERY)
+        });
+        bar.set_prefix(printable(&self.latest.step));
+        bar.set_message(self.estimate.clone());
+        bar.set_position((self.latest.done * STEPS as f64) as u64);
     }
 }
 

@@ -12,7 +12,7 @@ mod status;
 
 pub use events::Events;
 
-use lossfold_api::v1::RiskQuery;
+use lossfold_api::v1::{Progress, RiskQuery, risk_event::Kind};
 use queue::Queue;
 use std::num::NonZeroUsize;
 use tonic::Status;
@@ -46,6 +46,7 @@ impl Service {
     /// Queues a query. Dropping the stream stops the work.
     pub fn compute(&self, query: Option<RiskQuery>, sensitivities: bool) -> Result<Events, Status> {
         let (reporter, events) = events::channel();
+        reporter.offer(Kind::Progress(Progress { step: "queued".to_owned(), done: 0.0 }));
         let span = tracing::Span::current();
         self.queue.submit(Box::new(move || {
             span.in_scope(|| job::run(query.unwrap_or_default(), sensitivities, reporter))

@@ -84,13 +84,13 @@ impl Reader<'_> {
 
     /// The ringing of a large atom can cross `level` far from where the true tail does. A quiet place
     /// between two crossings shows on which side the true one is. Returns the cells that remain.
-    fn true_crossing(&self, level: f64) -> Range<i64> {
+    fn true_crossing(&self, level: f64, error: impl Fn(&Probe) -> f64) -> Range<i64> {
         let mut within = -Windows::FAR..Windows::FAR;
         while let (Crossing::Cell(first), Crossing::Cell(last)) = self.total.outer_crossings(level, &within) {
             let side = |cell: i64| {
                 let loss = cell as f64 * self.grid.step;
                 let probe = self.probe(&at(Shape::Step, cell as f64));
-                let doubt = self.uncertainty(&probe) + self.filter_error(Shape::Step, cell as f64);
+                let doubt = error(&probe) + self.filter_error(Shape::Step, cell as f64);
                 (self.in_focus(loss).is_ok() && (probe.value - level).abs() > 2.0 * doubt)
                     .then_some((cell, probe.value > level))
             };
@@ -158,8 +158,9 @@ impl Reader<'_> {
 
     pub(super) fn smooth_level(&self, tail: f64) -> Result<Level, (f64, f64)> {
         let (step, tie) = (self.grid.step, tail * (1.0 + TIE));
-        let within = &self.true_crossing(tie);
-        let x = self.solve(self.cell_of(self.total.outer_crossings(tie, within).0)?, tie);
+        let (likely, possible) =
+            (&self.true_crossing(tie, |_| 0.0), &self.true_crossing(tie, |probe| self.uncertainty(probe)));
+        let x = self.solve(self.cell_of(self.total.outer_crossings(tie, likely).0)?, tie);
         self.in_focus(x * step)?;
         let (beyond, excess, near) = (at(Shape::Step, x), at(Shape::Ramp, x), at(Shape::Spike, x));
         let (mut probability, mut expected) = (self.probe_around(&beyond), self.probe(&excess));
@@ -168,8 +169,8 @@ impl Reader<'_> {
         let roughness = self.stage.roughness * self.planner.scale(x * step);
         let (tail_error, filter_error) = (self.uncertainty(&probability), self.filter_error(Shape::Step, x));
         let (span, by_grid) = (
-            self.span(tie, tail_error, filter_error, roughness, within),
-            self.span(tie, 0.0, filter_error, roughness, within),
+            self.span(tie, tail_error, filter_error, roughness, possible),
+            self.span(tie, 0.0, filter_error, roughness, likely),
         );
         let var = (x * step).round().clamp(span.0, span.1);
 

@@ -10,7 +10,7 @@ use lossfold_credit::{Monitor, compute};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
-use rayon::prelude::*;
+
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
@@ -76,9 +76,15 @@ fn draw(rng: &mut Pcg64, kind: u64) -> (Vec<Name>, Law, f64) {
 
 /// Keeps every estimate, and ends the work after a number of looks. On one thread that number is
 /// the same on every run, as a time limit would not be.
-struct Budget {
+pub struct Budget {
     looks: AtomicIsize,
     estimates: Mutex<Vec<Answer>>,
+}
+
+impl Budget {
+    pub fn of(looks: usize) -> Self {
+        Self { looks: AtomicIsize::new(looks as isize), estimates: Mutex::default() }
+    }
 }
 
 impl Monitor for Budget {
@@ -108,10 +114,7 @@ fn trial(seed: u64) -> (f64, bool) {
         [1e-1, 3e-2, 1e-2],
     ];
     let tolerance = *tolerances[seed as usize % 8].choose(rng).unwrap();
-    let budget = Budget {
-        looks: AtomicIsize::new(3_000_000 / (names.len() as isize + 10)),
-        estimates: Mutex::default(),
-    };
+    let budget = Budget::of(3_000_000 / (names.len() + 10));
     let book = Book::new(reference::positions(&names), &Model::default()).unwrap();
     let last = match compute(&book, &at(&confidences, tolerance), &budget) {
         Err(Error::Cancelled) => None,
@@ -153,21 +156,9 @@ fn trial(seed: u64) -> (f64, bool) {
     (worst, converged)
 }
 
-/// `AWKWARD_SEEDS=1000..5000` tries other books.
 #[test]
 fn stated_errors_hold_the_true_ones() {
-    let chosen = std::env::var("AWKWARD_SEEDS").ok().map(|range| {
-        let (first, end) = range.split_once("..").expect("a range such as 0..240");
-        first.parse().unwrap()..end.parse().unwrap()
-    });
-    let seeds: Vec<u64> = chosen.unwrap_or(0..BOOKS).collect();
-
-    let alone = |&seed: &u64| {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
-        // From a thread of its own, so that the waiting worker takes on no other book meanwhile.
-        std::thread::spawn(move || pool.install(|| trial(seed))).join().unwrap()
-    };
-    let trials: Vec<(f64, bool)> = seeds.par_iter().with_max_len(1).map(alone).collect();
+    let trials = crate::for_seeds("AWKWARD_SEEDS", BOOKS, trial);
     let (outside, unmet) =
         (trials.iter().filter(|trial| trial.0 > 1.0).count(), trials.iter().filter(|trial| !trial.1).count());
     let worst = trials.iter().map(|trial| trial.0).fold(0.0, f64::max);

@@ -3,6 +3,7 @@
 mod attribution;
 mod awkward;
 mod behaviour;
+mod extremes;
 mod methods;
 mod published;
 mod reference;
@@ -45,6 +46,26 @@ fn synthetic(names: usize, factors: usize, shorts: f64) -> Positions {
             .collect(),
         ..Positions::default()
     }
+}
+
+/// Runs a trial for each seed, on one thread each. The variable can give another range, such as `1000..5000`.
+fn for_seeds<T: Send>(variable: &str, count: u64, trial: impl Fn(u64) -> T + Sync) -> Vec<T> {
+    let chosen = std::env::var(variable).ok().map(|range| {
+        let (first, end) = range.split_once("..").expect("a range such as 0..240");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    let seeds = std::sync::Mutex::new(chosen.unwrap_or(0..count));
+    let worker = || {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
+        std::iter::from_fn(|| seeds.lock().unwrap().next())
+            .map(|seed| pool.install(|| trial(seed)))
+            .collect::<Vec<T>>()
+    };
+    std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(worker)).collect();
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    })
 }
 
 #[track_caller]

@@ -34,7 +34,7 @@ impl Trapezoid {
         let signed = parts
             .iter()
             .enumerate()
-            .map(|(part, v)| if (part & axes).count_ones() % 2 == 0 { *v } else { -v });
+            .map(|(part, v)| if (part & axes).count_ones().is_multiple_of(2) { *v } else { -v });
         signed.sum::<f64>().abs()
     }
 }
