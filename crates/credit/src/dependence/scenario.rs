@@ -67,7 +67,8 @@ impl Surface<'_> {
         let (mut base, mut pds, mut pull) = (Vec::new(), vec![0.0; losses.len()], vec![0.0; losses.len()]);
         self.model.distances(&point.as_slice()[..rank], &mut base);
         vector::divide(&mut base, self.deviations);
-        normal_kernel::cdf_and_density(&base, &base, 0.0, &mut pds, &mut pull);
+        normal_kernel::cdf(&base, &base, 0.0, &mut pds);
+        normal_kernel::density(&base, &base, 0.0, &mut pull);
         let (mean, variance) = bernoulli::mean_and_variance(&pds, losses);
         let deviation = variance.sqrt().max(1e-9);
         let spreading = 0.5 * point[rank] / deviation;

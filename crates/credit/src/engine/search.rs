@@ -227,19 +227,19 @@ impl<'a> Search<'a> {
             })
         };
         let points = || task.points.iter().copied().filter(|point| (names.least..names.most).contains(point));
-        let sampled = task.nodes.is_sampled();
+        let (sampled, small) = (task.nodes.is_sampled(), names.len() <= 500);
 
         // Sampling error is the dearest to lessen, so it gets the most room. Truncation is cheap,
         // and on a small book all but free.
         let grid_share = if sampled { 0.3 } else { 0.6 };
-        let truncation_share = if sampled || pilot || names.len() > 500 { 1e-2 } else { 1e-3 };
+        let truncation_share = if sampled || pilot || !small { 1e-2 } else { 1e-3 };
         let slack_at = |(&tail, lead): (&f64, &Lead)| {
             f64::min(tail, 1.0 - tail) * (scale(lead.es) / (names.most - lead.var).max(1.0)).clamp(1e-9, 1.0)
         };
         let mut slack =
             tolerance * truncation_share * task.tails.iter().zip(leads).map(slack_at).fold(1.0, f64::min);
         if !pilot {
-            slack = slack.min(self.most_slack).min(if query.pmf { 1e-12 } else { 1.0 });
+            slack = slack.min(self.most_slack).min(if query.pmf && small { 1e-12 } else { 1.0 });
         }
         if query.sensitivities {
             // A derivative to a small PD weighs states that are as rare as that PD.

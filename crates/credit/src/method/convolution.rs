@@ -85,16 +85,20 @@ impl Method for Convolution<'_> {
         }
     }
 
-    fn differentiate(&self, given: Given, payoffs: &[Payoff], _work: &mut Work, out: &mut Gradients) {
+    fn differentiate(&self, given: Given, payoffs: &[Payoff], work: &mut Work, out: &mut Gradients) {
         let (tape, dominant) =
             (Tape::record(self.body_steps(given), self.bound), self.setting.dominant(given, true));
         let body = TopDown::new(tape.end.law());
         let (start, len) = (body.cells().start, body.cells().values.len());
-        let (grid, over, mut on_body) = (self.setting.grid, tape.end.over, Vec::new());
+        let (grid, over, bends, mut on_body) =
+            (self.setting.grid, tape.end.over, &mut work.cells, Vec::new());
         for (index, payoff) in payoffs.iter().enumerate() {
             // The payoff as the body sees it has a hinge for each outcome. Jumps and bends are
             // marked first and summed in one sweep.
-            let (mut jumps, mut bends) = (vec![0.0; len], vec![0.0; len]);
+            let mut jumps = Vec::with_capacity(tape.extent);
+            jumps.resize(len, 0.0);
+            bends.clear();
+            bends.resize(len, 0.0);
             let straight = payoff.straight(grid.cell_in_gap(grid.focus.len()), 0.0);
             let mut on_outcomes = Vec::with_capacity(dominant.law.0.len());
             for &(units, p) in &dominant.law.0 {
@@ -116,7 +120,7 @@ impl Method for Convolution<'_> {
                 on_outcomes.push(value);
             }
             let (mut level, mut slope) = (0.0, 0.0);
-            for (jump, bend) in jumps.iter_mut().zip(bends) {
+            for (jump, bend) in jumps.iter_mut().zip(&*bends) {
                 level += slope + *jump;
                 slope += bend;
                 *jump = level;

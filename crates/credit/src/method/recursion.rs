@@ -156,7 +156,7 @@ pub struct Tape<'a> {
     stride: usize,
     marks: Vec<Recursion>,
     /// How far above the origin any step reached.
-    extent: usize,
+    pub extent: usize,
     pub end: Recursion,
 }
 
@@ -179,8 +179,8 @@ impl<'a> Tape<'a> {
     /// Sets each payoff's `slopes` for the names.
     pub fn differentiate(&self, mut payoffs: Vec<BodyPayoff>, slopes: &mut [Vec<f64>]) {
         for BodyPayoff { values, .. } in &mut payoffs {
-            values.splice(0..0, std::iter::repeat_n(0.0, self.end.low));
             values.resize(self.extent, 0.0);
+            values.rotate_right(self.end.low);
         }
         // The mean of the names after the current one.
         let mut later = 0.0;

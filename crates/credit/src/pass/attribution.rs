@@ -73,7 +73,6 @@ struct Attribution<'a> {
 struct Scratch {
     work: Work,
     gradients: Gradients,
-    pds: Vec<f64>,
     densities: Vec<f64>,
     /// For each differentiated payoff, the sums along the current line of ∂V/∂uᵢ and of t·∂V/∂uᵢ.
     on_line: Vec<[Vec<f64>; 2]>,
@@ -144,14 +143,7 @@ impl Attribution<'_> {
         }
         scratch.densities.resize(names.len(), 1.0);
         if model.constant_pds().is_none() {
-            scratch.pds.resize(names.len(), 0.0);
-            normal::cdf_and_density(
-                &visit.ray.base,
-                visit.ray.slopes(model),
-                t,
-                &mut scratch.pds,
-                &mut scratch.densities,
-            );
+            normal::density(&visit.ray.base, visit.ray.slopes(model), t, &mut scratch.densities);
         }
         for ([plain, along], slopes) in scratch.on_line.iter_mut().zip(&gradients.slopes[self.weighing..]) {
             vector::add_product(plain, weight, slopes, &scratch.densities);

@@ -97,8 +97,8 @@ impl<'a> Nodes<'a> {
     /// can hide the fast movement of the many small ones, so each prefix of buckets is tried.
     fn sharpness(&self, z: &[f64]) -> f64 {
         let Portfolio { names, model, .. } = self.portfolio;
-        let (mut pds, mut densities) = (vec![0.0; names.len()], vec![0.0; names.len()]);
-        normal::cdf_and_density(&model.ray_through(z).base, &model.slopes, 0.0, &mut pds, &mut densities);
+        let (pds, mut densities) = (model.pds_at(z), vec![0.0; names.len()]);
+        normal::density(&model.ray_through(z).base, &model.slopes, 0.0, &mut densities);
         let mut speeds = vec![0.0; names.len()];
         vector::add_product(&mut speeds, 1.0, &densities, &model.slopes);
         let (spread, mut speed, mut sharpest) = (Spread::of(names, &pds), 0.0, 0.0);

@@ -177,12 +177,12 @@ impl Reader<'_> {
         // The most probability that detail finer than the grid can hold at VaR.
         let comb = 2.0 * roughness * self.total.expect(&near).abs() / step;
         let resolution = step * self.filter_error(Shape::Ramp, x) / tail + roughness * (comb / tail).min(1.0);
-        let (es, es_figure) = if span.0 == span.1 && self.resolves_units() {
+        let (es, es_figure) = if by_grid == (var, var) && self.resolves_units() {
             // Half way to the next unit no atom rings, so the excess over VaR is taken from there.
             let clear = (var + 0.5) / step;
             let excess = self.probe(&at(Shape::Ramp, clear).plus(0.5 / step, &at(Shape::Step, clear)));
             let excess = Probe { error: excess.error.max(expected.error), ..excess };
-            self.shortfall(tail, var / step, span, excess, 0.0, RINGING / tail)
+            self.shortfall(tail, var / step, span, excess, tail_error, RINGING / tail)
         } else {
             self.shortfall(tail, x, span, expected, tail_error, resolution)
         };

@@ -102,7 +102,7 @@ fn a_book_that_loses_in_many_directions_is_right() {
             pd: 0.002,
             common: 0.0,
             sector: index / 60,
-            beta: if index / 60 % 2 == 0 { 0.8 } else { -0.8 },
+            beta: if (index / 60).is_multiple_of(2) { 0.8 } else { -0.8 },
         };
         let names: Vec<Name> = (0..60 * sectors).map(name).collect();
         let (law, answer) = (

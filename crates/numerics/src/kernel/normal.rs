@@ -54,12 +54,11 @@ pub fn cdf(base: &[f64], slope: &[f64], t: f64, out: &mut [f64]) {
     }));
 }
 
-/// As [`cdf`], with the normal density at the same arguments.
-pub fn cdf_and_density(base: &[f64], slope: &[f64], t: f64, out: &mut [f64], density: &mut [f64]) {
+/// `out` = φ(`base` + `t`·`slope`).
+pub fn density(base: &[f64], slope: &[f64], t: f64, out: &mut [f64]) {
     vectorised!(s => for_parts!(out.len(), part => {
-        let (cdf, bell) = cdf_and_bell(part.load(s, slope).mul_add(t, part.load(s, base)));
-        part.store(cdf, out);
-        part.store(bell * crate::normal::PEAK, density);
+        let x = part.load(s, slope).mul_add(t, part.load(s, base));
+        part.store(cdf_and_bell(x).1 * crate::normal::PEAK, out);
     }));
 }
 

@@ -36,11 +36,11 @@ fn normal_cdf_keeps_its_digits_in_the_tail() {
     on_each_instruction_set(|rng, len| {
         let (base, slope) = (draws(rng, len, -20.0, 8.0), draws(rng, len, -2.0, 2.0));
         let size = draws(rng, len, -1.0, 1.0);
-        let [mut cdf, mut again, mut density, mut worst] = [(); 4].map(|()| vec![0.0; len]);
+        let [mut cdf, mut density, mut worst] = [(); 3].map(|()| vec![0.0; len]);
         normal::cdf(&base, &slope, 2.0, &mut cdf);
-        normal::cdf_and_density(&base, &slope, 2.0, &mut again, &mut density);
+        normal::density(&base, &slope, 2.0, &mut density);
         normal::worst_cdf(&base, &slope, &size, (-1.0, 2.0), &mut worst);
-        assert_eq!(cdf, again);
+
         let plain = |x: f64| 0.5 * libm::erfc(-x / 2f64.sqrt());
         for i in 0..len {
             let x = base[i] + 2.0 * slope[i];
