@@ -144,8 +144,7 @@ pub(super) fn obligors(obligors: &[String], pds: &[f64], loadings: &Loadings, ro
             disagree("pd".into(), Shown(pds[row]).to_string(), Shown(pds[lead]).to_string());
         }
         for column in &loadings.columns {
-            let same_factor = column.pick.factor(row) == column.pick.factor(lead) || column.beta[row] == 0.0;
-            if column.beta[row] != column.beta[lead] || !same_factor {
+            if column.beta[row] != column.beta[lead] || column.pick.factor(row) != column.pick.factor(lead) {
                 disagree(column.heading(), loadings.describe(column, row), loadings.describe(column, lead));
             }
         }

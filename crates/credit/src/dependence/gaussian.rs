@@ -70,7 +70,9 @@ impl Gaussian {
             axes: Matrix::zeros(factors, 0),
             importance: Matrix::zeros(0, 0),
         };
-        if loadings.columns.iter().all(|column| column.beta.iter().all(|&beta| beta == 0.0)) {
+        if !loadings.factors.is_stressed()
+            && loadings.columns.iter().all(|column| column.beta.iter().all(|&beta| beta == 0.0))
+        {
             model.constant = Some(pds.collect());
             return model;
         }
@@ -260,7 +262,7 @@ impl Gaussian {
 
     /// Each name's PD before the free factors are known.
     pub fn marginal_pds(&self, book: &Book, names: &Names) -> Vec<f64> {
-        if !book.loadings.factors.is_stressed() || self.constant.is_some() {
+        if !book.loadings.factors.is_stressed() {
             return names.rows.iter().map(|&row| book.pds[row as usize]).collect();
         }
         let mut variances: Vec<f64> = self.own_deviations.iter().map(|own| own * own).collect();

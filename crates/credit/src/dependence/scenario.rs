@@ -169,8 +169,8 @@ impl Surface<'_> {
 impl Scenarios {
     /// Finds the scenarios for a tail probability, and turns the model's first axis to the main one.
     pub fn find(model: &mut Gaussian, names: &Names, tail: f64) -> Self {
-        /// Widening the samples on more axes than this costs more in uneven weights than it gains.
-        const WIDENED_AXES: usize = 8;
+        /// The axes are sorted by importance, and those after this many hardly bend the tail.
+        const WIDENED_AXES: usize = 32;
         let (rank, radius) = (model.rank(), (-normal::quantile(tail)).max(1.0));
         if rank == 0 {
             let (mean, variance) = bernoulli::mean_and_variance(&model.pds_at(&[]), &names.losses);

@@ -97,7 +97,7 @@ pub(super) fn add_to(answer: &mut Answer, task: &Task, findings: &Findings) -> R
     }
     if query.sensitivities
         && book.loadings.correlation == Correlation::CommonRho
-        && model.constant_pds().is_some()
+        && book.loadings.systematic[0] == 0.0
     {
         answer
             .warnings
@@ -156,12 +156,13 @@ fn sensitivities(
         name_of.iter().enumerate().map(to_loading).collect::<Vec<_>>()
     };
     let by_column: Vec<Vec<Option<Pair>>> = loadings.columns.iter().enumerate().map(to_loadings).collect();
-    let correlation = (loadings.correlation == Correlation::CommonRho && !independent).then(|| {
-        let mut total = Pair::default();
-        let leads = by_column[0].iter().enumerate().filter(|entry| book.lead(entry.0) == entry.0);
-        leads.filter_map(|entry| *entry.1).for_each(|own| total += own);
-        total
-    });
+    let correlation =
+        (loadings.correlation == Correlation::CommonRho && loadings.systematic[0] > 0.0).then(|| {
+            let mut total = Pair::default();
+            let leads = by_column[0].iter().enumerate().filter(|entry| book.lead(entry.0) == entry.0);
+            leads.filter_map(|entry| *entry.1).for_each(|own| total += own);
+            total
+        });
     Sensitivities {
         pd: name_of.iter().enumerate().map(to_pd).collect(),
         loss,

@@ -208,6 +208,18 @@ fn sensitivities_to_correlated_and_fixed_factors_match_finite_differences() {
 }
 
 #[test]
+fn a_zero_loading_on_a_fixed_factor_has_a_sensitivity() {
+    let model = Model { fixed_factors: vec![("x".to_owned(), -2.0)], ..Model::default() };
+    check_sensitivities(
+        &Positions { loadings: vec![column("x", [0.0; 8])], ..lumpy() },
+        &model,
+        1e-10,
+        &[0],
+        1e-4,
+    );
+}
+
+#[test]
 fn sensitivities_of_a_large_book_match_finite_differences() {
     let positions = synthetic(4000, 2, 0.2);
     let risky = (0..4000).filter(|&i| positions.pd[i] > 0.03 && positions.loss[i].abs() > 800.0);
