@@ -1,5 +1,7 @@
 """lossfold on books of many sizes and kinds."""
 
+import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -68,14 +70,24 @@ def run(harness: Harness) -> None:
     rows = []
     books = {"10,000 names, 2 factors": (rated,), "10,000 names with shorts, 20 factors": trading}
     for name, book in (books | {"28 sovereigns": ("examples/sovereigns.csv", "--rho", 0.3)}).items():
-        options = [(), ("--contributions",), ("--sensitivities",), ("--contributions", "--threads", 1)]
+        options = [(), ("--contributions",), ("--sensitivities",)]
         runs = harness.side_by_side(*((*book, "--confidence", 0.999, *more) for more in options))
-        var, contributions, sensitivities, one_thread = (run.compute_seconds for run in runs)
-        ratios = (contributions / var, sensitivities / var, one_thread / contributions)
-        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
-    headings = [
-        "With contributions / VaR alone",
-        "With sensitivities / VaR alone",
-        "One thread / all threads",
-    ]
-    print_table(["Book", *headings], rows)
+        rows.append([name, *(f"{run.compute_seconds / runs[0].compute_seconds:.1f}" for run in runs[1:])])
+    print_table(["Book", "With contributions / VaR alone", "With sensitivities / VaR alone"], rows)
+    scaling(harness, (*trading, *tail))
+
+
+def scaling(harness: Harness, arguments: tuple[object, ...]) -> None:
+    """Two processes share nothing, so their gain is the most that the machine gives two threads."""
+
+    def together(*threads: int) -> float:
+        commands = [harness.command(*arguments, "--threads", count) for count in threads]
+        start = time.perf_counter()
+        running = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for command in commands]
+        assert [process.wait() for process in running] == [0] * len(threads), "a run failed"
+        return time.perf_counter() - start
+
+    rounds = [(together(1), together(2), together(1, 1)) for _ in range(15)]
+    one, two, pair = (min(times) for times in zip(*rounds, strict=True))
+    headings = ["Gain from a second thread", "Gain from a second process"]
+    print_table(headings, [[f"{one / two:.2f}", f"{2 * one / pair:.2f}"]])

@@ -65,7 +65,22 @@ pub fn read_book(path: &Path, label: Option<&str>) -> Result<Book, Error> {
         numbers.iter_mut().for_each(|(column, values)| values.push(sheet.number(*column)));
         texts.iter_mut().for_each(|(column, values)| values.push(sheet.text(*column).to_owned()));
     }
+    refuse_total_row(&book, &mut sheet);
     sheet.check().map(|()| book)
+}
+
+/// A last row that is named like a total and holds the sum of the rows above is no position.
+fn refuse_total_row(book: &Book, sheet: &mut Sheet) {
+    let amounts = if book.loss.is_empty() { &book.exposure } else { &book.loss };
+    let (Some(id), Some((last, above))) = (book.id.last(), amounts.split_last()) else { return };
+    let named = ["total", "sum"].iter().any(|word| id.to_lowercase().contains(word));
+    if named && above.len() > 1 && (last - above.iter().sum::<f64>()).abs() <= 1e-4 * last.abs() {
+        sheet.fault(format_args!(
+            "row {} (id {}): {last} is the sum of the rows above; remove the total row",
+            amounts.len(),
+            quoted(id)
+        ));
+    }
 }
 
 fn present<T>(columns: Vec<(Option<usize>, T)>) -> Vec<(usize, T)> {

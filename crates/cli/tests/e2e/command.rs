@@ -139,6 +139,7 @@ fn a_refusal_names_the_file_row_id_column_and_value() {
         ("loss,pd,PD\n1,0.1,0.2\n", &["twice"]),
         ("loss,pd,lgd_sd\n1,0.1,0.2\n", &["random LGD"]),
         ("loss,pd,beta\n1,0.1,0.2\n", &["names no factor"]),
+        ("id,loss,pd\nA,1,0.1\nB,2,0.2\nTotal,3,0.3\n", &["row 3 (id \"Total\"): 3 is the sum"]),
         ("loss,rating\n1,AA\n", &["ratings table"]),
         ("loss,pd\n", &["empty"]),
         ("", &["empty"]),

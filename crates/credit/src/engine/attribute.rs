@@ -5,12 +5,17 @@ use super::findings::Findings;
 use crate::answer::{Answer, Pair, Sensitivities};
 use crate::book::Correlation;
 use crate::error::Error;
+use crate::method::Resolution;
 use crate::names::Spread;
 use crate::pass::Portfolio;
 use crate::pass::attribution::{self, Differentiated, Weighted};
 use crate::planner::tilted_to;
 use lossfold_numerics::normal;
 use lossfold_numerics::payoff::Payoff;
+
+/// Contributions miss their total by up to the errors of VaR and ES together, so each may take this
+/// share of the tolerance.
+const ROOMY: f64 = 0.35;
 
 /// Where one confidence's payoffs stand among the weighing ones.
 struct Slots {
@@ -46,10 +51,14 @@ pub(super) fn add_to(answer: &mut Answer, task: &Task, findings: &Findings) -> R
     }
     let weighing = payoffs.len();
     payoffs.extend(differentiated);
+    // The stated errors are those of a coarser rule, which will do here if they leave room to spare.
+    let roomy =
+        findings.stage.grid.resolution == Resolution::Smooth && findings.miss(task, task.tolerance) < ROOMY;
+    let rule = findings.rule.coarser(&task.nodes.widest_steps()).filter(|_| roomy);
     let sums = attribution::sum(
         task.portfolio,
         &findings.stage,
-        &*findings.rule,
+        &**rule.as_ref().unwrap_or(&findings.rule),
         &payoffs,
         weighing,
         task.watch.untimed(),

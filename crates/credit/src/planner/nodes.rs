@@ -114,6 +114,11 @@ impl<'a> Nodes<'a> {
         self.portfolio.model.rank() > 0 && self.kind(&vec![1.0; self.steepest.len()], 1.0) == Cubature::Sobol
     }
 
+    /// For each axis, the widest step that still follows every single name.
+    pub fn widest_steps(&self) -> Vec<f64> {
+        self.steepest.iter().map(|steepness| WIDTHS_PER_STEP / steepness.hypot(1.0)).collect()
+    }
+
     /// The rule for the law. `scale` is that of the losses that will be read.
     pub fn for_law(&self, tolerance: f64, scale: f64, outside: f64, pilot: bool) -> Arc<dyn Rule> {
         // The stated error is that of twice the step, about e^(−2π²w²/(2h)²). Along the first axis
@@ -122,7 +127,7 @@ impl<'a> Nodes<'a> {
         let step = |axis: usize| {
             let digits = (if axis == 0 { 4.0 * node_width } else { 1.0 } / tolerance).max(20.0).ln();
             let whole = PI / (2.0 * digits).sqrt() / self.collective[axis].hypot(1.0);
-            whole.min(WIDTHS_PER_STEP / self.steepest[axis].hypot(1.0))
+            whole.min(self.widest_steps()[axis])
         };
         let mut steps: Vec<f64> = (0..self.steepest.len()).map(step).collect();
         let kind = self.kind(&steps, outside);

@@ -103,6 +103,12 @@ pub trait Rule: Send + Sync {
     /// A rule with a smaller error for that integral, unless this one is as fine as it gets.
     fn refine(&self, parts: &[f64]) -> Option<Refinement>;
 
+    /// A rule with fewer nodes whose true error is about this one's stated error, if there is one
+    /// whose step along each axis is within `widest`.
+    fn coarser(&self, _widest: &[f64]) -> Option<Arc<dyn Rule>> {
+        None
+    }
+
     /// A rule as fine as this one that leaves at most `outside` beyond its nodes.
     fn reaching(&self, outside: f64) -> Arc<dyn Rule>;
 }

@@ -105,6 +105,15 @@ impl Rule for Trapezoid {
         (finer.node_count() <= MAX_NODES).then(|| Refinement { rule: Arc::new(finer), carries })
     }
 
+    fn coarser(&self, widest: &[f64]) -> Option<Arc<dyn Rule>> {
+        let steps = self
+            .steps
+            .iter()
+            .zip(widest)
+            .map(|(&step, &widest)| if 2.0 * step <= widest { 2.0 * step } else { step });
+        Some(Arc::new(Self::new(steps.collect(), self.outside)))
+    }
+
     fn reaching(&self, outside: f64) -> Arc<dyn Rule> {
         Arc::new(Self::new(self.steps.clone(), outside))
     }
