@@ -3,7 +3,7 @@
 use indicatif::{ProgressBar, ProgressStyle};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, RiskEvent};
-use lossfold_report::{amount, printable};
+use lossfold_report::{amount, error, printable};
 use std::time::Duration;
 
 /// Work that ends before the first drawing shows no bar.
@@ -23,10 +23,8 @@ impl Progress {
         match &event.kind {
             Some(Kind::Estimate(estimate)) => {
                 if let Some(measures) = estimate.measures.last() {
-                    let error = measures
-                        .value_at_risk_error
-                        .map_or_else(String::new, |error| format!(" ± {}", amount(error)));
-                    self.estimate = format!("VaR so far {}{error}", amount(measures.value_at_risk));
+                    let (var, stated) = (amount(measures.value_at_risk), error(measures.value_at_risk_error));
+                    self.estimate = format!("VaR so far {var} ± {stated}");
                 }
             }
             Some(Kind::Progress(progress)) => self.latest = progress.clone(),

@@ -3,8 +3,10 @@
 //!
 //! Frequencies are fractions η of the highest one that the grid can hold.
 
-/// A filter's ringing is below 1e-11 this many cells from a jump.
+/// This many cells from a jump, a filter's ringing is below [`RINGING`] of it.
 pub const REACH: i64 = 40;
+/// See [`REACH`].
+pub const RINGING: f64 = 1e-11;
 
 /// The width in η of the fade of [`smooth_cut`]. It sets [`REACH`].
 const FADE: f64 = 0.085;

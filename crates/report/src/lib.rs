@@ -7,7 +7,7 @@ mod layout;
 mod rows;
 mod table;
 
-pub use figures::amount;
+pub use figures::{amount, error};
 pub use layout::printable;
 pub use rows::{write_csv, write_pmf};
 pub use table::write_table;

@@ -153,7 +153,8 @@ impl Surface<'_> {
         distinct
     }
 
-    /// Where the edge of the tail curves towards the origin, the tail is wider than normal across it.
+    /// Where the edge of the tail curves towards the origin, the tail is wider than normal
+    /// across it, and where it curves away, narrower.
     fn tail_deviation(&self, main: &Sample, axis: usize) -> f64 {
         const ASIDE: f64 = 1.5;
         let aside = |by: f64| {
@@ -162,7 +163,7 @@ impl Surface<'_> {
             (self.at(point).loss - main.loss) / main.gradient.norm()
         };
         let curvature = main.point.norm() * (aside(ASIDE) + aside(-ASIDE)) / (ASIDE * ASIDE);
-        (1.0 - curvature).clamp(0.3, 1.0).sqrt().recip()
+        (1.0 - curvature).max(0.3).sqrt().recip()
     }
 }
 

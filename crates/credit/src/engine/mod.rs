@@ -1,5 +1,6 @@
 //! From a book and a query to an answer.
 
+mod aims;
 mod attribute;
 mod findings;
 mod search;

@@ -66,7 +66,8 @@ impl<'a> Nodes<'a> {
             let across = scenarios.likely().map(|scenario| {
                 scenario.gradient[axis].abs() / scenario.deviation.hypot(scenario.gradient[0])
             });
-            nodes.collective.push(across.fold(0.0, f64::max));
+            let narrowing = (scenarios.tail_deviations[axis - 1].powi(-2) - 1.0).max(0.0).sqrt();
+            nodes.collective.push(across.fold(narrowing, f64::max));
         }
         nodes.check_choice().map(|()| nodes)
     }
@@ -101,10 +102,15 @@ impl<'a> Nodes<'a> {
         normal::density(&model.ray_through(z).base, &model.slopes, 0.0, &mut densities);
         let mut speeds = vec![0.0; names.len()];
         vector::add_product(&mut speeds, 1.0, &densities, &model.slopes);
-        let (spread, mut speed, mut sharpest) = (Spread::of(names, &pds), 0.0, 0.0);
+        let mut bends = vec![0.0; names.len()];
+        vector::add_product(&mut bends, 1.0, &speeds, &model.slopes);
+        let (spread, mut speed, mut bend, mut sharpest) = (Spread::of(names, &pds), 0.0, 0.0, 0.0_f64);
         for (index, bucket) in names.buckets.iter().enumerate() {
             speed += vector::dot(&speeds[bucket.names.clone()], &names.losses[bucket.names.clone()]).abs();
-            sharpest = f64::max(sharpest, speed / spread.variance(index + 1).sqrt().max(1e-9));
+            bend += vector::dot(&bends[bucket.names.clone()], &names.losses[bucket.names.clone()]).abs();
+            let deviation = spread.variance(index + 1).sqrt().max(1e-9);
+            // Where opposed loadings cancel, the loss has a peak, and the tail is as narrow as that is bent.
+            sharpest = sharpest.max(speed / deviation).max(2.0 * (bend / deviation).sqrt());
         }
         sharpest
     }
@@ -242,7 +248,8 @@ impl<'a> Nodes<'a> {
         let target = |(index, scenario): (usize, &&Scenario)| Target {
             place: scenario.z.as_slice().to_vec(),
             deviations: if index == 0 {
-                self.scenarios.tail_deviations.clone()
+                // Samples narrower than the normal law would have weights without bound.
+                self.scenarios.tail_deviations.iter().map(|deviation| deviation.max(1.0)).collect()
             } else {
                 vec![1.0; scenario.z.len() - 1]
             },

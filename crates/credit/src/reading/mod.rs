@@ -12,6 +12,7 @@ use crate::method::{Grid, Resolution};
 use crate::names::Names;
 use crate::planner::{Planner, Stage};
 use lossfold_numerics::cubature::{Parts, Rule};
+use lossfold_numerics::filter;
 use lossfold_numerics::mixture::Mixture;
 use lossfold_numerics::payoff::Payoff;
 use lossfold_numerics::tail::{Crossing, Tail};
@@ -116,7 +117,13 @@ impl<'a> Reader<'a> {
             .filter(|_| rule.part_count() > 1)
             .map(|(part, sum)| (part, Tail::new(sum, &grid.windows)))
             .collect();
-        let dropped = total.dropped + skipped + rule.outside();
+        let ringing = match grid.resolution {
+            Resolution::Smooth => {
+                filter::RINGING * total.shapes.iter().map(|shape| shape.view().lump().mass.abs()).sum::<f64>()
+            }
+            _ => 0.0,
+        };
+        let dropped = total.dropped + skipped + ringing + rule.outside();
         Self {
             names,
             planner,
@@ -225,8 +232,15 @@ impl<'a> Reader<'a> {
 
     /// Cuts a span down to the losses that can occur.
     fn possible(&self, (low, high): (f64, f64)) -> (f64, f64) {
+        // Where a tail is lost in rounding noise, its crossings come in any order.
+        let (low, high) = (low.min(high), low.max(high));
         let clamp = |loss: f64| loss.clamp(self.names.least, self.names.most);
-        (clamp(low.ceil().min(high.round())), clamp(high.floor().max(low.round())))
+        let holds_a_unit = low.ceil() <= high;
+        if holds_a_unit {
+            (clamp(low.ceil()), clamp(high.floor()))
+        } else {
+            (clamp(low.round()), clamp(high.round()))
+        }
     }
 
     /// Checks that the estimate of VaR lies in focus.

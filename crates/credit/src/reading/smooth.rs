@@ -16,9 +16,6 @@ const OCTAVE_FACTOR: f64 = 2.5;
 /// The difference of the bands is a wave. Over this many cells on each side it shows its crest.
 const NEIGHBOURS: i64 = 4;
 
-/// What is left of an atom's ringing at twice the reach of the filter.
-const RINGING: f64 = 1e-11;
-
 fn at(shape: Shape, x: f64) -> Payoff {
     Payoff::smooth(shape, x, Band::Full)
 }
@@ -182,7 +179,7 @@ impl Reader<'_> {
             let clear = (var + 0.5) / step;
             let excess = self.probe(&at(Shape::Ramp, clear).plus(0.5 / step, &at(Shape::Step, clear)));
             let excess = Probe { error: excess.error.max(expected.error), ..excess };
-            self.shortfall(tail, var / step, span, excess, tail_error, RINGING / tail)
+            self.shortfall(tail, var / step, span, excess, tail_error, 0.0)
         } else {
             self.shortfall(tail, x, span, expected, tail_error, resolution)
         };

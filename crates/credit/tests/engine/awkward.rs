@@ -156,6 +156,12 @@ fn trial(seed: u64) -> (f64, bool) {
     (worst, converged)
 }
 
+/// Nearly all short with opposed loadings, so that the loss peaks in a narrow band of the factor.
+#[test]
+fn a_narrow_peak_of_the_loss_is_not_stepped_over() {
+    assert!(trial(1148).0 <= 1.0);
+}
+
 #[test]
 fn stated_errors_hold_the_true_ones() {
     let trials = crate::for_seeds("AWKWARD_SEEDS", BOOKS, trial);

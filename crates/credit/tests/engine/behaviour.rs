@@ -25,6 +25,17 @@ fn a_confidence_on_a_step_takes_the_lower_side() {
 }
 
 #[test]
+fn a_tail_below_the_ringing_of_a_series_is_within_its_error() {
+    for method in crate::methods::all_methods() {
+        let query = Query { method, ..at(&[1.0 - 1e-12, 0.7], 1e-2) };
+        for book in [plain(&[7.77], &[0.01]), plain(&[7.77, 2.0], &[0.01, 1e-11])] {
+            let measures = run(&book, &Model::default(), &query).measures.remove(0);
+            close(measures.value_at_risk, 7.77, measures.value_at_risk_error + 1e-12);
+        }
+    }
+}
+
+#[test]
 fn a_certain_loss_has_no_spread() {
     for method in crate::methods::all_methods() {
         let query = Query { method, pmf: true, contributions: true, sensitivities: true, ..Query::default() };

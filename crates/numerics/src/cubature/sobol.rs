@@ -177,7 +177,10 @@ impl Rule for Sobol {
     fn error(&self, parts: &[f64]) -> f64 {
         let count = parts.len() as f64;
         let mean = parts.iter().sum::<f64>() / count;
-        STUDENT_997
+        // The mean of very few lines is far from normal, and its scatter is most often too small.
+        let caution = 1.0 + 2.0 / (self.pairs as f64).powi(2);
+        caution
+            * STUDENT_997
             * (parts.iter().map(|part| (part - mean).powi(2)).sum::<f64>() * count / (count - 1.0)).sqrt()
     }
 
