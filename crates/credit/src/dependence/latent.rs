@@ -277,17 +277,17 @@ impl Latent {
         self.axes.row_iter().filter_map(|row| row.transpose().try_normalize(1e-6))
     }
 
-    /// `out` −= βᵢᵀ`factors`.
+    /// `out` −= βᵢᵀ`factors`, for the last names if it is short.
     fn subtract_loadings(&self, factors: &Vector, out: &mut [f64]) {
-        let mut table = [0.0; 256];
+        let (mut table, first) = ([0.0; 256], self.thresholds.len() - out.len());
         table[..factors.len()].copy_from_slice(factors.as_slice());
         for column in &self.columns {
             match &column.pick {
-                &Pick::Fixed(factor) => vector::add_scaled(out, -factors[factor], &column.beta),
+                &Pick::Fixed(factor) => vector::add_scaled(out, -factors[factor], &column.beta[first..]),
                 Pick::PerRow(picks) => out
                     .iter_mut()
-                    .zip(&column.beta)
-                    .zip(picks)
+                    .zip(&column.beta[first..])
+                    .zip(&picks[first..])
                     .for_each(|((out, beta), &pick)| *out -= beta * table[usize::from(pick)]),
             }
         }
@@ -341,8 +341,18 @@ impl Latent {
 
     /// Sets `ray` to a line.
     pub fn trace(&self, line: &Line, ray: &mut Ray) {
-        self.distances(&line.origin, &mut ray.base);
-        vector::divide(&mut ray.base, &self.own_deviations);
+        self.trace_from(0, line, ray);
+    }
+
+    /// The same for the names from `first` on.
+    pub fn trace_from(&self, first: usize, line: &Line, ray: &mut Ray) {
+        if ray.base.len() != self.thresholds.len() {
+            ray.base = vec![0.0; self.thresholds.len()];
+        }
+        let base = &mut ray.base[first..];
+        base.copy_from_slice(&self.thresholds[first..]);
+        self.subtract_loadings(&self.factors_at(&line.origin), base);
+        vector::divide(base, &self.own_deviations[first..]);
         ray.slopes = (!line.direction.is_empty()).then(|| self.slopes_along(&line.direction));
         ray.mixing = self.mixing_along(line);
     }

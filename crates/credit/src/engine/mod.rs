@@ -18,8 +18,8 @@ use crate::error::{Error, Violations};
 use crate::ladders::Ladders;
 use crate::offload;
 use crate::pass::moments::{self, Moments};
-use crate::pass::{Clock, Portfolio, Stop, Watch};
-use crate::planner::{Nodes, Planner};
+use crate::pass::{Clock, Portfolio, Proxies, Stop, Watch};
+use crate::planner::{self, Nodes, Planner};
 use crate::query::Query;
 use lossfold_numerics::cubature::Rule;
 use std::sync::Arc;
@@ -126,17 +126,20 @@ pub(crate) fn solve<T>(
         return Err(Violations::one("model", problem).into());
     }
     let tolerance = query.tolerance(model.rank());
-    let (portfolio, scenarios) = &Portfolio::new(book, model, (tolerance, rarest), watch)?;
+    let (mut portfolio, scenarios) = Portfolio::new(book, model, (tolerance, rarest), watch)?;
     tracing::debug!("scenarios");
     let commonest = if query.pmf || !query.cdf_at.is_empty() {
         1.0 - 1e-4
     } else {
         tails.iter().copied().fold(0.0, f64::max)
     };
+    let mean = moments::mean(&portfolio);
+    portfolio.proxies = planner::proxies((&portfolio, &scenarios), query, (mean, tolerance, commonest));
+    let (portfolio, scenarios) = (&portfolio, &scenarios);
+    tracing::debug!(points = portfolio.proxies.as_ref().map(Proxies::len), "proxies");
     let nodes = Nodes::new(portfolio, scenarios, query, commonest)?;
 
     // What the rule leaves out may lose as much as the whole book, and counts to the fourth power.
-    let mean = moments::mean(portfolio);
     let remoteness = ((scenarios.loss - mean).abs() / (names.most - names.least).max(1.0)).clamp(1e-4, 1.0);
     let (moments, moments_rule) = moments::compute(
         portfolio,

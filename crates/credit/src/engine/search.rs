@@ -276,7 +276,7 @@ impl Search<'_> {
         let (task, Findings { stage, rule, .. }) = (self.task, &findings);
         let miss = findings.miss(task, task.tolerance);
         let (grid, step, nodes) = (stage.grid.resolution, stage.grid.step, rule.node_count());
-        tracing::debug!(law = ?stage.law, ?grid, step, slack = stage.slack, small = stage.panelling.map(|plan| plan.buckets), rule = rule.name(), nodes, miss, "pass");
+        tracing::debug!(law = ?stage.law, ?grid, step, slack = stage.slack, panelling = ?stage.panelling, rule = rule.name(), nodes, miss, "pass");
         self.aims.learn(&findings);
         if last || self.best.as_ref().is_none_or(|best| miss <= best.miss(task, task.tolerance)) {
             if !last || task.query.needs_attribution() {

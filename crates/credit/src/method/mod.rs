@@ -45,7 +45,7 @@ pub struct Given<'a> {
     pub small: Option<Small<'a>>,
 }
 
-/// The first buckets, known by their cumulants alone.
+/// The first buckets, known by their cumulants alone. Of those above the second, only the sum over the buckets holds.
 #[derive(Clone, Copy)]
 pub struct Small<'a> {
     pub cumulants: &'a [[f64; ORDER]],

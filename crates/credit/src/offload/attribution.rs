@@ -75,8 +75,10 @@ impl Pass<'_> {
         mut row: impl FnMut(usize) -> Vec<f64>,
     ) -> Sums {
         let Portfolio { names, model, .. } = self.walk.portfolio;
-        let weighted: Vec<_> =
-            totals.into_iter().map(|totals| Weighted { totals, defaults: row(atoms) }).collect();
+        let weighted: Vec<_> = totals
+            .into_iter()
+            .map(|totals| Weighted { totals, defaults: row(atoms), ..Weighted::default() })
+            .collect();
         let differentiated = (weighted.len()..payoffs).map(|_| Differentiated {
             plain: row(names.len()),
             argument: row(names.len()),

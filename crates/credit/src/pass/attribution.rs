@@ -12,7 +12,7 @@
 //! For ladders a method gives the mean of g given each atom instead, from which both follow.
 
 use super::walk::{Path, Visit, Walk};
-use super::{Portfolio, Stop, Watch};
+use super::{Portfolio, Proxies, Stop, Watch};
 use crate::backend::Course;
 use crate::book::Pick;
 use crate::dependence::Ray;
@@ -32,6 +32,10 @@ pub struct Weighted {
     pub totals: Vec<f64>,
     /// E[1{i defaults}·g] for each name, or for ladders the same of each atom.
     pub defaults: Vec<f64>,
+    /// During a pass by proxies, `defaults` leaves out the small names. These are the sums at the proxies, and for the
+    /// small names themselves at any node that needed them.
+    pub by_proxy: Vec<f64>,
+    pub of_small: Vec<f64>,
 }
 
 /// The sums for a payoff that is differentiated. With uᵢ the argument of Φ in name i's PD, each is
@@ -58,6 +62,8 @@ impl Linear for Sums {
         for (mine, other) in self.weighted.iter_mut().zip(&other.weighted) {
             mine.totals.add(weight, &other.totals);
             mine.defaults.add(weight, &other.defaults);
+            mine.by_proxy.add(weight, &other.by_proxy);
+            mine.of_small.add(weight, &other.of_small);
         }
         self.differentiated
             .resize_with(self.differentiated.len().max(other.differentiated.len()), Default::default);
@@ -82,6 +88,8 @@ struct Attribution<'a> {
     /// The weighing payoffs, and then those that are differentiated.
     payoffs: &'a [Payoff],
     weighing: usize,
+    /// How many names the proxies stand for.
+    apart: usize,
 }
 
 #[derive(Default)]
@@ -94,6 +102,8 @@ struct Scratch {
     on_line: Vec<[Vec<f64>; 3]>,
     /// By panel, then by point, then by payoff: the weighted V, and its derivatives to the small names' cumulants.
     handed_back: Vec<Vec<[f64; ORDER]>>,
+    /// The same at each node that took the proxies without a panel.
+    lone: Vec<(f64, Vec<[f64; ORDER]>)>,
     pds: Vec<f64>,
 }
 
@@ -123,9 +133,22 @@ pub fn sum(
     };
     let walk = Walk::new(portfolio, stage, rule.node_count(), watch);
     let walk = if names.layout.is_none() { walk.panelled() } else { walk };
-    let attribution = Attribution { walk, back, payoffs, weighing };
+    // A derivative needs several sums for each name, and sharing those out would cost what the proxies save.
+    let walk = if weighing == payoffs.len() { walk.by_proxies() } else { walk };
+    let buckets = walk.proxies.and(walk.panelling).map_or(0, |plan| plan.buckets);
+    let attribution = Attribution { walk, back, payoffs, weighing, apart: names.in_buckets(buckets) };
     let mut parts = super::shared::integrate(rule, Scope::Whole, &attribution, watch, (stage, payoffs))?;
-    Ok(std::mem::take(attribution.sums_in(&mut parts)))
+    let mut sums = std::mem::take(attribution.sums_in(&mut parts));
+    if let Some(proxies) = walk.proxies {
+        for Weighted { defaults, of_small, .. } in &mut sums.weighted {
+            of_small.reserve_exact(names.len() - of_small.len());
+            of_small.resize(attribution.apart, 0.0);
+            of_small.append(defaults);
+            *defaults = std::mem::take(of_small);
+        }
+        proxies.attribute(buckets, &mut sums.weighted);
+    }
+    Ok(sums)
 }
 
 /// Adds a weighted value at a place to [`Weighted::totals`].
@@ -148,7 +171,8 @@ impl Attribution<'_> {
         let zeros = || vec![0.0; names.len()];
         sums.weighted.resize_with(self.weighing, || Weighted {
             totals: vec![0.0; 1 + model.rank()],
-            defaults: vec![0.0; self.atoms()],
+            defaults: vec![0.0; self.atoms() - self.apart],
+            ..Weighted::default()
         });
         let differentiated = || Differentiated {
             plain: zeros(),
@@ -195,12 +219,17 @@ impl Attribution<'_> {
         for (sums, &value) in sums.weighted.iter_mut().zip(&gradients.values) {
             add_totals(&mut sums.totals, weight * value, line, t);
         }
-        let Some((panel, shares)) = visit.between.filter(|_| gradients.first > 0) else {
+        if gradients.first == 0 {
             let pds = visit.given.reaching(0).0;
             return self.add_names((visit.ray, t), weight, (&pds, 0), scratch, sums);
+        }
+        let (handed_back, shares) = match visit.between {
+            Some((panel, shares)) => {
+                scratch.handed_back.resize_with(scratch.handed_back.len().max(panel + 1), Vec::new);
+                (&mut scratch.handed_back[panel], shares)
+            }
+            None => (&mut scratch.lone.push_mut((t, Vec::new())).1, &[1.0][..]),
         };
-        scratch.handed_back.resize_with(scratch.handed_back.len().max(panel + 1), Vec::new);
-        let handed_back = &mut scratch.handed_back[panel];
         handed_back.resize(shares.len() * self.payoffs.len(), [0.0; ORDER]);
         for (at_point, share) in handed_back.chunks_mut(self.payoffs.len()).zip(shares) {
             for ((sum, value), by_cumulant) in
@@ -225,7 +254,18 @@ impl Attribution<'_> {
         let (names, Gradients { values, slopes, .. }) = (self.walk.portfolio.names, &scratch.gradients);
         let weighing = sums.weighted.iter_mut().zip(values).zip(slopes);
         for ((sums, &value), slopes) in weighing.filter(|_| names.layout.is_none()) {
-            bernoulli::add_joint(&mut sums.defaults[first..], weight, &pds[first..], value, &slopes[first..]);
+            let (apart, from) = (self.apart, first.max(self.apart));
+            if first < apart {
+                sums.of_small.resize(apart, 0.0);
+                bernoulli::add_joint(&mut sums.of_small, weight, &pds[..apart], value, slopes);
+            }
+            bernoulli::add_joint(
+                &mut sums.defaults[from - apart..],
+                weight,
+                &pds[from..],
+                value,
+                &slopes[from..],
+            );
         }
         self.add_to_line(place, weight, first..names.len(), scratch);
     }
@@ -246,6 +286,16 @@ impl Attribution<'_> {
             for (sum, factor) in sums.iter_mut().zip(factors).take(if model.is_curved() { 3 } else { 2 }) {
                 vector::add_product(&mut sum[within.clone()], weight * factor, &slopes[first..], densities);
             }
+        }
+    }
+
+    /// Adds the proxies' part at each point of the line's panels, and at each node without one.
+    fn add_proxies(&self, proxies: &Proxies, path: &mut Path, scratch: &mut Scratch, sums: &mut Sums) {
+        let panels = path.panels.built.iter().zip(&scratch.handed_back);
+        let points =
+            panels.flat_map(|(panel, all)| panel.points.places.iter().zip(all.chunks(self.weighing)));
+        for (&t, by_payoff) in points.chain(scratch.lone.iter().map(|(t, own)| (t, &own[..]))) {
+            proxies.hand_back(&mut path.trace, t, by_payoff, &mut sums.weighted);
         }
     }
 
@@ -342,13 +392,16 @@ impl Integrand for Attribution<'_> {
             sum.resize(self.walk.portfolio.names.len(), 0.0);
         }
         scratch.handed_back.clear();
+        scratch.lone.clear();
         path.panels.keeps_pds = true;
         let mut visited = false;
         self.walk.along(line, nodes, path, |visit| {
             visited = true;
             self.add_node(&visit, line, scratch, self.sums_in(parts));
         })?;
-        if visited {
+        if let Some(proxies) = self.walk.proxies {
+            self.add_proxies(proxies, path, scratch, self.sums_in(parts));
+        } else if visited {
             self.add_small_names(path, scratch, self.sums_in(parts));
             self.close_line(line, &path.ray, &scratch.on_line, self.sums_in(parts));
         }

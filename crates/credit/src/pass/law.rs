@@ -26,7 +26,7 @@ pub fn mix(
     scope: Scope,
     watch: Watch,
 ) -> Result<Parts<Mixture>, Stop> {
-    let walk = Walk::new(portfolio, stage, rule.node_count(), watch).for_means().panelled();
+    let walk = Walk::new(portfolio, stage, rule.node_count(), watch).for_means().panelled().by_proxies();
     with_method(portfolio, stage, watch, |method| {
         super::shared::integrate(rule, scope, &Law { walk, method }, watch, stage)
     })

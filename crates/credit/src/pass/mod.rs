@@ -1,14 +1,17 @@
 //! The integrals over the factors: the moments, the law, and its attribution to names.
 
 pub mod attribution;
+mod direct;
 pub mod law;
 pub mod moments;
 mod panel;
+mod proxies;
 mod shared;
 pub mod walk;
 mod watch;
 
 pub use panel::Panelling;
+pub use proxies::Proxies;
 pub use watch::{Clock, Monitor, Pieces, Stop, Unwatched, Watch};
 
 use crate::book::Book;
@@ -26,6 +29,7 @@ pub struct Portfolio<'a> {
     pub model: Latent,
     /// Where obligors have several outcomes.
     pub ladders: Option<Ladders<'a>>,
+    pub proxies: Option<Proxies<'a>>,
 }
 
 impl<'a> Portfolio<'a> {
@@ -40,7 +44,7 @@ impl<'a> Portfolio<'a> {
         let ladders = Ladders::new(book, || model.pds_at(&[]).into_owned(), (tolerance, tail), watch)?;
         watch.untimed().check()?;
         let scenarios = Scenarios::find(&mut model, names, ladders.as_ref(), tail);
-        Ok((Self { book, names, model, ladders }, scenarios))
+        Ok((Self { book, names, model, ladders, proxies: None }, scenarios))
     }
 
     /// Whether each name only defaults, with a probit PD.

@@ -3,7 +3,8 @@
 //! The mean is a plain sum. Given the factors the cumulants add over names, so the other moments are
 //! integrals of smooth functions that need no grid and few nodes.
 
-use super::{Portfolio, Stop, Watch};
+use super::proxies::Trace;
+use super::{Portfolio, Proxies, Stop, Watch};
 use crate::dependence::Ray;
 use crate::ladders::Ladders;
 use crate::names::Spread;
@@ -62,8 +63,10 @@ pub fn about(centre: f64, [mean, k2, k3, k4]: [f64; 4]) -> [f64; 3] {
     [k2 + d * d, k3 + d * (3.0 * k2 + d * d), k4 + 3.0 * k2 * k2 + d * (4.0 * k3 + d * (6.0 * k2 + d * d))]
 }
 
+#[derive(Clone, Copy)]
 struct Central<'a> {
     portfolio: &'a Portfolio<'a>,
+    proxies: Option<&'a Proxies<'a>>,
     mean: f64,
     watch: Watch<'a>,
 }
@@ -71,24 +74,28 @@ struct Central<'a> {
 impl Integrand for Central<'_> {
     /// The second, third and fourth moment.
     type Sum = Vec<f64>;
-    type Scratch = (Ray, Vec<f64>);
+    type Scratch = (Ray, Vec<f64>, Trace);
     type Error = Stop;
 
     fn node_cost(&self) -> f64 {
-        100.0 + self.portfolio.node_cost()
+        100.0 + self.proxies.map_or_else(|| self.portfolio.node_cost(), |proxies| 2.0 * proxies.len() as f64)
     }
 
     fn add_line(
         &self,
         line: &Line,
         nodes: &[Node],
-        (ray, pds): &mut Self::Scratch,
+        (ray, pds, trace): &mut Self::Scratch,
         sums: &mut Parts<Vec<f64>>,
     ) -> Result<(), Stop> {
         let model = &self.portfolio.model;
-        model.trace(line, ray);
+        let proxies = self.proxies.filter(|_| line.direction.is_empty());
+        proxies.map_or_else(|| model.trace(line, ray), |proxies| proxies.trace(line, trace));
         for node in nodes {
-            let cumulants = self.portfolio.cumulants(model.pds(ray, node.t, pds));
+            let cumulants = match proxies {
+                Some(proxies) => proxies.cumulants(trace, node.t),
+                None => self.portfolio.cumulants(model.pds(ray, node.t, pds)),
+            };
             sums.add(
                 node,
                 &about(if model.rank() == 0 { cumulants[0] } else { self.mean }, cumulants).to_vec(),
@@ -104,7 +111,7 @@ impl Integrand for Central<'_> {
 }
 
 pub fn mean(portfolio: &Portfolio) -> f64 {
-    let Portfolio { book, names, model, ladders } = portfolio;
+    let Portfolio { book, names, model, ladders, .. } = portfolio;
     let marginal = || model.constant_pds().map_or_else(|| model.marginal_pds(book, names).into(), Cow::from);
     match ladders {
         None => Spread::of(names, &marginal()).mean(names.buckets.len()),
@@ -123,16 +130,31 @@ pub fn mean(portfolio: &Portfolio) -> f64 {
 pub fn compute(
     portfolio: &Portfolio,
     mean: f64,
-    Start { mut rule, follows_names }: Start,
+    start: Start,
     tolerance: f64,
     watch: Watch,
 ) -> Result<(Moments, Arc<dyn Rule>), Stop> {
+    /// The share of the tolerance that proxies may take.
+    const SHARE: f64 = 0.4;
+    let central = Central { portfolio, proxies: portfolio.proxies.as_ref(), mean, watch };
+    if let Some(proxies) = central.proxies {
+        let (mut moments, rule) = refine(central, &start, tolerance)?;
+        moments.deviation_error += proxies.drift;
+        if proxies.drift <= SHARE * tolerance * moments.deviation {
+            return Ok((moments, rule));
+        }
+    }
+    refine(Central { proxies: None, ..central }, &start, tolerance)
+}
+
+fn refine(central: Central, start: &Start, tolerance: f64) -> Result<(Moments, Arc<dyn Rule>), Stop> {
     /// The most nanoseconds, unless the first rule alone needs more.
     const WORK: f64 = 2e8;
+    let (Central { portfolio, mean, watch, .. }, mut rule) = (central, start.rule.clone());
     let mut parts =
-        cubature::integrate(&*rule, Scope::Whole, &Central { portfolio, mean, watch: watch.untimed() })?;
+        cubature::integrate(&*rule, Scope::Whole, &Central { watch: watch.untimed(), ..central })?;
     loop {
-        let (mut moments, [variance, fourth]) = Moments::read(mean, &*rule, follows_names, &parts);
+        let (mut moments, [variance, fourth]) = Moments::read(mean, &*rule, start.follows_names, &parts);
         let beyond = rule.outside() * (portfolio.names.most - portfolio.names.least).powi(2);
         moments.deviation_error += (0.5 * beyond / moments.deviation).min(beyond.sqrt())
             + portfolio.ladders.as_ref().map_or(0.0, Ladders::error) * moments.deviation;
@@ -141,14 +163,11 @@ pub fn compute(
         let worst =
             [(0, variance > allowed), (2, fourth > 10.0 * allowed)].into_iter().find(|moment| moment.1);
         let finer = worst.and_then(|(moment, _)| rule.refine(&parts.values(&*rule, |sum| sum[moment])));
-        let Some(finer) =
-            finer.filter(|finer| finer.rule.node_count() as f64 * (100.0 + portfolio.node_cost()) <= WORK)
+        let Some(finer) = finer.filter(|finer| finer.rule.node_count() as f64 * central.node_cost() <= WORK)
         else {
             return Ok((moments, rule));
         };
-        match watch
-            .pass(|| cubature::integrate(&*finer.rule, Scope::Fresh, &Central { portfolio, mean, watch }))
-        {
+        match watch.pass(|| cubature::integrate(&*finer.rule, Scope::Fresh, &central)) {
             Err(Stop::OutOfTime) => return Ok((moments, rule)),
             fresh => (parts, rule) = (fresh?.with_carried(&parts, &finer.carries), finer.rule),
         }

@@ -8,6 +8,7 @@
 //! at which its transform still counts. A node at which that exceeds the allowed drift is computed directly.
 
 use super::Portfolio;
+use super::proxies::{Proxies, Trace};
 use crate::dependence::Ray;
 use lossfold_numerics::chebyshev::{self, Points};
 use lossfold_numerics::cubature::Node;
@@ -40,6 +41,8 @@ pub struct Panelling {
     pub precision: f64,
     /// How far the law at a node may move, in units. The stated errors include it.
     pub drift: f64,
+    /// If [`Proxies`] stand for the small names, how much further it may move.
+    pub proxies: Option<f64>,
 }
 
 pub struct Panel {
@@ -86,7 +89,7 @@ impl Panels {
         (portfolio, plan): (&Portfolio, &Panelling),
         (ray, nodes): (&Ray, &[Node]),
         t: f64,
-        pds: &mut Vec<f64>,
+        (pds, mut proxies): (&mut Vec<f64>, Option<(&Proxies, &mut Trace)>),
     ) {
         let width = (WIDTHS / plan.steepness).min(WIDEST);
         let origin = *self.origin.get_or_insert(t - BELOW * width);
@@ -108,6 +111,10 @@ impl Panels {
         let points = Points::new(span, count);
         let mut kept = Vec::new();
         for &t in &points.places {
+            if let Some((proxies, trace)) = &mut proxies {
+                proxies.push_cumulants(trace, t, plan.buckets, &mut cumulants);
+                continue;
+            }
             portfolio.set_pds(ray, t, 0..plan.buckets, pds);
             cumulants
                 .extend((0..plan.buckets).map(|bucket| portfolio.bucket_cumulants::<ORDER>(bucket, pds)));

@@ -4,15 +4,15 @@
 //! whole stretch of nodes. A stretch wholly below the focus adds nothing to any tail. One wholly
 //! above it adds only its mean, which is smooth and needs few nodes.
 
-use super::panel::Panels;
-use super::{Panelling, Portfolio, Stop, Watch};
+use super::direct::Direct;
+pub use super::direct::Path;
+use super::{Panelling, Portfolio, Proxies, Stop, Watch};
 use crate::dependence::Ray;
-use crate::method::{Given, Recipe, Small};
+use crate::method::{Given, Recipe};
 use crate::names::Spread;
 use crate::planner::Stage;
 use lossfold_numerics::chebyshev;
 use lossfold_numerics::cubature::{self, Line, Node, Trapezoid};
-use lossfold_numerics::kernel::normal;
 
 /// No node is treated more roughly than this, however little it weighs.
 const ROUGHEST: f64 = 1e-3;
@@ -26,16 +26,6 @@ const FIRST_POINTS: usize = 12;
 /// The walk starts here, near where tails begin, and goes up and then down.
 const START: f64 = 2.5;
 
-#[derive(Default)]
-pub struct Path {
-    pub ray: Ray,
-    pds: Vec<f64>,
-    /// Upper bounds on a stretch, where `pds` has the lower ones.
-    highest: Vec<f64>,
-    spread: Spread,
-    pub panels: Panels,
-}
-
 #[derive(Clone, Copy)]
 pub struct Walk<'a> {
     pub portfolio: &'a Portfolio<'a>,
@@ -45,10 +35,11 @@ pub struct Walk<'a> {
     /// The largest slope of a PD along the first axis.
     steepest: f64,
     /// Whether every name's loss grows along the first axis.
-    monotone: bool,
+    pub(super) monotone: bool,
     /// Whether a visit above the focus may leave out the PDs.
     means_only: bool,
-    panelling: Option<&'a Panelling>,
+    pub(super) panelling: Option<&'a Panelling>,
+    pub(super) proxies: Option<&'a Proxies<'a>>,
 }
 
 /// A place on a line whose law does not lie wholly below the focus.
@@ -85,80 +76,6 @@ pub trait Probe {
     fn visit(&mut self, nodes: &[Node], precision: f64, gap: Option<usize>, mean: f64);
 }
 
-/// Computes each spread when it is asked for.
-struct Direct<'a, F> {
-    portfolio: &'a Portfolio<'a>,
-    path: &'a mut Path,
-    visit: F,
-    panelling: Option<&'a Panelling>,
-    nodes: &'a [Node],
-    /// The panel that gave the last spread.
-    panel: Option<usize>,
-}
-
-impl<F: FnMut(Visit)> Probe for Direct<'_, F> {
-    fn worst(&mut self, ends: (f64, f64)) -> Option<&Spread> {
-        let (Portfolio { names, model, ladders, .. }, Path { ray, pds, highest, spread, .. }) =
-            (self.portfolio, &mut *self.path);
-        let sign = if ends.0 <= ends.1 { 1.0 } else { -1.0 };
-        if self.portfolio.is_plain() {
-            normal::worst_cdf(&ray.base, ray.slopes(model), &names.losses, ends, pds);
-        } else {
-            model.ranges(ray, ends, pds, highest);
-            if let Some(ladders) = ladders {
-                ladders.bound([pds, highest], sign, spread);
-                return Some(spread);
-            }
-            for ((pd, &highest), loss) in pds.iter_mut().zip(&*highest).zip(&names.losses) {
-                *pd = if sign * loss > 0.0 { highest } else { *pd };
-            }
-        }
-        spread.update(names, pds);
-        Some(spread)
-    }
-
-    fn at(&mut self, t: f64) -> Option<&Spread> {
-        let (portfolio, Path { ray, pds, spread, panels, .. }) = (self.portfolio, &mut *self.path);
-        self.panel = self.panelling.and_then(|plan| panels.interpolate(plan, t));
-        if self.panel.is_none() {
-            portfolio.update(spread, portfolio.model.pds(ray, t, pds));
-            return Some(spread);
-        }
-        let large = panels.cumulants.len()..portfolio.names.buckets.len();
-        portfolio.set_pds(ray, t, large.clone(), pds);
-        spread.buckets.clear();
-        spread.buckets.extend(panels.cumulants.iter().map(|small| (small[0], small[1])));
-        spread
-            .buckets
-            .extend(large.map(|bucket| <(f64, f64)>::from(portfolio.bucket_cumulants(bucket, pds))));
-        Some(spread)
-    }
-
-    fn is_cheap(&self, t: f64) -> bool {
-        self.panel.is_some_and(|panel| self.path.panels.built[panel].holds(t))
-    }
-
-    fn expect(&mut self, t: f64) {
-        if let Some(plan) = self.panelling {
-            let Path { ray, pds, panels, .. } = &mut *self.path;
-            panels.prepare((self.portfolio, plan), (ray, self.nodes), t, pds);
-        }
-    }
-
-    fn visit(&mut self, nodes: &[Node], precision: f64, gap: Option<usize>, mean: f64) {
-        let (model, Path { ray, pds, spread, panels, .. }) = (&self.portfolio.model, &*self.path);
-        let all_pds = || {
-            let mut all = Vec::new();
-            model.pds(ray, nodes[0].t, &mut all);
-            all
-        };
-        let small = self.panel.map(|_| Small { cumulants: &panels.cumulants, all_pds: &all_pds });
-        let given = Given { pds: model.constant_pds().unwrap_or(pds), spread, precision, small };
-        let between = self.panel.map(|panel| (panel, &panels.shares[..]));
-        (self.visit)(Visit { nodes, given, ray, gap, mean, between });
-    }
-}
-
 impl<'a> Walk<'a> {
     pub fn new(portfolio: &'a Portfolio<'a>, stage: &'a Stage, node_count: usize, watch: Watch<'a>) -> Self {
         let slopes = &portfolio.model.slopes;
@@ -173,6 +90,7 @@ impl<'a> Walk<'a> {
             monotone,
             means_only: false,
             panelling: None,
+            proxies: None,
         }
     }
 
@@ -184,6 +102,12 @@ impl<'a> Walk<'a> {
     /// For visitors that can do without the PDs of the small names.
     pub fn panelled(self) -> Self {
         Self { panelling: self.stage.panelling.as_ref(), ..self }
+    }
+
+    /// For visitors that can do without their part of the ray too.
+    pub fn by_proxies(self) -> Self {
+        let planned = self.panelling.is_some_and(|plan| plan.proxies.is_some());
+        Self { proxies: self.portfolio.proxies.as_ref().filter(|_| planned), ..self }
     }
 
     /// Keeps enough nodes above the focus to follow a PD of this slope too.
@@ -247,10 +171,7 @@ impl<'a> Walk<'a> {
         path: &mut Path,
         visit: impl FnMut(Visit),
     ) -> Result<(), Stop> {
-        self.portfolio.model.trace(line, &mut path.ray);
-        path.panels.clear();
-        let (portfolio, panelling) = (self.portfolio, self.panelling.filter(|_| line.direction.is_empty()));
-        self.probe(line, nodes, &mut Direct { portfolio, path, visit, panelling, nodes, panel: None })
+        self.probe(line, nodes, &mut Direct::new(self, (line, nodes), path, visit))
     }
 
     pub fn probe(&self, line: &Line, nodes: &[Node], probe: &mut impl Probe) -> Result<(), Stop> {

@@ -11,6 +11,7 @@ mod scout;
 mod texture;
 
 pub use nodes::Nodes;
+pub use panels::proxies;
 pub use scout::Scouting;
 pub use texture::tilted_to;
 

@@ -1,8 +1,10 @@
-//! Decides which names of a stage are interpolated along the lines; see [`Panelling`].
+//! Decides which names of a stage are interpolated, and how closely; see [`Panelling`] and [`Proxies`].
 
 use super::{Need, Planner, Stage};
-use crate::pass::{Panelling, law};
-use crate::query::Algorithm;
+use crate::dependence::Scenarios;
+use crate::pass::{Panelling, Portfolio, Proxies, law};
+use crate::query::{Algorithm, MethodChoice, Query};
+use lossfold_numerics::normal;
 
 /// With fewer small entries than this, the work at a node goes to its transform and not to them.
 const FEWEST: usize = 2048;
@@ -15,6 +17,32 @@ const OF_DEVIATION: f64 = 0.12;
 /// Where a copula bends, `steepness` is that of the worst name in the worst place. The sums that are interpolated have
 /// about this share of it, and their own series shows where they have more.
 const USUAL: f64 = 0.5;
+/// The shares of the allowed error that proxies aim at, of the VaR and of the deviation, and the most that they may take.
+const FOR_PROXIES: (f64, f64) = (0.04, 0.15);
+const MOST_FOR_PROXIES: f64 = 0.1;
+
+/// Proxies for reading the tails from `commonest` to the rarest, if they suit the book and the query.
+pub fn proxies<'a>(
+    (portfolio, scenarios): (&Portfolio<'a>, &Scenarios),
+    query: &Query,
+    (mean, tolerance, commonest): (f64, f64, f64),
+) -> Option<Proxies<'a>> {
+    /// The whole distribution is read out to about here.
+    const PMF_RADIUS: f64 = 4.0;
+    let windowed = matches!(query.method, MethodChoice::Auto | MethodChoice::Forced(Algorithm::Windowed));
+    // A point of the distribution function may lie further out than any radius.
+    if !portfolio.is_plain() || !windowed || query.every_name || !query.cdf_at.is_empty() {
+        return None;
+    }
+    // Nothing better is known yet than a loss that grows evenly out to the main scenario.
+    let deviation = (scenarios.loss - mean).abs() / scenarios.radius;
+    let (unit, lowest) = (portfolio.names.unit, mean - normal::quantile(commonest) * deviation);
+    let passes_zero = unit.loss(lowest) * unit.loss(scenarios.loss) <= 0.0;
+    let least = if passes_zero { 0.0 } else { unit.magnitude(lowest).min(unit.magnitude(scenarios.loss)) };
+    let drift = tolerance * (FOR_PROXIES.0 * least.max(deviation / 10.0)).min(FOR_PROXIES.1 * deviation);
+    let radius = scenarios.radius.max(if query.pmf { PMF_RADIUS } else { 0.0 });
+    Proxies::new(portfolio.names, &portfolio.model, radius, drift)
+}
 
 impl Planner<'_> {
     /// `steepness` is one over the narrowest width of a PD along the first axis.
@@ -37,6 +65,8 @@ impl Planner<'_> {
             steepness,
             precision,
             drift: precision * scale,
+            proxies: (portfolio.proxies.as_ref().map(|proxies| proxies.drift))
+                .filter(|&drift| drift <= MOST_FOR_PROXIES * need.tolerance * scale),
         })
     }
 }

@@ -157,7 +157,7 @@ impl Reader<'_> {
 
     /// How far interpolation may have moved the law.
     fn drift(&self) -> f64 {
-        self.stage.panelling.map_or(0.0, |plan| plan.drift)
+        self.stage.panelling.map_or(0.0, |plan| plan.drift + plan.proxies.unwrap_or(0.0))
     }
 
     pub(super) fn smooth_level(&self, tail: f64) -> Result<Level, (f64, f64)> {

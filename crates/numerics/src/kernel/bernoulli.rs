@@ -69,6 +69,41 @@ pub fn cumulants<const N: usize>(p: &[f64], size: &[f64]) -> [f64; N] {
     })
 }
 
+/// As [`cumulants`], where the m-th run of `powers` stands for the sizes to the power m.
+pub fn weighted_cumulants<const N: usize>(p: &[f64], powers: &[f64]) -> [f64; N] {
+    let powers: [&[f64]; N] = std::array::from_fn(|order| &powers[order * p.len()..][..p.len()]);
+    vectorised!(s => {
+        let mut sums = [splat(s, 0.0); N];
+        for_parts!(p.len(), part => {
+            let p = part.load(s, p);
+            let (v, shapes) = shapes(p);
+            sums[0] = p.mul_add(part.load(s, powers[0]), sums[0]);
+            for order in 1..N {
+                sums[order] = (v * shapes[order - 1]).mul_add(part.load(s, powers[order]), sums[order]);
+            }
+        });
+        let mut totals = [0.0; N];
+        for order in 0..N {
+            totals[order] = sums[order].reduce_sum();
+        }
+        totals
+    })
+}
+
+/// Adds to the m-th run of `sums` the m-th cumulant of each variable at the size 1, times the m-th weight.
+pub fn add_unit_cumulants(sums: &mut [f64], p: &[f64], weights: &[f64; ORDER]) {
+    let len = p.len();
+    vectorised!(s => for_parts!(len, part => {
+        let p = part.load(s, p);
+        let (v, shapes) = shapes(p);
+        part.store(p.mul_add(weights[0], part.load(s, sums)), sums);
+        for order in 1..ORDER {
+            let part = part.at(order * len + part.at);
+            part.store((v * shapes[order - 1]).mul_add(weights[order], part.load(s, sums)), sums);
+        }
+    }));
+}
+
 /// v, and what [`add_cumulant_gradient`] adds.
 #[inline(always)]
 fn cumulant_gradient<S: Simd>(p: Lanes<S>, size: Lanes<S>, w: &[f64; ORDER - 1]) -> (Lanes<S>, Lanes<S>) {

@@ -17,6 +17,7 @@ pub mod normal;
 pub mod paths;
 pub mod random;
 pub mod recursion;
+pub mod tensor;
 pub mod transform;
 pub mod vector;
 
