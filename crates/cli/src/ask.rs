@@ -7,6 +7,7 @@ use crate::page::Extras;
 use crate::{jobs, output};
 use lossfold_api::v1::JobSpec;
 use lossfold_api::v1::job_spec::Work;
+use std::mem::ManuallyDrop;
 
 /// `extras` is what a report shows beside the answer. `further` may ask more questions for it.
 pub fn run(
@@ -33,7 +34,8 @@ pub fn run(
             open => {
                 let answer = open.answer(work).await.map_err(|status| notes::failure(notes, &status))?;
                 further(&open, &mut extras).await;
-                output::print(&answer, output, &extras)
+                // The process ends next, and freeing each row's text would only delay that.
+                output::print(&ManuallyDrop::new(answer), output, &extras)
             }
         }
     })

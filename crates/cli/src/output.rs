@@ -41,6 +41,9 @@ pub struct Arguments {
 }
 
 pub fn stdout() -> BufWriter<io::StdoutLock<'static>> {
+    // With room in the pipe, a long answer is written while its reader works. Anything but a pipe refuses this.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::pipe::fcntl_setpipe_size(io::stdout(), 1 << 20);
     BufWriter::with_capacity(1 << 16, io::stdout().lock())
 }
 

@@ -1,6 +1,6 @@
 //! Functions on the integers whose expectations give a law's tail: steps, ramps and spikes.
 
-use crate::cells::{Cells, CellsView, Lump};
+use crate::cells::{Cells, Lump};
 use crate::fft::{Complex64, Fft};
 use crate::filter::{self, REACH};
 use crate::kernel::vector;
@@ -45,6 +45,16 @@ pub enum Shape {
     Ramp,
 }
 
+/// 1, `base`, `base`², and so on.
+fn powers<const N: usize>(base: Complex64) -> [Complex64; N] {
+    let mut next = Complex64::ONE;
+    std::array::from_fn(|_| {
+        let power = next;
+        next *= base;
+        power
+    })
+}
+
 impl Payoff {
     /// One from `cell` up.
     pub fn step(cell: i64) -> Self {
@@ -75,37 +85,34 @@ impl Payoff {
         });
         let cell = x.ceil() as i64;
         let (start, period) = (cell - PERIOD as i64 / 2, PERIOD as f64);
-        let mut spectrum = vec![Complex64::ZERO; PERIOD / 2 + 1];
+        // Powers in two steps of a table, since one long chain of products would be slow.
         let turn = Complex64::cis(-TAU * (x - start as f64) / period);
-        let mut phase = Complex64::ONE;
-        for (k, at_zero) in (1..).zip(&SERIES[band as usize][shape as usize]) {
-            phase *= turn;
-            let term = phase * at_zero;
-            if k <= PERIOD / 2 {
-                spectrum[k] += term;
-            }
-            if k >= PERIOD / 2 {
-                spectrum[PERIOD - k] += term.conj();
-            }
-        }
+        let fine: [Complex64; 9] = powers(turn);
+        let coarse: [Complex64; TERMS / 8] = powers(fine[8]);
+        let series = &SERIES[band as usize][shape as usize];
+        let term = |k: usize| coarse[k / 8] * fine[k % 8] * series[k - 1];
+        let mut spectrum = [Complex64::ZERO; PERIOD / 2 + 1];
+        (1..=PERIOD / 2).for_each(|k| spectrum[k] = term(k) + term(PERIOD - k).conj());
         let mut values = Vec::new();
         Fft::default().inverse(&mut spectrum, &mut values);
+        values.truncate((cell + REACH - start) as usize);
+        values.drain(..(cell - REACH - start) as usize);
         // The series sums to the shape less a polynomial. Add that, and take out the sharp hinge.
-        for (j, value) in values.iter_mut().enumerate() {
-            let y = (start + j as i64) as f64 - x;
+        let (start, whole) = (cell - REACH, cell as f64 - x);
+        for (j, value) in (-REACH as i32..).zip(&mut values) {
+            let y = f64::from(j) + whole;
             *value += match shape {
                 Shape::Spike => 1.0 / period,
-                Shape::Step => 0.5 + y / period - f64::from(u8::from(y >= 0.0)),
+                Shape::Step => 0.5 + y / period - f64::from(u8::from(j >= 0)),
                 Shape::Ramp => period / 12.0 + 0.5 * y + y * y / (2.0 * period) - y.max(0.0),
             };
         }
-        let near = CellsView { start, values: &values }.within(cell - REACH..cell + REACH);
         let hinges = match shape {
             Shape::Spike => vec![],
             Shape::Step => vec![Hinge { cell, jump: 1.0, slope: 0.0 }],
             Shape::Ramp => vec![Hinge { cell, jump: cell as f64 - x, slope: 1.0 }],
         };
-        Self { hinges, ripples: vec![Cells { start: near.start, values: near.values.to_vec() }] }
+        Self { hinges, ripples: vec![Cells { start, values }] }
     }
 
     /// This payoff plus `factor` times `other`.

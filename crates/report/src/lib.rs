@@ -9,6 +9,7 @@ mod drc;
 mod explain;
 mod figures;
 mod html;
+mod json;
 mod rows;
 mod simulation;
 mod stored;
@@ -23,14 +24,7 @@ pub use drc::write_drc_csv;
 pub use explain::write_explanation_csv;
 pub use figures::{amount, error, fixed, printable};
 pub use html::{AggregatePage, DrcPage, ExplanationPage, Page, Sources, Split, write_calibration_page};
+pub use json::write_json;
 pub use rows::{write_csv, write_pmf};
 pub use stored::{write_book, write_books, write_jobs};
 pub use terminal::Terminal;
-
-use std::io::{self, Write};
-
-/// The proto3 JSON form of a message, with zeros printed too.
-pub fn write_json(mut out: impl Write, message: &impl serde::Serialize) -> io::Result<()> {
-    serde_json::to_writer_pretty(&mut out, message)?;
-    writeln!(out)
-}

@@ -17,6 +17,8 @@ use lossfold_numerics::kernel::vector;
 use lossfold_numerics::mixture::Mixture;
 use lossfold_numerics::payoff::{Hinge, Payoff};
 
+const MOST_SET_ASIDE: usize = 1 << 19;
+
 pub(super) enum Body {
     Recursion,
     Tree { leaf: usize },
@@ -26,6 +28,8 @@ pub(super) struct Convolution<'a> {
     setting: Setting<'a>,
     body: Body,
     bound: Bound,
+    /// The cells that the body's law can fill, if they are not too many to set aside.
+    room: usize,
 }
 
 impl<'s> Convolution<'s> {
@@ -39,7 +43,10 @@ impl<'s> Convolution<'s> {
             true => Bound::Ceiling(windows[windows.len() - 1].end + furthest(-1.0)),
             false => Bound::Floor(windows[0].start - furthest(1.0)),
         };
-        Self { setting, body, bound }
+        let range = names.most - names.least - dominant.iter().map(|loss| loss.abs()).sum::<f64>();
+        let room = Some(((range / grid.step) as usize).saturating_add(setting.body + 1))
+            .filter(|&cells| cells <= MOST_SET_ASIDE);
+        Self { setting, body, bound, room: room.unwrap_or(0) }
     }
 
     fn body_steps<'a>(&'a self, given: Given<'a>) -> Steps<'a> {
@@ -126,6 +133,7 @@ impl Method for Convolution<'_> {
         match self.body {
             Body::Recursion => {
                 work.recursion.start();
+                work.recursion.reserve(self.room);
                 work.recursion.add_all(self.body_steps(given), self.bound);
                 out.dropped += work.recursion.dropped;
                 self.join(self.dominant(given), work.recursion.law(), work.recursion.over, out);

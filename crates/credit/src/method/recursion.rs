@@ -87,6 +87,11 @@ impl Recursion {
         self.start_from(CellsView { start: 0, values: &[1.0] });
     }
 
+    /// Makes room for so many cells at once. Growing step by step would touch several times the memory.
+    pub fn reserve(&mut self, cells: usize) {
+        self.values.reserve_exact(cells.saturating_sub(self.values.len()));
+    }
+
     pub fn law(&self) -> CellsView<'_> {
         CellsView { start: self.origin + self.low as i64, values: &self.values[self.head..] }
     }

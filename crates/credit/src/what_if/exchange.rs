@@ -152,8 +152,10 @@ impl Transforms {
                 }
                 Kept::Transform { frame, values: kept, dropped } => {
                     let (sums, mut magnified) = (frames.entry(*frame).or_default(), 1.0);
-                    sums.phases.resize(names.len(), Vec::new());
-                    for (name, phases) in names.iter().zip(&mut sums.phases) {
+                    sums.phases.resize_with(names.len(), Vec::new);
+                    for (name, phases) in
+                        names.iter().zip(&mut sums.phases).filter(|entry| entry.1.len() < kept.len())
+                    {
                         exchange::extend_phases(
                             name.units / grid.step / frame.len as f64,
                             kept.len(),

@@ -5,6 +5,7 @@ mod attribution;
 mod books;
 mod odd;
 mod panels;
+mod proxies;
 mod published;
 mod refusals;
 mod simulation;

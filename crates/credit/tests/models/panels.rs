@@ -19,7 +19,7 @@ fn large(seed: u64, factors: usize, shorts: f64) -> Case {
     case
 }
 
-fn both(case: &Case, query: Query) -> [Answer; 2] {
+pub fn both(case: &Case, query: Query) -> [Answer; 2] {
     let [quick, direct] = [false, true].map(|every_name| case.run(&Query { every_name, ..query.clone() }));
     assert!(quick.converged && direct.converged, "{:?}", quick.plan);
     assert_ne!(
@@ -29,7 +29,7 @@ fn both(case: &Case, query: Query) -> [Answer; 2] {
     );
     agree(&quick, &direct, &case.model.copula);
     for (quick, direct) in quick.measures.iter().zip(&direct.measures) {
-        let allowed = 0.05 * TOLERANCE * direct.expected_shortfall.abs();
+        let allowed = 0.05 * query.tolerance.unwrap() * direct.expected_shortfall.abs();
         close(quick.value_at_risk, direct.value_at_risk, allowed, "VaR");
         close(quick.expected_shortfall, direct.expected_shortfall, allowed, "ES");
     }
@@ -38,12 +38,12 @@ fn both(case: &Case, query: Query) -> [Answer; 2] {
 
 /// Each entry is right to a share of the tolerance of itself, or of the usual entry.
 #[track_caller]
-fn alike(quick: &[Pair], direct: &[Pair]) {
-    assert_eq!((quick.len(), direct.len()), (4000, 4000));
+pub fn alike(quick: &[Pair], direct: &[Pair], tolerance: f64) {
+    assert!(quick.len() == direct.len() && direct.len() >= 4000);
     for of in [|pair: &Pair| pair.value_at_risk, |pair: &Pair| pair.expected_shortfall] {
-        let usual = direct.iter().map(|pair| of(pair).abs()).sum::<f64>() / 4000.0;
+        let usual = direct.iter().map(|pair| of(pair).abs()).sum::<f64>() / direct.len() as f64;
         for (row, (quick, direct)) in quick.iter().zip(direct).enumerate() {
-            close(of(quick), of(direct), TOLERANCE * usual.max(of(direct).abs()), row);
+            close(of(quick), of(direct), tolerance * usual.max(of(direct).abs()), row);
         }
     }
 }
@@ -56,12 +56,12 @@ fn figures_contributions_and_sensitivities_agree() {
     for case in [large(1, 2, 0.0), large(2, 1, 0.3), opposed].into_iter().chain(bent) {
         let query = Query { contributions: true, sensitivities: true, ..at(&[0.995], TOLERANCE) };
         let [quick, direct] = both(&case, query).map(|mut answer| answer.measures.remove(0));
-        alike(&quick.contributions, &direct.contributions);
+        alike(&quick.contributions, &direct.contributions, TOLERANCE);
         let [quick, direct] = [quick, direct].map(|measures| measures.sensitivities.unwrap());
         let [quick_pd, direct_pd] =
             [&quick, &direct].map(|all| Vec::from_iter(all.pd.iter().map(|pair| pair.unwrap())));
-        alike(&quick_pd, &direct_pd);
-        alike(&quick.loss, &direct.loss);
+        alike(&quick_pd, &direct_pd, TOLERANCE);
+        alike(&quick.loss, &direct.loss, TOLERANCE);
     }
 }
 

@@ -285,3 +285,46 @@ fn skewed_links_keep_the_digits_of_small_probabilities() {
         }
     }
 }
+
+#[test]
+fn a_tensor_reproduces_polynomials_both_ways() {
+    on_each_instruction_set(|rng, _| {
+        let axes = [((-1.0, 2.0), 8), ((0.7, 0.7), 1), ((0.1, 0.2), 3), ((3.0, 5.0), 2)];
+        let tensor = tensor::Tensor::new(axes);
+        let functions = |x: [f64; 4]| -> tensor::Eight {
+            std::array::from_fn(|k| x[0].powi(k as i32) * x[1] * x[2].powi(k as i32 % 3) * (1.0 + x[3]))
+        };
+        let points = [0, 1, 2, 3].map(|axis| Vec::from_iter(tensor.coordinates(axis)));
+        let values =
+            Vec::from_iter((0..48).map(|point| functions(points.each_ref().map(|axis| axis[point]))));
+        let places: [tensor::Eight; 4] =
+            axes.map(|((low, high), _)| std::array::from_fn(|_| rng.random_range(low..=high)));
+        let weights: [tensor::Eight; 8] =
+            std::array::from_fn(|_| draws(rng, 8, -1.0, 1.0).try_into().unwrap());
+
+        let (mut basis, mut shares) = (tensor::Basis::default(), vec![[0.0; 8]; 48]);
+        tensor.locate(&places, &mut basis);
+        basis.share_out(&weights, &mut shares);
+        for (k, found) in basis.interpolate(&values).into_iter().enumerate() {
+            let want = (0..8).map(|place| functions(places.map(|axis| axis[place]))[k]);
+            found.into_iter().zip(want.clone()).for_each(|(found, want)| close(found, want, 1e-11));
+            let by_points = shares.iter().zip(&values).map(|(share, value)| share[k] * value[k]).sum();
+            close(by_points, want.zip(&weights).map(|(want, weights)| want * weights[k]).sum(), 1e-11);
+        }
+    });
+}
+
+#[test]
+fn powers_of_the_sizes_can_stand_for_them() {
+    on_each_instruction_set(|rng, len| {
+        let (p, size) = (draws(rng, len, 0.0, 1.0), draws(rng, len, -1.5, 1.5));
+        let powers = Vec::from_iter((1..=8).flat_map(|power| size.iter().map(move |size| size.powi(power))));
+        let (want, mut units) = (bernoulli::cumulants::<8>(&p, &size), vec![0.0; 8 * len]);
+        bernoulli::add_unit_cumulants(&mut units, &p, &[2.0; 8]);
+        for (order, got) in bernoulli::weighted_cumulants::<8>(&p, &powers).into_iter().enumerate() {
+            close(got, want[order], 1e-10);
+            let run = order * len..(order + 1) * len;
+            close(vector::dot(&units[run.clone()], &powers[run]), 2.0 * want[order], 1e-10);
+        }
+    });
+}

@@ -44,21 +44,33 @@ impl Finished {
     }
 
     pub fn events(&self, cached: bool) -> impl Iterator<Item = RiskEvent> {
-        self.events.iter().cloned().map(move |mut event| {
-            match &mut event.kind {
-                Some(Kind::Result(result)) => result.cached = cached,
-                Some(Kind::Calibration(answer)) => answer.cached = cached,
-                Some(Kind::Aggregate(result)) => result.cached = cached,
-                Some(Kind::CountsProbability(answer)) => answer.cached = cached,
-                Some(Kind::CountsSample(answer)) => answer.cached = cached,
-                Some(Kind::CountsFit(answer)) => answer.cached = cached,
-                Some(Kind::Drc(result)) => result.cached = cached,
-                Some(Kind::Explanation(result)) => result.cached = cached,
-                _ => {}
-            }
-            event
+        self.events.iter().map(move |event| marked(event.clone(), cached))
+    }
+
+    /// The same, without a copy if nobody else holds the answer.
+    pub fn into_events(self: Arc<Self>, cached: bool) -> impl Iterator<Item = RiskEvent> {
+        let mut held = Arc::try_unwrap(self);
+        let count = held.as_ref().map_or_else(|shared| shared.count(), Self::count);
+        (0..count).map(move |index| match &mut held {
+            Ok(own) => marked(std::mem::take(&mut own.events[index]), cached),
+            Err(shared) => marked(shared.events[index].clone(), cached),
         })
     }
+}
+
+fn marked(mut event: RiskEvent, cached: bool) -> RiskEvent {
+    match &mut event.kind {
+        Some(Kind::Result(result)) => result.cached = cached,
+        Some(Kind::Calibration(answer)) => answer.cached = cached,
+        Some(Kind::Aggregate(result)) => result.cached = cached,
+        Some(Kind::CountsProbability(answer)) => answer.cached = cached,
+        Some(Kind::CountsSample(answer)) => answer.cached = cached,
+        Some(Kind::CountsFit(answer)) => answer.cached = cached,
+        Some(Kind::Drc(result)) => result.cached = cached,
+        Some(Kind::Explanation(result)) => result.cached = cached,
+        _ => {}
+    }
+    event
 }
 
 #[derive(Clone)]

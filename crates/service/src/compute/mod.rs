@@ -113,7 +113,7 @@ impl Compute {
             let (finished, cached) =
                 started.finish(|news| outbox.offer(RiskEvent { kind: Some(news) })).await?;
             let _unread = memory.count(finished.bytes as u64);
-            for event in finished.events(cached) {
+            for event in finished.into_events(cached) {
                 outbox.send(event).await?;
             }
             Ok(())

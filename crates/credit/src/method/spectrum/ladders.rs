@@ -184,11 +184,13 @@ impl Spectrum {
         for (bucket, block) in blocks(staged, 0) {
             let (first_point, weights) = (staged.expand(block, pds, &mut factor.laws), &by_bucket[bucket]);
             let len = factor.laws.values.len();
+            let counts = |payoff: usize| exact[bucket] > 0 || weights[payoff] != [0.0; ORDER];
             given.resize(weights.len() * len, 0.0);
             if weights.iter().any(|weights| weights[1..].iter().any(|&weight| weight != 0.0)) {
                 atoms::set_by_cumulants(&factor.laws, weights, &mut given);
             } else {
-                given.chunks_mut(len).zip(weights).for_each(|(given, weights)| given.fill(weights[0]));
+                let each = given.chunks_mut(len).enumerate().filter(|entry| counts(entry.0));
+                each.for_each(|(payoff, given)| given.fill(weights[payoff][0]));
             }
             if exact[bucket] * len > 1 << 20 && (frame.abandoned)() {
                 return;
@@ -201,7 +203,6 @@ impl Spectrum {
             } else if exact[bucket] > 0 {
                 add_by_sums(&mut factor, (frame, bands, shares), &mut given);
             }
-            let counts = |payoff: usize| exact[bucket] > 0 || weights[payoff] != [0.0; ORDER];
             for (payoff, given) in given.chunks(len).enumerate().filter(|entry| counts(entry.0)) {
                 take(Expanded { block, laws: &factor.laws, first_point }, payoff, weights[payoff][0], given);
             }
