@@ -2,12 +2,13 @@
 
 import json
 import subprocess
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .harness import Harness, duration, fastest, print_table
+from .harness import Harness, duration, fastest, print_table, timed
 
 # Each with the same sum for the peer, and a grid on which that gets the 99.9% VaR within 2e-4.
 SUMS = {
@@ -57,6 +58,18 @@ def beside_the_peer(command: Command, name: str) -> list[str]:
     return [name, duration(theirs), ours, *(duration(run.compute_seconds) for run in runs)]
 
 
+def start_up(command: Command) -> list[str]:
+    """The last of the sums, beside processes that do less."""
+    claims, size, *_ = list(SUMS.values())[-1]
+    model = command.model({"total": f"compound(poisson(mean = {claims}), {size})"})
+    commands = [["true"], [str(command.binary), "--version"], command.command(model, "--confidence", 0.999)]
+    rounds = [
+        [timed(partial(subprocess.check_output, arguments))[0] for arguments in commands] for _ in range(50)
+    ]
+    empty, loaded, whole = (min(times) for times in zip(*rounds, strict=True))
+    return [*map(duration, (empty, loaded, whole)), f"{empty / whole:.0%}"]
+
+
 def twenty_dimensions(command: Command, method: str) -> list[str]:
     arguments = (command.model(dense_gaussian(20)), "--method", method)
     result: dict[str, Any] = json.loads(subprocess.check_output(command.command(*arguments)))
@@ -85,6 +98,8 @@ def run(harness: Harness) -> None:
         "bfe",
     ]
     print_table(headings, [beside_the_peer(command, name) for name in SUMS])
+    headings = ["An empty process", "`lossfold --version`", "The lognormal sum", "The empty process's share"]
+    print_table(headings, [start_up(command)])
     headings = [
         "Lin's 20 dimensions",
         "Worst relative error of a mean",

@@ -62,8 +62,12 @@ def finish(harness: Harness, replicas: int, book: Path, jobs: int, options: str)
 
 def run(harness: Harness) -> None:
     tasks = {
-        f"{JOBS} jobs of 100,000 names on 2 factors": (harness.sample(100_000), JOBS, "--tolerance=1e-4"),
-        "One job of 30,000 names on 20 factors": (
+        f"{JOBS} jobs of 50,000 names on 20 factors": (
+            harness.sample(50_000, "--factor-count", 20),
+            JOBS,
+            "--tolerance=1e-3",
+        ),
+        "One job of 30,000 names on 20 factors, to 1e-5": (
             harness.sample(30_000, "--factor-count", 20),
             1,
             "--tolerance=1e-5",

@@ -157,21 +157,23 @@ impl CellsView<'_> {
 #[derive(Debug)]
 pub struct TopDown<'a> {
     cells: CellsView<'a>,
+    /// The cells in a block.
+    block: usize,
     /// Mass and moment from the start of each block up.
     blocks: Vec<(f64, f64)>,
 }
 
 impl<'a> TopDown<'a> {
-    const BLOCK: usize = 32;
-
     pub fn new(cells: CellsView<'a>) -> Self {
-        let mut blocks = Vec::new();
-        vector::block_sums(cells.values, Self::BLOCK, &mut blocks);
+        // Long blocks are quicker to sum, and short ones quicker to ask.
+        let block = (cells.values.len() / 512).next_power_of_two().clamp(32, 256);
+        let mut blocks = Vec::with_capacity((cells.values.len() / block + 2).next_power_of_two());
+        vector::block_sums(cells.values, block, &mut blocks);
         blocks.push((0.0, 0.0));
         for block in (0..blocks.len() - 1).rev() {
             blocks[block] = (blocks[block].0 + blocks[block + 1].0, blocks[block].1 + blocks[block + 1].1);
         }
-        Self { cells, blocks }
+        Self { cells, block, blocks }
     }
 
     pub fn cells(&self) -> CellsView<'a> {
@@ -180,10 +182,10 @@ impl<'a> TopDown<'a> {
 
     pub fn from(&self, cell: i64) -> Lump {
         let cell = cell.clamp(self.cells.start, self.cells.end());
-        let block = ((cell - self.cells.start) as usize).div_ceil(Self::BLOCK);
+        let block = ((cell - self.cells.start) as usize).div_ceil(self.block);
         let (mass, moment) = self.blocks[block];
         let mut lump = Lump { mass, moment }.shifted(self.cells.start as f64);
-        let rest = self.cells.within(cell..self.cells.start + (block * Self::BLOCK) as i64);
+        let rest = self.cells.within(cell..self.cells.start + (block * self.block) as i64);
         if !rest.values.is_empty() {
             lump += rest.lump();
         }
@@ -214,11 +216,13 @@ mod tests {
 
     #[test]
     fn top_down_sums_match_plain_ones() {
-        let values: Vec<f64> = (0..100).map(f64::from).collect();
-        let sums = TopDown::new(CellsView { start: -7, values: &values });
-        for cell in -9..96 {
-            let above = (-7..93).filter(|&c| c >= cell).map(|c| Lump::at(c as f64, (c + 7) as f64));
-            assert_eq!(sums.from(cell), above.fold(Lump::default(), Add::add));
+        for len in [100, 70_001] {
+            let values: Vec<f64> = (0..len).map(|cell| cell as f64).collect();
+            let (sums, mut above) = (TopDown::new(CellsView { start: -7, values: &values }), Lump::default());
+            for cell in (-9..len).rev() {
+                above += Lump::at(cell as f64, values.get((cell + 7) as usize).copied().unwrap_or(0.0));
+                assert_eq!(sums.from(cell), above);
+            }
         }
     }
 }

@@ -41,10 +41,9 @@ pub fn everything(method: &str, tolerance: f64) -> Query {
 #[track_caller]
 pub fn agree(positions: Positions, model: &Model, query: &Query) -> Answer {
     let book = Book::new(positions, model).unwrap();
-    let (found, expected) = (
-        compute_on(&book, query, &Unwatched, device()),
-        compute(&book, &Query { every_name: true, ..query.clone() }, &Unwatched),
-    );
+    let query = &Query { every_name: true, ..query.clone() };
+    let (found, expected) =
+        (compute_on(&book, query, &Unwatched, device()), compute(&book, query, &Unwatched));
     let (found, expected) = (found.unwrap(), expected.unwrap());
     let gap = disagreement(&found, &expected);
     println!("{gap:.1e} on {} names by {:?}", book.position_count(), found.plan);
