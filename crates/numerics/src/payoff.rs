@@ -1,11 +1,12 @@
 //! Functions on the integers whose expectations give a law's tail: steps, ramps and spikes.
 
 use crate::cells::{Cells, Lump};
+use crate::chebyshev::Points;
 use crate::fft::{Complex64, Fft};
 use crate::filter::{self, REACH};
 use crate::kernel::vector;
 use std::f64::consts::TAU;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 /// `jump` + `slope`·(j − `cell`) from `cell` up, and zero below.
 #[derive(Clone, Copy, Debug)]
@@ -45,14 +46,43 @@ pub enum Shape {
     Ramp,
 }
 
-/// 1, `base`, `base`², and so on.
-fn powers<const N: usize>(base: Complex64) -> [Complex64; N] {
-    let mut next = Complex64::ONE;
-    std::array::from_fn(|_| {
-        let power = next;
-        next *= base;
-        power
-    })
+/// What band-limiting adds to a shape in the cells around it, where it lies so far below a cell.
+fn ripples(shape: Shape, band: Band, distances: &[f64]) -> Vec<Vec<f64>> {
+    const PERIOD: usize = 128;
+    let (period, cut) = (PERIOD as f64, if matches!(band, Band::Full) { 1.0 } else { filter::LAW_CUT / 2.0 });
+    let term = |k: usize| {
+        let share = k as f64 / period;
+        filter::smooth_cut(2.0 * share, cut) / period / Complex64::new(0.0, TAU * share).powi(shape as i32)
+    };
+    let series: Vec<Complex64> = (1..PERIOD).map(term).collect();
+    let at = |&distance: &f64| {
+        let (turn, mut phase) = (Complex64::cis(-TAU * (0.5 - distance / period)), Complex64::ONE);
+        let mut spectrum = vec![Complex64::ZERO; PERIOD / 2 + 1];
+        // The full band reaches past the highest frequency of the grid, so it folds back.
+        for (k, at_zero) in (1..).zip(&series) {
+            phase *= turn;
+            if k <= PERIOD / 2 {
+                spectrum[k] += phase * at_zero;
+            }
+            if k >= PERIOD / 2 {
+                spectrum[PERIOD - k] += (phase * at_zero).conj();
+            }
+        }
+        let mut values = Vec::new();
+        Fft::default().inverse(&mut spectrum, &mut values);
+        // The series sums to the shape less a polynomial. Add that, and take out the sharp hinge.
+        let whole = |(j, value): (i64, &f64)| {
+            let y = j as f64 + distance;
+            value
+                + match shape {
+                    Shape::Spike => 1.0 / period,
+                    Shape::Step => 0.5 + y / period - f64::from(u8::from(j >= 0)),
+                    Shape::Ramp => period / 12.0 + 0.5 * y + y * y / (2.0 * period) - y.max(0.0),
+                }
+        };
+        (-REACH..REACH).zip(&values[PERIOD / 2 - REACH as usize..]).map(whole).collect()
+    };
+    distances.iter().map(at).collect()
 }
 
 impl Payoff {
@@ -69,50 +99,24 @@ impl Payoff {
     /// A shape at the real place `x`, band-limited so that its sum against the samples of a smooth
     /// curve equals its integral against that curve.
     pub fn smooth(shape: Shape, x: f64, band: Band) -> Self {
-        const PERIOD: usize = 128;
-        // The full band reaches past the highest frequency of the grid, so it folds back.
-        const TERMS: usize = PERIOD;
-        /// By band, then by shape: each term of the series at x = 0.
-        static SERIES: LazyLock<[[Vec<Complex64>; 3]; 2]> = LazyLock::new(|| {
-            let term = |cut: f64, integrals: i32, k: usize| {
-                let share = k as f64 / PERIOD as f64;
-                filter::smooth_cut(2.0 * share, cut)
-                    / PERIOD as f64
-                    / Complex64::new(0.0, TAU * share).powi(integrals)
-            };
-            [1.0, filter::LAW_CUT / 2.0]
-                .map(|cut| [0, 1, 2].map(|integrals| (1..TERMS).map(|k| term(cut, integrals, k)).collect()))
-        });
-        let cell = x.ceil() as i64;
-        let (start, period) = (cell - PERIOD as i64 / 2, PERIOD as f64);
-        // Powers in two steps of a table, since one long chain of products would be slow.
-        let turn = Complex64::cis(-TAU * (x - start as f64) / period);
-        let fine: [Complex64; 9] = powers(turn);
-        let coarse: [Complex64; TERMS / 8] = powers(fine[8]);
-        let series = &SERIES[band as usize][shape as usize];
-        let term = |k: usize| coarse[k / 8] * fine[k % 8] * series[k - 1];
-        let mut spectrum = [Complex64::ZERO; PERIOD / 2 + 1];
-        (1..=PERIOD / 2).for_each(|k| spectrum[k] = term(k) + term(PERIOD - k).conj());
-        let mut values = Vec::new();
-        Fft::default().inverse(&mut spectrum, &mut values);
-        values.truncate((cell + REACH - start) as usize);
-        values.drain(..(cell - REACH - start) as usize);
-        // The series sums to the shape less a polynomial. Add that, and take out the sharp hinge.
-        let (start, whole) = (cell - REACH, cell as f64 - x);
-        for (j, value) in (-REACH as i32..).zip(&mut values) {
-            let y = f64::from(j) + whole;
-            *value += match shape {
-                Shape::Spike => 1.0 / period,
-                Shape::Step => 0.5 + y / period - f64::from(u8::from(j >= 0)),
-                Shape::Ramp => period / 12.0 + 0.5 * y + y * y / (2.0 * period) - y.max(0.0),
-            };
-        }
+        /// A ripple is smooth in the distance from `x` to the next cell, and this many points give every digit of it.
+        const POINTS: usize = 20;
+        static PLACES: LazyLock<Points> = LazyLock::new(|| Points::new((0.0, 1.0), POINTS));
+        static RIPPLES: [[OnceLock<Vec<Vec<f64>>>; 3]; 2] = [const { [const { OnceLock::new() }; 3] }; 2];
+        let ripples =
+            RIPPLES[band as usize][shape as usize].get_or_init(|| ripples(shape, band, &PLACES.places));
+        let (cell, mut shares, mut values) = (x.ceil() as i64, Vec::new(), vec![0.0; 2 * REACH as usize]);
+        PLACES.share(x.ceil() - x, &mut shares);
+        shares
+            .into_iter()
+            .zip(ripples)
+            .for_each(|(share, ripple)| vector::add_scaled(&mut values, share, ripple));
         let hinges = match shape {
             Shape::Spike => vec![],
             Shape::Step => vec![Hinge { cell, jump: 1.0, slope: 0.0 }],
             Shape::Ramp => vec![Hinge { cell, jump: cell as f64 - x, slope: 1.0 }],
         };
-        Self { hinges, ripples: vec![Cells { start, values }] }
+        Self { hinges, ripples: vec![Cells { start: cell - REACH, values }] }
     }
 
     /// This payoff plus `factor` times `other`.

@@ -1,6 +1,6 @@
 //! Divides obligors out of the kept transforms, multiplies others in, and reads the result.
 
-use super::keep::{Frame, Kept, Strands, Transforms};
+use super::keep::{Frame, Kept, Strand, Transforms};
 use crate::answer::{Answer, Plan};
 use crate::book::Mover;
 use crate::dependence::Probit;
@@ -9,11 +9,12 @@ use crate::pass::moments::{self, Moments};
 use crate::planner::Stage;
 use crate::reading::{Extent, Reader};
 use lossfold_numerics::cells::{CellsView, Lump};
-use lossfold_numerics::cubature::Parts;
+use lossfold_numerics::cubature::{Linear, Parts};
 use lossfold_numerics::fft::Fft;
 use lossfold_numerics::kernel::{exchange, normal, vector};
 use lossfold_numerics::mixture::Mixture;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// A mover on the book's own axes and unit.
 struct Name {
@@ -25,9 +26,9 @@ struct Name {
 
 impl Name {
     /// Its PD at each spot.
-    fn pds(&self, strands: &Strands) -> Vec<f64> {
+    fn pds(&self, strands: &[Arc<Strand>]) -> Vec<f64> {
         let mut arguments = Vec::new();
-        for strand in &strands.0 {
+        for strand in strands {
             let (base, slope) = self.probit.along(&strand.line);
             arguments.extend(strand.spots.iter().map(|spot| base + slope * spot.nodes[0].t));
         }
@@ -82,7 +83,7 @@ impl Transforms {
 
     /// Cumulants add over the names. `None` if too few of their digits are left.
     fn moments(&self, names: &[Name], mean: f64) -> Option<Moments> {
-        let pds: Vec<Vec<f64>> = names.iter().map(|name| name.pds(&self.moments)).collect();
+        let pds: Vec<Vec<f64>> = names.iter().map(|name| name.pds(&self.moments.0)).collect();
         let (mut parts, mut value) = (Parts::default(), vec![0.0; 3]);
         for (index, spot) in self.moments.spots().enumerate() {
             let Kept::Cumulants(mut cumulants) = spot.kept else { continue };
@@ -109,13 +110,19 @@ impl Transforms {
             self.levels.iter().map(|(_, span)| (span.0 + moved.0, span.1 + moved.1)).collect();
         let (step, resolution) = (self.stage.grid.step, self.stage.grid.resolution);
         let grid = Grid::new(step, resolution, &focus, (extent.least, extent.most));
-        let pds: Vec<Vec<f64>> = names.iter().map(|name| name.pds(&self.law)).collect();
-        let parts = self.mix(names, &pds, &grid)?;
+        let (first, second) = self.law.0.split_at(self.law.0.len() / 2);
+        let (first, second) =
+            rayon::join(|| self.mix(names, first, &grid), || self.mix(names, second, &grid));
+        let mut parts = Parts::<Mixture>::default();
+        for (part, (mut first, second)) in first?.into_iter().zip(second?).enumerate() {
+            first.add(1.0, &second);
+            *parts.part(part) = first;
+        }
 
         // A name damps the detail beyond the grid by at most e^(−2pq), and one that leaves no longer does.
-        let leaving = names.iter().zip(&pds).filter(|entry| entry.0.sign < 0.0);
-        let damping: f64 =
-            leaving.map(|(_, pds)| pds.iter().map(|p| 2.0 * p * (1.0 - p)).fold(0.0, f64::max)).sum();
+        let most =
+            |name: &Name| name.pds(&self.law.0).iter().map(|p| 2.0 * p * (1.0 - p)).fold(0.0, f64::max);
+        let damping: f64 = names.iter().filter(|name| name.sign < 0.0).map(most).sum();
         let stage = Stage { grid, roughness: self.stage.roughness * damping.exp(), ..self.stage.clone() };
         let mut zero = Mixture::default();
         zero.reset(&stage.grid.windows);
@@ -134,11 +141,13 @@ impl Transforms {
         })
     }
 
-    fn mix(&self, names: &[Name], pds: &[Vec<f64>], grid: &Grid) -> Option<Parts<Mixture>> {
+    /// The changed law on some lines, for each part of the rule.
+    fn mix(&self, names: &[Name], strands: &[Arc<Strand>], grid: &Grid) -> Option<Vec<Mixture>> {
+        let pds: &[Vec<f64>] = &names.iter().map(|name| name.pds(strands)).collect::<Vec<_>>();
         let (mut frames, mut values) = (BTreeMap::<Frame, Sums>::new(), Vec::new());
         let mut mixtures = vec![Mixture::default(); self.rule.part_count()];
         mixtures.iter_mut().for_each(|mixture| mixture.reset(&grid.windows));
-        for (index, spot) in self.law.spots().enumerate() {
+        for (index, spot) in strands.iter().flat_map(|strand| &strand.spots).enumerate() {
             let each = || names.iter().zip(pds).map(|(name, pds)| (name, pds[index]));
             let dropped = match &spot.kept {
                 Kept::Mean { mean, dropped } => {
@@ -207,8 +216,6 @@ impl Transforms {
                 );
             }
         }
-        let mut parts = Parts::default();
-        mixtures.into_iter().enumerate().for_each(|(part, mixture)| *parts.part(part) = mixture);
-        Some(parts)
+        Some(mixtures)
     }
 }
