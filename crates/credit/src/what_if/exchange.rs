@@ -30,7 +30,7 @@ impl Name {
         let mut arguments = Vec::new();
         for strand in strands {
             let (base, slope) = self.probit.along(&strand.line);
-            arguments.extend(strand.spots.iter().map(|spot| base + slope * spot.nodes[0].t));
+            arguments.extend(strand.spots().map(|(nodes, _)| base + slope * nodes[0].t));
         }
         let mut pds = vec![0.0; arguments.len()];
         normal::cdf(&arguments, &arguments, 0.0, &mut pds);
@@ -85,8 +85,8 @@ impl Transforms {
     fn moments(&self, names: &[Name], mean: f64) -> Option<Moments> {
         let pds: Vec<Vec<f64>> = names.iter().map(|name| name.pds(&self.moments.0)).collect();
         let (mut parts, mut value) = (Parts::default(), vec![0.0; 3]);
-        for (index, spot) in self.moments.spots().enumerate() {
-            let Kept::Cumulants(mut cumulants) = spot.kept else { continue };
+        for (index, (nodes, kept)) in self.moments.0.iter().flat_map(|strand| strand.spots()).enumerate() {
+            let Kept::Cumulants(mut cumulants) = *kept else { continue };
             for (name, pds) in names.iter().zip(&pds) {
                 let (p, l) = (pds[index], name.units);
                 let v = p * (1.0 - p);
@@ -98,7 +98,7 @@ impl Transforms {
                 if self.axes.rank() == 0 { cumulants[0] } else { mean },
                 cumulants,
             ));
-            parts.add(&spot.nodes[0], &value);
+            parts.add(&nodes[0], &value);
         }
         let moments = Moments::read(mean, &*self.moments_rule, false, &parts).0;
         (moments.deviation > 0.01 * self.extent.deviation).then_some(moments)
@@ -147,19 +147,21 @@ impl Transforms {
         let (mut frames, mut values) = (BTreeMap::<Frame, Sums>::new(), Vec::new());
         let mut mixtures = vec![Mixture::default(); self.rule.part_count()];
         mixtures.iter_mut().for_each(|mixture| mixture.reset(&grid.windows));
-        for (index, spot) in strands.iter().flat_map(|strand| &strand.spots).enumerate() {
+        let spots = strands.iter().flat_map(|strand| strand.spots().map(|spot| (&strand.values, spot)));
+        for (index, (all, (nodes, kept))) in spots.enumerate() {
             let each = || names.iter().zip(pds).map(|(name, pds)| (name, pds[index]));
-            let dropped = match &spot.kept {
+            let dropped = match kept {
                 Kept::Mean { mean, dropped } => {
                     let mean =
                         mean + each().map(|(name, p)| name.sign * p * name.units / grid.step).sum::<f64>();
                     let gap = grid.gap_holding((mean * grid.step, mean * grid.step))?;
-                    for node in &spot.nodes {
+                    for node in nodes {
                         mixtures[node.part].gaps[gap] += Lump::at(mean, node.weight);
                     }
                     *dropped
                 }
-                Kept::Transform { frame, values: kept, dropped } => {
+                Kept::Transform { frame, values: within, dropped } => {
+                    let kept = &all[within.clone()];
                     let (sums, mut magnified) = (frames.entry(*frame).or_default(), 1.0);
                     sums.phases.resize_with(names.len(), Vec::new);
                     for (name, phases) in
@@ -172,7 +174,7 @@ impl Transforms {
                         );
                     }
                     // The usual trade brings one name, and then the kept transform need not be copied.
-                    if let ([Name { sign: 1.0, .. }], [node]) = (names, &spot.nodes[..]) {
+                    if let ([Name { sign: 1.0, .. }], [node]) = (names, nodes) {
                         let entering = (pds[0][index], &sums.phases[0][..]);
                         exchange::add_multiplied(node.weight, entering, kept, sums.by_part.part(node.part));
                     } else {
@@ -187,13 +189,13 @@ impl Transforms {
                                 exchange::divide(p, phases, &mut values);
                             }
                         }
-                        spot.nodes.iter().for_each(|node| sums.by_part.add(node, &values));
+                        nodes.iter().for_each(|node| sums.by_part.add(node, &values));
                     }
                     dropped * magnified
                 }
                 Kept::Cumulants(_) => continue,
             };
-            spot.nodes.iter().for_each(|node| mixtures[node.part].dropped += node.weight.abs() * dropped);
+            nodes.iter().for_each(|node| mixtures[node.part].dropped += node.weight.abs() * dropped);
         }
         // This also keeps out the NaN of a name that was divided out at a PD of one half.
         let rarest = self.levels.iter().map(|level| level.0).fold(1.0, f64::min);

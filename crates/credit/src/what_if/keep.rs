@@ -17,6 +17,7 @@ use lossfold_numerics::fft::Fft;
 use lossfold_numerics::filter::REACH;
 use lossfold_numerics::kernel::{bernoulli, exchange};
 use lossfold_numerics::mixture::Mixture;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -40,25 +41,26 @@ pub struct Frame {
 }
 
 /// What is kept of one place on a line.
-pub struct Spot {
-    /// One or more nodes at that place.
-    pub nodes: Vec<Node>,
-    pub kept: Kept,
+struct Spot {
+    /// One or more of the strand's nodes.
+    nodes: Range<usize>,
+    kept: Kept,
 }
 
 pub enum Kept {
     /// The law lies in a gap whatever the change. Its mean is in cells.
     Mean { mean: f64, dropped: f64 },
-    /// The live frequencies, as [`exchange`] holds them.
-    Transform { frame: Frame, values: Box<[f64]>, dropped: f64 },
+    /// The live frequencies among the strand's values, as [`exchange`] holds them.
+    Transform { frame: Frame, values: Range<usize>, dropped: f64 },
     /// On the rule for the moments.
     Cumulants([f64; 4]),
 }
 
-/// A line, without its nodes, and the spots on it.
+/// A line and the spots on it. A what-if waits mostly for memory, so what it reads lies in order.
 pub struct Strand {
     pub line: Line,
-    pub spots: Vec<Spot>,
+    spots: Vec<Spot>,
+    pub values: Vec<f64>,
 }
 
 /// In the order of the rule.
@@ -71,9 +73,10 @@ impl Linear for Strands {
     }
 }
 
-impl Strands {
-    pub fn spots(&self) -> impl Iterator<Item = &Spot> {
-        self.0.iter().flat_map(|strand| &strand.spots)
+impl Strand {
+    /// Each spot's nodes, and what is kept there.
+    pub fn spots(&self) -> impl Iterator<Item = (&[Node], &Kept)> {
+        self.spots.iter().map(|spot| (&self.line.nodes[spot.nodes.clone()], &spot.kept))
     }
 }
 
@@ -186,7 +189,13 @@ struct Scratch {
 }
 
 impl Keeper<'_> {
-    fn transform(&self, visit: &Visit, (method, grid): (&dyn Method, &Grid), scratch: &mut Scratch) -> Kept {
+    fn transform(
+        &self,
+        visit: &Visit,
+        (method, grid): (&dyn Method, &Grid),
+        scratch: &mut Scratch,
+        values: &mut Vec<f64>,
+    ) -> Kept {
         let (names, Scratch { work, law, fft, cells, terms }) = (&self.walk.portfolio.names, scratch);
         law.reset(&grid.windows);
         method.add_law(visit.given, work, law);
@@ -216,7 +225,9 @@ impl Keeper<'_> {
             cut += terms[live].l1_norm() / live as f64;
         }
         dropped += cut;
-        Kept::Transform { frame, values: exchange::packed(&terms[..live]), dropped }
+        let first = values.len();
+        values.extend_from_slice(&exchange::packed(&terms[..live]));
+        Kept::Transform { frame, values: first..values.len(), dropped }
     }
 }
 
@@ -236,29 +247,34 @@ impl Integrand for Keeper<'_> {
         (path, scratch): &mut Self::Scratch,
         sums: &mut Parts<Strands>,
     ) -> Result<(), Stop> {
-        let mut spots = Vec::new();
-        let mut add = |nodes: &[Node], kept: &mut dyn FnMut() -> Kept| {
+        let (mut spots, mut visited, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        let mut add = |nodes: &[Node], keep: &mut dyn FnMut(&mut Vec<f64>) -> Kept| {
             // Past the limit nothing is going to be kept, so the rest is only walked through.
             if self.bytes.load(Relaxed) <= MOST_BYTES {
-                let spot = Spot { nodes: nodes.to_vec(), kept: kept() };
-                let values =
-                    if let Kept::Transform { values, .. } = &spot.kept { size_of_val(&**values) } else { 0 };
-                self.bytes.fetch_add(size_of::<Spot>() + size_of_val(nodes) + values, Relaxed);
-                spots.push(spot);
+                let before = values.len();
+                spots.push(Spot {
+                    nodes: visited.len()..visited.len() + nodes.len(),
+                    kept: keep(&mut values),
+                });
+                visited.extend_from_slice(nodes);
+                self.bytes.fetch_add(
+                    size_of::<Spot>() + size_of_val(nodes) + size_of_val(&values[before..]),
+                    Relaxed,
+                );
             }
         };
         if let Some(law) = self.law {
             self.walk.along(line, nodes, path, |visit| {
-                add(visit.nodes, &mut || match visit.gap {
+                add(visit.nodes, &mut |values| match visit.gap {
                     Some(_) => Kept::Mean { mean: visit.mean, dropped: 2.0 * visit.given.precision },
-                    None => self.transform(&visit, law, scratch),
+                    None => self.transform(&visit, law, scratch, values),
                 });
             })?;
         } else {
             let Portfolio { names, model, .. } = self.walk.portfolio;
             model.trace(line, &mut path.ray);
             for node in nodes {
-                add(std::slice::from_ref(node), &mut || {
+                add(std::slice::from_ref(node), &mut |_| {
                     let pds = model.pds(&path.ray, node.t, &mut scratch.cells);
                     Kept::Cumulants(bernoulli::cumulants(pds, &names.losses))
                 });
@@ -267,8 +283,9 @@ impl Integrand for Keeper<'_> {
         }
         if !spots.is_empty() {
             let line =
-                Line { origin: line.origin.clone(), direction: line.direction.clone(), nodes: Vec::new() };
-            sums.part(0).0.push(Arc::new(Strand { line, spots }));
+                Line { origin: line.origin.clone(), direction: line.direction.clone(), nodes: visited };
+            values.shrink_to_fit();
+            sums.part(0).0.push(Arc::new(Strand { line, spots, values }));
         }
         Ok(())
     }
