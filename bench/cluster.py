@@ -12,7 +12,6 @@ from pathlib import Path
 from .harness import Harness, duration, print_table, timed
 
 NATS_SERVER = Path(__file__).resolve().parents[1] / ".tools/nats/bin/nats-server"
-JOBS = 24
 ROUNDS = 2
 
 
@@ -62,15 +61,16 @@ def finish(harness: Harness, replicas: int, book: Path, jobs: int, options: str)
 
 def run(harness: Harness) -> None:
     tasks = {
-        f"{JOBS} jobs of 50,000 names on 20 factors": (
+        "72 jobs of 500,000 names on 2 factors": (harness.sample(500_000), 72, "--tolerance=1e-4"),
+        "24 jobs of 50,000 names on 20 factors": (
             harness.sample(50_000, "--factor-count", 20),
-            JOBS,
+            24,
             "--tolerance=1e-3",
         ),
-        "One job of 30,000 names on 20 factors, to 1e-5": (
+        "One job of 30,000 names on 20 factors, to 4e-5": (
             harness.sample(30_000, "--factor-count", 20),
             1,
-            "--tolerance=1e-5",
+            "--tolerance=4e-5",
         ),
     }
     rows = []

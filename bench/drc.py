@@ -94,7 +94,6 @@ def run(harness: Harness) -> None:
     for task, command, (whole, compute) in zip(tasks, commands, best, strict=True):
         ratios = [f"{whole / best[base][0]:.1f}" for base in (0, 1)]
         rows.append([task, duration(whole), duration(compute), *ratios, f"{megabytes(command):.0f} MB"])
-    # This one takes minutes, so it runs once.
     whole, compute = once([*commands[1], "--stand-alone"])
     ratios = [f"{whole / best[base][0]:.1f}" for base in (0, 1)]
     rows.append(["`drc` with the 50 stand-alone charges", duration(whole), duration(compute), *ratios, ""])

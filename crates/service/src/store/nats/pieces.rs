@@ -26,6 +26,10 @@ const MOST_HELPERS: usize = 7;
 const INVITE_EVERY: Duration = Duration::from_millis(500);
 /// Larger sums take longer to send than to compute.
 const MOST_PARTS: usize = 256;
+/// The bytes of sums that wait for a first helper. One that misses any computes them again.
+const MOST_HELD: usize = 32 << 20;
+
+type Piece = (String, Vec<u8>);
 
 #[derive(Clone, PartialEq, prost::Message)]
 struct Part {
@@ -42,6 +46,8 @@ pub struct SharedPieces {
     runtime: Handle,
     /// Of the replica that holds the job: when it last asked for help, if it has.
     invited: Option<Mutex<Option<Instant>>>,
+    /// Until a helper comes, what would have been stored. In a busy cluster none does.
+    held: Mutex<Option<Vec<Piece>>>,
 }
 
 /// Only replicas that give the same bits help each other.
@@ -55,7 +61,13 @@ fn invitations(prefix: &str) -> String {
 
 impl SharedPieces {
     pub(super) fn lead(replica: Arc<Replica>, entry: Arc<Entry>) -> Arc<Self> {
-        Arc::new(Self { replica, entry, runtime: Handle::current(), invited: Some(Mutex::default()) })
+        Arc::new(Self {
+            replica,
+            entry,
+            runtime: Handle::current(),
+            invited: Some(Mutex::default()),
+            held: Mutex::new(Some(Vec::new())),
+        })
     }
 
     pub async fn remove(&self) {
@@ -74,6 +86,26 @@ impl SharedPieces {
     fn wait_for<T>(&self, step: impl AsyncFnOnce(&Link) -> Result<T, StoreError>) -> Option<T> {
         let link = self.replica.link().ok().filter(|_| *self.replica.healthy.borrow())?;
         self.runtime.block_on(step(link)).ok()
+    }
+
+    fn store(&self, piece: &str, sums: &[u8]) {
+        self.wait_for(async |link| {
+            let count = sums.len().div_ceil(MESSAGE_BYTES);
+            if count > MOST_PARTS {
+                return link.swap(&link.pieces, &self.key(piece, 0), 0, &Part::default()).await.map(drop);
+            }
+            // The first part is written last, so whoever finds it finds them all.
+            for (index, bytes) in sums.chunks(MESSAGE_BYTES).enumerate().rev() {
+                link.swap(
+                    &link.pieces,
+                    &self.key(piece, index),
+                    0,
+                    &Part { bytes: bytes.to_vec(), count: count as u32 },
+                )
+                .await?;
+            }
+            Ok(())
+        });
     }
 }
 
@@ -97,23 +129,24 @@ impl Pieces for SharedPieces {
 
     fn give(&self, piece: &str, sums: &[u8]) {
         metrics::counter!("lossfold_shared_pieces_total", "source" => "own").increment(1);
-        self.wait_for(async |link| {
-            let count = sums.len().div_ceil(MESSAGE_BYTES);
-            if count > MOST_PARTS {
-                return link.swap(&link.pieces, &self.key(piece, 0), 0, &Part::default()).await.map(drop);
+        let helped = || {
+            self.wait_for(async |link| link.get::<()>(&link.pieces, &self.key("helper", 0)).await)
+                .flatten()
+                .is_some()
+        };
+        let alone = lock(&self.held).is_some();
+        if alone
+            && !helped()
+            && let Some(held) = &mut *lock(&self.held)
+        {
+            if held.iter().map(|piece| piece.1.len()).sum::<usize>() + sums.len() <= MOST_HELD {
+                held.push((piece.to_owned(), sums.to_vec()));
             }
-            // The first part is written last, so whoever finds it finds them all.
-            for (index, bytes) in sums.chunks(MESSAGE_BYTES).enumerate().rev() {
-                link.swap(
-                    &link.pieces,
-                    &self.key(piece, index),
-                    0,
-                    &Part { bytes: bytes.to_vec(), count: count as u32 },
-                )
-                .await?;
-            }
-            Ok(())
-        });
+            return;
+        }
+        let held = lock(&self.held).take();
+        held.iter().flatten().for_each(|(piece, sums)| self.store(piece, sums));
+        self.store(piece, sums);
     }
 
     fn take(&self, piece: &str, until: Instant) -> Option<Vec<u8>> {
@@ -167,6 +200,7 @@ impl Replica {
             entry: entry.clone(),
             runtime: Handle::current(),
             invited: None,
+            held: Mutex::new(None),
         });
         let mut seats = 0..MOST_HELPERS;
         while let Some(seat) = seats.next().filter(|_| compute.is_idle()) {
