@@ -3,6 +3,7 @@
 use crate::books::plain;
 use crate::panels::{alike, both};
 use crate::{Case, at, close};
+use lossfold_credit::answer::Pmf;
 use lossfold_credit::query::Query;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
@@ -83,5 +84,19 @@ fn the_deviation_agrees_with_sheppards_formula() {
             scale,
         );
         assert!(answer.standard_deviation_error < 1e-4 * deviation, "{}", answer.standard_deviation_error);
+    }
+}
+
+#[test]
+fn the_whole_distribution_agrees() {
+    let [quick, direct] = both(&large(9, 6000, 1, 0.2), Query { pmf: true, ..at(&[0.99], 1e-3) });
+    assert_ne!(quick.standard_deviation, direct.standard_deviation);
+    let [quick, direct] = [quick, direct].map(|answer| answer.pmf.unwrap());
+    let tail = |pmf: &Pmf, loss: f64| {
+        pmf.probabilities[pmf.losses.partition_point(|&own| own < loss)..].iter().sum::<f64>()
+    };
+    for between in direct.losses.windows(2).step_by(7).map(|pair| pair[0].midpoint(pair[1])) {
+        let want = tail(&direct, between);
+        close(tail(&quick, between), want, 1e-4 * want + 1e-10, between);
     }
 }
