@@ -5,6 +5,7 @@
 mod admit;
 mod config;
 mod identity;
+mod linger;
 mod observe;
 mod prometheus;
 mod readiness;
@@ -20,6 +21,7 @@ use lossfold_service::{Service, StoreError};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use tokio::net::TcpListener;
+use tokio_stream::StreamExt;
 use tonic::transport::server::TcpIncoming;
 
 #[derive(Debug, thiserror::Error)]
@@ -89,6 +91,7 @@ pub async fn serve(
         .add_service(JobServiceServer::new(rpc).max_decoding_message_size(most));
 
     let incoming = TcpIncoming::from(bind(config.listen, "gRPC").await?).with_nodelay(Some(true));
+    let incoming = incoming.map(|socket| socket.map(linger::Lingering::from));
     service.start();
     let (drain, draining) = tokio::sync::watch::channel(false);
     let told = || async { drop(draining.clone().wait_for(|&draining| draining).await) };

@@ -154,7 +154,7 @@ async fn identical_requests_share_one_computation_until_the_last_leaves() {
     server.reaches(&["lossfold_requests_total", "Cancelled"], 1.0).await;
     kinds(call(&server, small()).await.unwrap()).await.unwrap();
     server.reaches(&["lossfold_compute_duration_seconds_count"], 1.0).await;
-    assert_eq!(server.metric(&["lossfold_running_requests"]), 1.0);
+    server.reaches(&["lossfold_running_requests"], 1.0).await;
     drop(second);
     server.reaches(&["lossfold_compute_duration_seconds_count"], 2.0).await;
 }
