@@ -98,7 +98,7 @@ pub async fn serve(
     let deadline = async {
         tokio::select! {
             () = stop => tracing::info!("draining"),
-            () = readiness::follow(&health, service.store_health()) => {}
+            () = readiness::follow(&health, service.store_health(), works) => {}
         }
         readiness::report(&health, false, false).await;
         drain.send_replace(true);

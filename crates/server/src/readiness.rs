@@ -26,13 +26,11 @@ pub async fn report(health: &HealthReporter, open: bool, store_works: bool) {
     metrics::gauge!("lossfold_ready").set(u8::from(open && store_works));
 }
 
-/// Never ends.
-pub async fn follow(health: &HealthReporter, mut store: watch::Receiver<bool>) {
-    loop {
-        let works = *store.borrow_and_update();
+/// Reports each change from what was last reported of the store. It never ends.
+pub async fn follow(health: &HealthReporter, mut store: watch::Receiver<bool>, mut works: bool) {
+    while store.wait_for(|&now| now != works).await.is_ok() {
+        works = !works;
         report(health, true, works).await;
-        if store.changed().await.is_err() {
-            std::future::pending::<()>().await;
-        }
     }
+    std::future::pending().await
 }
