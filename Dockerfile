@@ -9,7 +9,7 @@ ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
 FROM ${RUST_IMAGE} AS outline
 WORKDIR /src
 COPY . .
-RUN find . ! -type d ! -name 'Cargo.*' ! -name lib.rs ! -name main.rs ! -name build.rs -delete \
+RUN find . ! -type d ! -name 'Cargo.*' ! -name config.toml ! -name lib.rs ! -name main.rs ! -name build.rs -delete \
     && find . -type d -empty -delete \
     && echo 'fn main() {}' >/tmp/empty.rs \
     && find . -name '*.rs' -exec cp /tmp/empty.rs {} \;
