@@ -46,7 +46,7 @@ def record(binary: str, address: str) -> list[dict[str, Any]]:
     answers += [run(f"jobs wait {cancelled}"), run(f"{JOBS[0]} --detach --format json")]
     answers += [run(f"jobs list --state {state} --format json") for state in ("succeeded", "failed")]
 
-    # A caller's jobs run in order, so the second is still queued when the server is killed.
+    # The first takes every worker, so the second is still queued when the server is killed.
     running, queued = submit(ENDLESS), submit(f"risk --book-id {book} --rho 0.2 --method exact")
     exact = run(f"risk --book-id {book} --rho 0.2 --method exact --format json")["out"]["measures"]
     quantiles = {"measures": [{"valueAtRisk": measures["valueAtRisk"]} for measures in exact]}

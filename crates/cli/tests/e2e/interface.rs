@@ -107,11 +107,18 @@ fn the_stores_of_earlier_versions_open_whole() {
         let server = Server::start(&folder, "--data-dir . --retention 99years");
         let answers: Vec<Value> =
             serde_json::from_slice(&std::fs::read(store.join("answers.json")).unwrap()).unwrap();
-        for answer in answers {
+        // The job that had yet to run is waited for last. With two workers it may end, and be listed, at any time.
+        let resumed =
+            answers.last().unwrap()["command"].as_str().unwrap().strip_prefix("jobs wait ").unwrap();
+        for answer in &answers {
             let command = answer["command"].as_str().unwrap();
             let ran = folder.run(&format!("{command} --server {}", server.address));
             assert_eq!(Value::from(ran.status), answer["status"], "{command}: {}", ran.err);
-            holds(&serde_json::from_str(&ran.out).unwrap_or(Value::String(ran.out)), &answer["out"], command);
+            let mut out = serde_json::from_str(&ran.out).unwrap_or(Value::String(ran.out));
+            if let Some(Value::Array(jobs)) = out.get_mut("jobs") {
+                jobs.retain(|job| job["id"] != resumed);
+            }
+            holds(&out, &answer["out"], command);
         }
     }
 }
