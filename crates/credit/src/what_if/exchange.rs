@@ -1,6 +1,6 @@
 //! Divides obligors out of the kept transforms, multiplies others in, and reads the result.
 
-use super::keep::{Frame, Kept, Strand, Transforms};
+use super::keep::{Frame, Kept, Strands, Stretch, Transforms};
 use crate::answer::{Answer, Plan};
 use crate::book::Mover;
 use crate::dependence::Probit;
@@ -11,10 +11,10 @@ use crate::reading::{Extent, Reader};
 use lossfold_numerics::cells::{CellsView, Lump};
 use lossfold_numerics::cubature::{Linear, Parts};
 use lossfold_numerics::fft::Fft;
-use lossfold_numerics::kernel::{exchange, normal, vector};
+use lossfold_numerics::kernel::link::{self, Link};
+use lossfold_numerics::kernel::{exchange, vector};
 use lossfold_numerics::mixture::Mixture;
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use rayon::prelude::*;
 
 /// A mover on the book's own axes and unit.
 struct Name {
@@ -22,28 +22,19 @@ struct Name {
     sign: f64,
     units: f64,
     probit: Probit,
+    /// At each spot of the law.
+    pds: Vec<f64>,
 }
 
-impl Name {
-    /// Its PD at each spot.
-    fn pds(&self, strands: &[Arc<Strand>]) -> Vec<f64> {
-        let mut arguments = Vec::new();
-        for strand in strands {
-            let (base, slope) = self.probit.along(&strand.line);
-            arguments.extend(strand.spots().map(|(nodes, _)| base + slope * nodes[0].t));
-        }
-        let mut pds = vec![0.0; arguments.len()];
-        normal::cdf(&arguments, &arguments, 0.0, &mut pds);
-        pds
+/// A PD at each spot.
+fn pds(probit: &Probit, strands: &Strands) -> Vec<f64> {
+    let mut arguments = Vec::new();
+    for strand in &strands.0 {
+        let (base, slope) = probit.along(&strand.line);
+        arguments.extend(strand.spots().map(|(nodes, _)| base + slope * nodes[0].t));
     }
-}
-
-/// The sums of the transforms on one frame.
-#[derive(Default)]
-struct Sums {
-    /// For each name, e^(−iωl) at the frequencies so far needed.
-    phases: Vec<Vec<f64>>,
-    by_part: Parts<Vec<f64>>,
+    link::probabilities(Link::Normal, &mut arguments);
+    arguments
 }
 
 impl Transforms {
@@ -65,7 +56,7 @@ impl Transforms {
             extent.unit.rounding += rounding;
             moved = (moved.0 + f64::min(sign * units, 0.0), moved.1 + f64::max(sign * units, 0.0));
             mean += sign * units * probit.mean();
-            names.push(Name { sign, units, probit });
+            names.push(Name { sign, units, pds: pds(&probit, &self.law), probit });
         }
         if moved.0 < -self.room || moved.1 > self.room || extent.least >= extent.most {
             return None;
@@ -83,7 +74,7 @@ impl Transforms {
 
     /// Cumulants add over the names. `None` if too few of their digits are left.
     fn moments(&self, names: &[Name], mean: f64) -> Option<Moments> {
-        let pds: Vec<Vec<f64>> = names.iter().map(|name| name.pds(&self.moments.0)).collect();
+        let pds: Vec<Vec<f64>> = names.iter().map(|name| pds(&name.probit, &self.moments)).collect();
         let (mut parts, mut value) = (Parts::default(), vec![0.0; 3]);
         for (index, (nodes, kept)) in self.moments.0.iter().flat_map(|strand| strand.spots()).enumerate() {
             let Kept::Cumulants(mut cumulants) = *kept else { continue };
@@ -110,23 +101,17 @@ impl Transforms {
             self.levels.iter().map(|(_, span)| (span.0 + moved.0, span.1 + moved.1)).collect();
         let (step, resolution) = (self.stage.grid.step, self.stage.grid.resolution);
         let grid = Grid::new(step, resolution, &focus, (extent.least, extent.most));
-        let (first, second) = self.law.0.split_at(self.law.0.len() / 2);
-        let (first, second) =
-            rayon::join(|| self.mix(names, first, &grid), || self.mix(names, second, &grid));
+        let by_frame = self.frames.par_iter().map(|frame| self.mix((names, moved), frame, &grid));
         let mut parts = Parts::<Mixture>::default();
-        for (part, (mut first, second)) in first?.into_iter().zip(second?).enumerate() {
-            first.add(1.0, &second);
-            *parts.part(part) = first;
+        for mixtures in by_frame.collect::<Vec<_>>() {
+            mixtures?.iter().enumerate().for_each(|(part, mixture)| parts.part(part).add(1.0, mixture));
         }
 
         // A name damps the detail beyond the grid by at most e^(−2pq), and one that leaves no longer does.
-        let most =
-            |name: &Name| name.pds(&self.law.0).iter().map(|p| 2.0 * p * (1.0 - p)).fold(0.0, f64::max);
+        let most = |name: &Name| name.pds.iter().map(|p| 2.0 * p * (1.0 - p)).fold(0.0, f64::max);
         let damping: f64 = names.iter().filter(|name| name.sign < 0.0).map(most).sum();
         let stage = Stage { grid, roughness: self.stage.roughness * damping.exp(), ..self.stage.clone() };
-        let mut zero = Mixture::default();
-        zero.reset(&stage.grid.windows);
-        let total = parts.total(&*self.rule, zero);
+        let total = parts.total(&*self.rule, Mixture::empty(&stage.grid.windows));
         let reader = Reader::new(extent, &stage, &*self.rule, (&total, &parts), self.tolerance);
         let measures = |((tail, _), before): (&(f64, _), &crate::answer::Measures)| {
             let level = reader.level(*tail).ok()?;
@@ -141,83 +126,90 @@ impl Transforms {
         })
     }
 
-    /// The changed law on some lines, for each part of the rule.
-    fn mix(&self, names: &[Name], strands: &[Arc<Strand>], grid: &Grid) -> Option<Vec<Mixture>> {
-        let pds: &[Vec<f64>] = &names.iter().map(|name| name.pds(strands)).collect::<Vec<_>>();
-        let (mut frames, mut values) = (BTreeMap::<Frame, Sums>::new(), Vec::new());
-        let mut mixtures = vec![Mixture::default(); self.rule.part_count()];
-        mixtures.iter_mut().for_each(|mixture| mixture.reset(&grid.windows));
-        let spots = strands.iter().flat_map(|strand| strand.spots().map(|spot| (&strand.values, spot)));
-        for (index, (all, (nodes, kept))) in spots.enumerate() {
-            let each = || names.iter().zip(pds).map(|(name, pds)| (name, pds[index]));
-            let dropped = match kept {
-                Kept::Mean { mean, dropped } => {
+    /// The changed law at the spots of one frame, for each part of the rule.
+    fn mix(
+        &self,
+        (names, moved): (&[Name], (f64, f64)),
+        (frame, stretches): &(Option<Frame>, Vec<Stretch>),
+        grid: &Grid,
+    ) -> Option<Vec<Mixture>> {
+        let mut mixtures = vec![Mixture::empty(&grid.windows); self.rule.part_count()];
+        let (mut sums, mut values) = (vec![Vec::new(); mixtures.len()], Vec::new());
+        // For each name, e^(−iωl) at the frequencies so far needed.
+        let mut phases = vec![Vec::new(); names.len()];
+        for stretch in stretches {
+            let strand = &self.law.0[stretch.strand];
+            for (spot, (nodes, kept)) in (stretch.first..).zip(strand.some_spots(stretch.spots.clone())) {
+                let each = || names.iter().map(|name| (name, name.pds[spot]));
+                let mut add_mean = |gap: Option<usize>, mean: f64| {
                     let mean =
                         mean + each().map(|(name, p)| name.sign * p * name.units / grid.step).sum::<f64>();
-                    let gap = grid.gap_holding((mean * grid.step, mean * grid.step))?;
+                    let gap = gap.or_else(|| grid.gap_holding((mean * grid.step, mean * grid.step)))?;
                     for node in nodes {
                         mixtures[node.part].gaps[gap] += Lump::at(mean, node.weight);
                     }
-                    *dropped
-                }
-                Kept::Transform { frame, values: within, dropped } => {
-                    let kept = &all[within.clone()];
-                    let (sums, mut magnified) = (frames.entry(*frame).or_default(), 1.0);
-                    sums.phases.resize_with(names.len(), Vec::new);
-                    for (name, phases) in
-                        names.iter().zip(&mut sums.phases).filter(|entry| entry.1.len() < kept.len())
+                    Some(())
+                };
+                let dropped = match kept {
+                    &Kept::Mean { mean, dropped } => add_mean(None, mean).map(|()| dropped)?,
+                    // Transforms are kept for the largest change, and a small one brings fewer of them to VaR.
+                    &Kept::Transform { mean, reach, dropped, .. }
+                        if let gap @ Some(_) = grid.gap_holding((reach.0 + moved.0, reach.1 + moved.1)) =>
                     {
-                        exchange::extend_phases(
-                            name.units / grid.step / frame.len as f64,
-                            kept.len(),
-                            phases,
-                        );
+                        add_mean(gap, mean).map(|()| dropped)?
                     }
-                    // The usual trade brings one name, and then the kept transform need not be copied.
-                    if let ([Name { sign: 1.0, .. }], [node]) = (names, nodes) {
-                        let entering = (pds[0][index], &sums.phases[0][..]);
-                        exchange::add_multiplied(node.weight, entering, kept, sums.by_part.part(node.part));
-                    } else {
-                        values.clear();
-                        values.extend_from_slice(kept);
-                        for ((name, p), phases) in each().zip(&sums.phases) {
-                            if name.sign > 0.0 {
-                                exchange::multiply(p, phases, &mut values);
-                            } else {
-                                // Undoing a name is an alternating series whose terms add up to this.
-                                magnified /= (1.0 - 2.0 * p).abs();
-                                exchange::divide(p, phases, &mut values);
-                            }
+                    Kept::Transform { frame, values: within, dropped, .. } => {
+                        let (kept, mut magnified) = (&strand.values[within.clone()], 1.0);
+                        for (name, phases) in names.iter().zip(&mut phases) {
+                            let turns = name.units / grid.step / frame.len as f64;
+                            exchange::extend_phases(turns, kept.len(), phases);
                         }
-                        nodes.iter().for_each(|node| sums.by_part.add(node, &values));
+                        // The usual trade brings one name, and then the kept transform need not be copied.
+                        if let ([name @ Name { sign: 1.0, .. }], [node]) = (names, nodes) {
+                            let entering = (name.pds[spot], &phases[0][..]);
+                            exchange::add_multiplied(node.weight, entering, kept, &mut sums[node.part]);
+                        } else {
+                            values.clear();
+                            values.extend_from_slice(kept);
+                            for ((name, p), phases) in each().zip(&phases) {
+                                if name.sign > 0.0 {
+                                    exchange::multiply(p, phases, &mut values);
+                                } else {
+                                    // Undoing a name is an alternating series whose terms add up to this.
+                                    magnified /= (1.0 - 2.0 * p).abs();
+                                    exchange::divide(p, phases, &mut values);
+                                }
+                            }
+                            nodes.iter().for_each(|node| sums[node.part].add(node.weight, &values));
+                        }
+                        dropped * magnified
                     }
-                    dropped * magnified
-                }
-                Kept::Cumulants(_) => continue,
-            };
-            nodes.iter().for_each(|node| mixtures[node.part].dropped += node.weight.abs() * dropped);
+                    Kept::Cumulants(_) => continue,
+                };
+                nodes.iter().for_each(|node| mixtures[node.part].dropped += node.weight.abs() * dropped);
+            }
         }
         // This also keeps out the NaN of a name that was divided out at a PD of one half.
         let rarest = self.levels.iter().map(|level| level.0).fold(1.0, f64::min);
         if !mixtures.iter().all(|mixture| mixture.dropped < rarest) {
             return None;
         }
-
-        let (mut fft, mut terms, mut cells) = (Fft::default(), Vec::new(), Vec::new());
-        for (frame, sums) in &frames {
-            for (part, sum) in sums.by_part.iter() {
-                exchange::unpack(sum, 1.0 / frame.len as f64, frame.len / 2 + 1, &mut terms);
-                fft.inverse(&mut terms, &mut cells);
-                if grid.resolution == Resolution::Exact {
-                    mixtures[part].dropped += vector::remove_noise(&mut cells);
-                }
-                mixtures[part].add_cells(
-                    &grid.windows,
-                    1.0,
-                    CellsView { start: frame.start, values: &cells },
-                );
-            }
+        if let Some(frame) = frame {
+            invert(frame, &sums, grid, &mut mixtures);
         }
         Some(mixtures)
+    }
+}
+
+/// Adds the law of each sum of transforms to its mixture.
+fn invert(frame: &Frame, sums: &[Vec<f64>], grid: &Grid, mixtures: &mut [Mixture]) {
+    let (mut fft, mut terms, mut cells) = (Fft::default(), Vec::new(), Vec::new());
+    for (sum, mixture) in sums.iter().zip(mixtures).filter(|part| !part.0.is_empty()) {
+        exchange::unpack(sum, 1.0 / frame.len as f64, frame.len / 2 + 1, &mut terms);
+        fft.inverse(&mut terms, &mut cells);
+        if grid.resolution == Resolution::Exact {
+            mixture.dropped += vector::remove_noise(&mut cells);
+        }
+        mixture.add_cells(&grid.windows, 1.0, CellsView { start: frame.start, values: &cells });
     }
 }

@@ -17,6 +17,7 @@ use lossfold_numerics::fft::Fft;
 use lossfold_numerics::filter::REACH;
 use lossfold_numerics::kernel::{bernoulli, exchange};
 use lossfold_numerics::mixture::Mixture;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -50,10 +51,18 @@ struct Spot {
 pub enum Kept {
     /// The law lies in a gap whatever the change. Its mean is in cells.
     Mean { mean: f64, dropped: f64 },
-    /// The live frequencies among the strand's values, as [`exchange`] holds them.
-    Transform { frame: Frame, values: Range<usize>, dropped: f64 },
+    /// The live frequencies among the strand's values, as [`exchange`] holds them. The law lies within `reach`, in units.
+    Transform { frame: Frame, values: Range<usize>, mean: f64, reach: (f64, f64), dropped: f64 },
     /// On the rule for the moments.
     Cumulants([f64; 4]),
+}
+
+/// Neighbouring spots of one strand.
+pub struct Stretch {
+    pub strand: usize,
+    pub spots: Range<usize>,
+    /// The place of the first among the spots of all strands.
+    pub first: usize,
 }
 
 /// A line and the spots on it. A what-if waits mostly for memory, so what it reads lies in order.
@@ -73,10 +82,33 @@ impl Linear for Strands {
     }
 }
 
+impl Strands {
+    /// The spots that have each frame, and first those that have none.
+    fn by_frame(&self) -> Vec<(Option<Frame>, Vec<Stretch>)> {
+        let frame_of =
+            |spot: &Spot| if let Kept::Transform { frame, .. } = spot.kept { Some(frame) } else { None };
+        let (mut frames, mut first) = (BTreeMap::<_, Vec<Stretch>>::new(), 0);
+        for (strand, own) in self.0.iter().enumerate() {
+            let mut spots = 0..0;
+            for alike in own.spots.chunk_by(|a, b| frame_of(a) == frame_of(b)) {
+                spots = spots.end..spots.end + alike.len();
+                let stretch = Stretch { strand, spots: spots.clone(), first };
+                frames.entry(frame_of(&alike[0])).or_default().push(stretch);
+                first += alike.len();
+            }
+        }
+        frames.into_iter().collect()
+    }
+}
+
 impl Strand {
     /// Each spot's nodes, and what is kept there.
     pub fn spots(&self) -> impl Iterator<Item = (&[Node], &Kept)> {
-        self.spots.iter().map(|spot| (&self.line.nodes[spot.nodes.clone()], &spot.kept))
+        self.some_spots(0..self.spots.len())
+    }
+
+    pub fn some_spots(&self, spots: Range<usize>) -> impl Iterator<Item = (&[Node], &Kept)> {
+        self.spots[spots].iter().map(|spot| (&self.line.nodes[spot.nodes.clone()], &spot.kept))
     }
 }
 
@@ -93,6 +125,7 @@ pub struct Transforms {
     pub levels: Vec<(f64, (f64, f64))>,
     pub rule: Arc<dyn Rule>,
     pub law: Strands,
+    pub frames: Vec<(Option<Frame>, Vec<Stretch>)>,
     pub mean: f64,
     pub moments_rule: Arc<dyn Rule>,
     pub moments: Strands,
@@ -157,6 +190,7 @@ impl Transforms {
             steepest,
             levels,
             rule: findings.rule.clone(),
+            frames: law.by_frame(),
             law,
             mean: task.moments.mean,
             moments_rule: task.moments_rule.clone(),
@@ -227,7 +261,7 @@ impl Keeper<'_> {
         dropped += cut;
         let first = values.len();
         values.extend_from_slice(&exchange::packed(&terms[..live]));
-        Kept::Transform { frame, values: first..values.len(), dropped }
+        Kept::Transform { frame, values: first..values.len(), mean: visit.mean, reach: (low, high), dropped }
     }
 }
 
