@@ -1,5 +1,6 @@
 //! Interpolation at Chebyshev points, in the barycentric form.
 
+use num_complex::Complex64;
 use std::f64::consts::PI;
 
 #[derive(Debug)]
@@ -43,13 +44,28 @@ pub fn points_for_probit(slope: f64, length: f64, error: f64, most: usize) -> Op
 /// of its Chebyshev series and how fast they fall.
 pub fn interpolation_error(values: &[f64]) -> f64 {
     let count = values.len() as f64;
-    let term = |order: f64| {
-        let each = values
-            .iter()
-            .zip(0..)
-            .map(|(value, point)| value * (PI * order * (f64::from(point) + 0.5) / count).cos());
-        (2.0 * each.sum::<f64>() / count).abs()
-    };
-    let [last, before] = [1.0, 3.0].map(|back| term(count - back) + term(count - back - 1.0));
+    // At a point with the angle θ, the polynomial of order `count` − m is ±sin mθ.
+    let (mut point, mut terms) = (Complex64::cis(0.5 * PI / count), [0.0; 4]);
+    let turn = point * point;
+    for (value, sign) in values.iter().zip([1.0, -1.0].iter().cycle()) {
+        let mut power = point;
+        for term in &mut terms {
+            *term += sign * value * power.im;
+            power *= point;
+        }
+        point *= turn;
+    }
+    let [last, before] = [0, 2].map(|back| 2.0 * (terms[back].abs() + terms[back + 1].abs()) / count);
     last * (3.0 * last / before.max(f64::MIN_POSITIVE)).min(1.0)
+}
+
+#[test]
+fn the_error_goes_by_the_last_terms_of_the_series() {
+    let places = Points::new((-1.0, 1.0), 9).places;
+    let series = |x: &f64| {
+        let terms = [(0, 5.0), (4, 1.0), (5, -0.3), (6, 0.1), (7, 0.03), (8, -0.01)];
+        terms.iter().map(|&(order, term)| term * (f64::from(order) * x.acos()).cos()).sum()
+    };
+    let error = interpolation_error(&places.iter().map(series).collect::<Vec<f64>>());
+    assert!((error - 0.04 * 3.0 * 0.04 / 0.4).abs() < 1e-14, "{error}");
 }

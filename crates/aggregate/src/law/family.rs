@@ -59,6 +59,8 @@ impl Family {
     }
 
     /// The k-th moment below and above x. For a count it is the factorial moment.
+    // Inlined into a loop over k, the powers and exponentials of every family are computed before it.
+    #[inline(never)]
     fn split(self, k: usize, x: f64) -> (f64, f64) {
         let power = k as f64;
         // A count exceeds x if the count that is biased by k factors reaches this.

@@ -65,9 +65,10 @@ pub enum Bound {
 
 #[derive(Clone, Debug, Default)]
 pub struct Recursion {
-    /// The law is `values[head..]`, and starts at cell `origin + low`.
+    /// The law is `values[head..end]`, and starts at cell `origin + low`. What lies beyond is kept as room.
     values: Vec<f64>,
     head: usize,
+    end: usize,
     /// The sum of the names' lowest outcomes.
     origin: i64,
     low: usize,
@@ -78,9 +79,14 @@ pub struct Recursion {
 
 impl Recursion {
     pub fn start_from(&mut self, law: CellsView) {
-        self.values.clear();
-        self.values.extend_from_slice(law.values);
+        self.end_at(law.values.len());
+        self.values[..self.end].copy_from_slice(law.values);
         (self.head, self.origin, self.low, self.over, self.dropped) = (0, law.start, 0, Lump::default(), 0.0);
+    }
+
+    fn end_at(&mut self, end: usize) {
+        self.values.resize(self.values.len().max(end), 0.0);
+        self.end = end;
     }
 
     pub fn start(&mut self) {
@@ -93,7 +99,7 @@ impl Recursion {
     }
 
     pub fn law(&self) -> CellsView<'_> {
-        CellsView { start: self.origin + self.low as i64, values: &self.values[self.head..] }
+        CellsView { start: self.origin + self.low as i64, values: &self.values[self.head..self.end] }
     }
 
     /// How far the law starts above the sum of the names' lowest outcomes.
@@ -109,7 +115,7 @@ impl Recursion {
         /// A step on fewer cells than this is too short to be worth a look at the clock.
         const LONG: usize = 1 << 16;
         for (name, bound) in order(steps.losses, bound) {
-            if (self.values.len() > LONG || name % 1024 == 1023) && (steps.abandoned)() {
+            if (self.end > LONG || name % 1024 == 1023) && (steps.abandoned)() {
                 return;
             }
             self.add(&steps, name, bound);
@@ -122,12 +128,12 @@ impl Recursion {
             self.dropped += steps.neglected(name);
             return;
         };
-        if self.head > self.values.len() / 2 {
-            self.values.drain(..self.head);
-            self.head = 0;
+        if self.head > self.end / 2 {
+            self.values.copy_within(self.head..self.end, 0);
+            (self.head, self.end) = (0, self.end - self.head);
         }
-        self.values.resize(self.values.len() + outcomes.span(), 0.0);
-        convolve(&mut self.values[self.head..], outcomes.offsets(), outcomes.weights());
+        self.end_at(self.end + outcomes.span());
+        convolve(&mut self.values[self.head..self.end], outcomes.offsets(), outcomes.weights());
         self.origin += outcomes.base;
 
         let law = self.law();
@@ -138,7 +144,7 @@ impl Recursion {
         };
         let (kept, cut) = inside.trimmed(steps.allowance);
         let (start, end) = ((kept.start - law.start) as usize, (kept.end() - law.start) as usize);
-        self.values.truncate(self.head + end);
+        self.end = self.head + end;
         self.head += start;
         self.low += start;
         self.over += over;
@@ -147,6 +153,6 @@ impl Recursion {
 
     /// A copy without the cells that were cut.
     pub fn snapshot(&self) -> Self {
-        Self { values: self.law().values.to_vec(), head: 0, ..*self }
+        Self { values: self.law().values.to_vec(), head: 0, end: self.end - self.head, ..*self }
     }
 }

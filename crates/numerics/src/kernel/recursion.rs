@@ -6,18 +6,23 @@
 use super::lanes::{LANES, Part, splat};
 use fearless_simd::prelude::*;
 
-/// Replaces `values[j]` by Σₜ `weights[t]`·`values[j − offsets[t]]`, reading zero below index 0.
-/// The offsets start at 0 and do not decrease.
+/// Replaces `values[j]` by Σₜ `weights[t]`·`values[j − offsets[t]]`. The offsets start at 0 and do not decrease.
+/// As many places at the end as the last offset are room to grow into, and count as zero whatever they hold.
 pub fn convolve(values: &mut [f64], offsets: &[usize], weights: &[f64]) {
-    let len = values.len();
+    let (len, span) = (values.len(), offsets[offsets.len() - 1]);
+    // From `top` up, the first outcome adds nothing. Of that room, only what the others read is cleared.
+    let top = span.max(len - span);
+    values[len - span..top.max(len - offsets[1])].fill(0.0);
     // From the top down, so that each place is read before it is written.
     match (offsets, weights) {
         (&[_, a], &[w0, w1]) => {
-            blend(values, a..len, [0, a], [w0, w1]);
+            blend(values, top..len, [a], [w1]);
+            blend(values, a..top, [0, a], [w0, w1]);
             blend(values, 0..a, [0], [w0]);
         }
         (&[_, a, b], &[w0, w1, w2]) => {
-            blend(values, b..len, [0, a, b], [w0, w1, w2]);
+            blend(values, top..len, [a, b], [w1, w2]);
+            blend(values, b..top, [0, a, b], [w0, w1, w2]);
             blend(values, a..b, [0, a], [w0, w1]);
             blend(values, 0..a, [0], [w0]);
         }
@@ -39,7 +44,7 @@ fn blend<const N: usize>(
         offsets: [usize; N],
         weights: [f64; N],
     ) {
-        let mut sum = part.load(s, values) * weights[0];
+        let mut sum = part.at(part.at - offsets[0]).load(s, values) * weights[0];
         for tap in 1..N {
             sum = part.at(part.at - offsets[tap]).load(s, values).mul_add(weights[tap], sum);
         }

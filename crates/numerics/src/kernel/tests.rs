@@ -105,7 +105,7 @@ fn recursion_step_and_its_adjoint() {
                 }
             }
             let mut got = law.clone();
-            got.resize(longer, 0.0);
+            got.resize(longer, f64::NAN);
             recursion::convolve(&mut got, offsets, &weights);
             (0..longer).for_each(|j| close(got[j], want[j], 1e-15));
             let mut pulled = payoff.clone();
