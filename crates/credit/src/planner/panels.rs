@@ -30,8 +30,9 @@ pub fn proxies<'a>(
     /// The whole distribution is read out to about here.
     const PMF_RADIUS: f64 = 4.0;
     let windowed = matches!(query.method, MethodChoice::Auto | MethodChoice::Forced(Algorithm::Windowed));
+    let suits = portfolio.is_plain() && portfolio.names.len() >= FEWEST;
     // A point of the distribution function may lie further out than any radius.
-    if !portfolio.is_plain() || !windowed || query.every_name || !query.cdf_at.is_empty() {
+    if !suits || !windowed || query.every_name || !query.cdf_at.is_empty() {
         return None;
     }
     // Nothing better is known yet than a loss that grows evenly out to the main scenario.

@@ -4,18 +4,19 @@ use crate::books::{COPULAS, plain};
 use crate::{Case, agree, at, close};
 use lossfold_credit::answer::{Answer, Pair};
 use lossfold_credit::query::Query;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
 
 const TOLERANCE: f64 = 1e-3;
 
-/// Whole-number losses would get the exact grid, on which nothing is interpolated.
-fn large(seed: u64, factors: usize, shorts: f64) -> Case {
-    let mut case = plain(seed, 4000, factors, (1000, shorts));
+/// Real amounts, with three concentrations. Whole numbers would get the exact grid, on which nothing is interpolated.
+pub fn large(seed: u64, names: usize, factors: usize, shorts: f64) -> Case {
+    let (mut case, mut rng) = (plain(seed, names, factors, (1000, shorts)), Pcg64::seed_from_u64(seed));
     case.book
         .exposure
         .iter_mut()
-        .zip(1..)
-        .for_each(|(exposure, row)| *exposure += f64::from(row % 97) / 100.0);
-    case.book.exposure[..3].iter_mut().for_each(|exposure| *exposure *= 20.0);
+        .for_each(|exposure| *exposure += f64::from(rng.random_range(0..100)) / 100.0);
+    case.book.exposure[..3].iter_mut().for_each(|exposure| *exposure *= 30.0);
     case
 }
 
@@ -50,10 +51,11 @@ pub fn alike(quick: &[Pair], direct: &[Pair], tolerance: f64) {
 
 #[test]
 fn figures_contributions_and_sensitivities_agree() {
-    let mut opposed = large(3, 1, 0.0);
+    let mut opposed = large(3, 4000, 1, 0.0);
     opposed.book.loadings[0].beta.iter_mut().step_by(3).for_each(|beta| *beta *= -1.0);
-    let bent = COPULAS[1..].iter().map(|&(copula, parameter)| large(4, 1, 0.0).copula(copula, parameter));
-    for case in [large(1, 2, 0.0), large(2, 1, 0.3), opposed].into_iter().chain(bent) {
+    let bent =
+        COPULAS[1..].iter().map(|&(copula, parameter)| large(4, 4000, 1, 0.0).copula(copula, parameter));
+    for case in [large(1, 4000, 2, 0.0), large(2, 4000, 1, 0.3), opposed].into_iter().chain(bent) {
         let query = Query { contributions: true, sensitivities: true, ..at(&[0.995], TOLERANCE) };
         let [quick, direct] = both(&case, query).map(|mut answer| answer.measures.remove(0));
         alike(&quick.contributions, &direct.contributions, TOLERANCE);
@@ -67,9 +69,11 @@ fn figures_contributions_and_sensitivities_agree() {
 
 #[test]
 fn several_outcomes_agree() {
-    for case in
-        [large(5, 1, 0.2).migration(), large(6, 1, 0.0).random_lgd(0.2, 0.4, 7), large(7, 1, 0.0).terms()]
-    {
+    for case in [
+        large(5, 4000, 1, 0.2).migration(),
+        large(6, 4000, 1, 0.0).random_lgd(0.2, 0.4, 7),
+        large(7, 4000, 1, 0.0).terms(),
+    ] {
         both(&case, at(&[0.9, 0.999], TOLERANCE));
     }
 }
@@ -77,7 +81,7 @@ fn several_outcomes_agree() {
 #[test]
 fn the_whole_distribution_agrees() {
     let query = Query { pmf: true, cdf_at: vec![30_000.0, 150_000.0], ..at(&[0.99], TOLERANCE) };
-    let [quick, direct] = both(&large(8, 1, 0.0), query);
+    let [quick, direct] = both(&large(8, 4000, 1, 0.0), query);
     for (quick, direct) in quick.cdf.iter().zip(&direct.cdf) {
         close(quick.exceedance, direct.exceedance, quick.error, quick.loss);
     }

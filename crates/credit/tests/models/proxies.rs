@@ -1,23 +1,11 @@
 //! Points that stand for many names, against computing every name.
 
-use crate::books::plain;
-use crate::panels::{alike, both};
+use crate::panels::{alike, both, large};
 use crate::{Case, at, close};
 use lossfold_credit::answer::Pmf;
 use lossfold_credit::query::Query;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
-
-/// Real amounts, with three concentrations.
-fn large(seed: u64, names: usize, factors: usize, shorts: f64) -> Case {
-    let (mut case, mut rng) = (plain(seed, names, factors, (1000, shorts)), Pcg64::seed_from_u64(seed));
-    case.book
-        .exposure
-        .iter_mut()
-        .for_each(|exposure| *exposure += f64::from(rng.random_range(0..100)) / 100.0);
-    case.book.exposure[..3].iter_mut().for_each(|exposure| *exposure *= 30.0);
-    case
-}
 
 fn changed(mut case: Case, change: impl FnOnce(&mut Case, &mut Pcg64)) -> Case {
     change(&mut case, &mut Pcg64::seed_from_u64(0));

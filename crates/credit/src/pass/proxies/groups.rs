@@ -38,7 +38,7 @@ impl Places {
         model.ray_through(&[]).base.iter().enumerate().all(fits).then_some(places)
     }
 
-    pub fn groups(&self, names: &Names) -> Vec<Group> {
+    pub fn groups(&self, names: &Names) -> Option<Vec<Group>> {
         let by = |grade: fn(f64) -> f64| {
             let (mut known, mut groups) = (HashMap::default(), Vec::<Vec<u32>>::new());
             for (name, &threshold) in (0..).zip(&self.0[0]) {
@@ -64,7 +64,7 @@ impl Places {
             });
             Group { ends: ends.collect(), members }
         };
-        groups.into_iter().flatten().map(with_ends).collect()
+        Some(groups?.into_iter().map(with_ends).collect())
     }
 
     /// Sets `basis` to up to eight names. The last one fills the lanes that are left.

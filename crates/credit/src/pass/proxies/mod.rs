@@ -10,7 +10,7 @@ use super::attribution::Weighted;
 use crate::dependence::Latent;
 use crate::names::Names;
 use groups::Places;
-use lossfold_numerics::cubature::Line;
+use lossfold_numerics::cubature::{Line, Trapezoid};
 use lossfold_numerics::kernel::bernoulli::{self, ORDER};
 use lossfold_numerics::kernel::tensor::{Basis, Eight, Tensor};
 use lossfold_numerics::kernel::{LANES, normal, vector};
@@ -21,8 +21,6 @@ use std::ops::Range;
 /// Where proxies stop paying.
 struct Cut {
     rank: usize,
-    /// The fewest names, in all and for each point.
-    names: usize,
     names_per_point: usize,
     points: usize,
     /// By rank, the most points in one group. Each of its names is shared out among them.
@@ -30,7 +28,7 @@ struct Cut {
 }
 
 const CUT: Cut =
-    Cut { rank: 3, names: 2048, names_per_point: 3, points: 1 << 15, in_group: [200, 2500, 8000] };
+    Cut { rank: Trapezoid::MAX_DIMENSIONS, names_per_point: 3, points: 1 << 15, in_group: [200, 2500, 8000] };
 /// The error of a PD grows with |z| far more slowly than the nodes' weights fall. So what holds this far beyond the
 /// tail's radius holds on average in the tail.
 const BEYOND: f64 = 0.5;
@@ -79,12 +77,12 @@ impl<'a> Proxies<'a> {
     /// `radius` of their mean. `None` if that would save little.
     pub fn new(names: &'a Names, model: &Latent, radius: f64, drift: f64) -> Option<Self> {
         let rank = model.rank();
-        if names.len() < CUT.names || !(1..=CUT.rank).contains(&rank) {
+        if !(1..=CUT.rank).contains(&rank) {
             return None;
         }
         let places = Places::new(model)?;
         let gross: f64 = names.buckets.iter().map(|bucket| bucket.total.abs()).sum();
-        let (members, most) = (places.groups(names), CUT.points.min(names.len() / CUT.names_per_point));
+        let (members, most) = (places.groups(names)?, CUT.points.min(names.len() / CUT.names_per_point));
         let fit = |group: &groups::Group| {
             group.fit(&places, radius + BEYOND, drift / gross, most.min(CUT.in_group[rank - 1]))
         };
@@ -135,14 +133,18 @@ impl<'a> Proxies<'a> {
         self.points[0].len()
     }
 
+    /// Of up to eight names, and zero in the lanes that are left.
+    fn losses(&self, members: &[u32]) -> Eight {
+        from_fn(|lane| members.get(lane).map_or(0.0, |&name| self.names.losses[name as usize]))
+    }
+
     fn weigh(&self) -> Vec<Vec<f64>> {
         let of_run = |run: &Run| {
             let (tensor, within) = &self.groups[run.group];
             let (mut basis, mut sums) = (Basis::default(), vec![[0.0; ORDER]; within.len()]);
             for members in run.members.chunks(LANES) {
                 self.places.locate(tensor, members, &mut basis);
-                let powers = from_fn(|lane| {
-                    let loss = members.get(lane).map_or(0.0, |&name| self.names.losses[name as usize]);
+                let powers = self.losses(members).map(|loss| {
                     let mut power = 1.0;
                     from_fn(|_| {
                         power *= loss;
@@ -222,8 +224,7 @@ impl<'a> Proxies<'a> {
             let mut found = Vec::<Eight>::with_capacity(run.members.len().div_ceil(LANES) * tables.len());
             for members in run.members.chunks(LANES) {
                 self.places.locate(tensor, members, &mut basis);
-                let losses: Eight =
-                    from_fn(|lane| members.get(lane).map_or(0.0, |&name| self.names.losses[name as usize]));
+                let losses = self.losses(members);
                 found.extend(tables.iter().map(|table| {
                     let by_power = basis.interpolate(&table[within.clone()]).into_iter().rev();
                     by_power
