@@ -43,12 +43,8 @@ impl Finished {
         self.events.len()
     }
 
-    pub fn events(&self, cached: bool) -> impl Iterator<Item = RiskEvent> {
-        self.events.iter().map(move |event| marked(event.clone(), cached))
-    }
-
-    /// The same, without a copy if nobody else holds the answer.
-    pub fn into_events(self: Arc<Self>, cached: bool) -> impl Iterator<Item = RiskEvent> {
+    /// They are copied only if somebody else holds the answer too.
+    pub fn events(self: Arc<Self>, cached: bool) -> impl Iterator<Item = RiskEvent> {
         let mut held = Arc::try_unwrap(self);
         let count = held.as_ref().map_or_else(|shared| shared.count(), Self::count);
         (0..count).map(move |index| match &mut held {

@@ -107,13 +107,15 @@ impl Compute {
         if let Started::Cached(finished) = &started
             && finished.bytes <= SMALL_BYTES
         {
-            return Ok(Box::pin(tokio_stream::iter(finished.events(true).map(Ok).collect::<Vec<_>>())));
+            return Ok(Box::pin(tokio_stream::iter(
+                finished.clone().events(true).map(Ok).collect::<Vec<_>>(),
+            )));
         }
         Ok(stream::spawn(call.deadline, |outbox| async move {
             let (finished, cached) =
                 started.finish(|news| outbox.offer(RiskEvent { kind: Some(news) })).await?;
             let _unread = memory.count(finished.bytes as u64);
-            for event in finished.into_events(cached) {
+            for event in finished.events(cached) {
                 outbox.send(event).await?;
             }
             Ok(())

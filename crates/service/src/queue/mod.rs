@@ -5,6 +5,7 @@
 //! are started only as the [`policy`] grants them.
 
 mod policy;
+mod threads;
 mod turn;
 
 pub use turn::Turn;
@@ -17,6 +18,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
+use threads::Threads;
 use tonic::Status;
 
 /// If it panics or cannot be started, it is dropped, and that is how its owner learns of it.
@@ -25,6 +27,7 @@ pub type Work = Box<dyn FnOnce(&Turn) + Send>;
 pub struct Queue {
     workers: usize,
     length: usize,
+    threads: Arc<Threads>,
     state: Mutex<State>,
 }
 
@@ -55,20 +58,17 @@ pub fn label(priority: Priority) -> &'static str {
     if priority == Priority::Batch { "batch" } else { "interactive" }
 }
 
-/// Lets the threads that read and answer calls go before this one. Only Linux has priorities per thread.
-fn step_back() {
-    const NICENESS: i32 = 10;
-    if cfg!(target_os = "linux") {
-        let _ = rustix::process::nice(NICENESS);
-    }
-}
-
 impl Queue {
     pub fn new(config: &Config) -> Arc<Self> {
         let workers = config.workers.get();
         let policy = Policy::new(workers, Instant::now());
         let state = State { policy, requests: HashMap::new(), ticker: None, usual: SLICE };
-        Arc::new(Self { workers, length: config.queue_length, state: Mutex::new(state) })
+        Arc::new(Self {
+            workers,
+            length: config.queue_length,
+            threads: Threads::new(Duration::from_secs(10)),
+            state: Mutex::new(state),
+        })
     }
 
     pub fn submit(
@@ -156,16 +156,8 @@ impl Queue {
 
     /// Brings a request to its number of threads. It fails only if the request has none.
     fn start(self: &Arc<Self>, id: u64, request: &mut Request, entry: &Entry) -> std::io::Result<()> {
-        let priority = entry.priority;
-        let spawn = |thread: rayon::ThreadBuilder| {
-            let run = move || {
-                if priority == Priority::Batch {
-                    step_back();
-                }
-                thread.run();
-            };
-            std::thread::Builder::new().spawn(run).map(drop)
-        };
+        let spawn =
+            |thread: rayon::ThreadBuilder| self.threads.run(entry.priority, Box::new(|| thread.run()));
         if let Some(work) = request.work.take() {
             let keep = |thread| {
                 request.unstarted_threads.insert(0, thread);

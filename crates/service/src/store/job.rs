@@ -123,8 +123,11 @@ impl Ending {
     }
 
     pub fn chunks(&self) -> impl Iterator<Item = WatchJobResponse> {
-        let answer =
-            if let Self::Answer(finished, cached) = self { Some(finished.events(*cached)) } else { None };
+        let answer = if let Self::Answer(finished, cached) = self {
+            Some(finished.clone().events(*cached))
+        } else {
+            None
+        };
         (1..).zip(answer.into_iter().flatten()).map(|(chunk, event)| WatchJobResponse {
             chunk,
             kind: Some(watch_job_response::Kind::Event(event)),

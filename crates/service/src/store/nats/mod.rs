@@ -4,6 +4,7 @@
 //! of its record, so it has one result however often it is delivered.
 
 mod books;
+mod held;
 mod jobs;
 mod link;
 mod pieces;

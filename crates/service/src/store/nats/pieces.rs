@@ -6,6 +6,7 @@
 //! nothing here can fail a job.
 
 use super::Replica;
+use super::held::Held;
 use super::jobs::{ENTRY, Entry};
 use super::link::{Link, MESSAGE_BYTES};
 use super::records::purge;
@@ -26,10 +27,6 @@ const MOST_HELPERS: usize = 7;
 const INVITE_EVERY: Duration = Duration::from_millis(500);
 /// Larger sums take longer to send than to compute.
 const MOST_PARTS: usize = 256;
-/// The bytes of sums that wait for a first helper. One that misses any computes them again.
-const MOST_HELD: usize = 32 << 20;
-
-type Piece = (String, Vec<u8>);
 
 #[derive(Clone, PartialEq, prost::Message)]
 struct Part {
@@ -46,8 +43,7 @@ pub struct SharedPieces {
     runtime: Handle,
     /// Of the replica that holds the job: when it last asked for help, if it has.
     invited: Option<Mutex<Option<Instant>>>,
-    /// Until a helper comes, what would have been stored. In a busy cluster none does.
-    held: Mutex<Option<Vec<Piece>>>,
+    held: Held,
 }
 
 /// Only replicas that give the same bits help each other.
@@ -66,7 +62,7 @@ impl SharedPieces {
             entry,
             runtime: Handle::current(),
             invited: Some(Mutex::default()),
-            held: Mutex::new(Some(Vec::new())),
+            held: Held::until_helped(),
         })
     }
 
@@ -134,19 +130,10 @@ impl Pieces for SharedPieces {
                 .flatten()
                 .is_some()
         };
-        let alone = lock(&self.held).is_some();
-        if alone
-            && !helped()
-            && let Some(held) = &mut *lock(&self.held)
-        {
-            if held.iter().map(|piece| piece.1.len()).sum::<usize>() + sums.len() <= MOST_HELD {
-                held.push((piece.to_owned(), sums.to_vec()));
-            }
-            return;
+        if let Some(earlier) = self.held.offer(piece, sums, helped) {
+            earlier.iter().for_each(|(piece, sums)| self.store(piece, sums));
+            self.store(piece, sums);
         }
-        let held = lock(&self.held).take();
-        held.iter().flatten().for_each(|(piece, sums)| self.store(piece, sums));
-        self.store(piece, sums);
     }
 
     fn take(&self, piece: &str, until: Instant) -> Option<Vec<u8>> {
@@ -200,7 +187,7 @@ impl Replica {
             entry: entry.clone(),
             runtime: Handle::current(),
             invited: None,
-            held: Mutex::new(None),
+            held: Held::default(),
         });
         let mut seats = 0..MOST_HELPERS;
         while let Some(seat) = seats.next().filter(|_| compute.is_idle()) {
