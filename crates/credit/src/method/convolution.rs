@@ -10,7 +10,7 @@ use super::enumeration::Enumeration;
 use super::grid::split;
 use super::recursion::{Bound, Steps};
 use super::tape::{BodyPayoff, Tape};
-use super::{Given, Gradients, Method, Setting, Work, fourier_rounding, tree};
+use super::{Given, Gradients, Method, Rare, Setting, Work, fourier_rounding, tree};
 use crate::backend::Gradient;
 use lossfold_numerics::cells::{CellsView, Lump, TopDown};
 use lossfold_numerics::kernel::vector;
@@ -40,7 +40,7 @@ impl<'s> Convolution<'s> {
             (dominant.iter().map(|loss| (sign * loss).max(0.0)).sum::<f64>() / grid.step).ceil() as i64
         };
         let bound = match names.is_mostly_long() {
-            true => Bound::Ceiling(windows[windows.len() - 1].end + furthest(-1.0)),
+            true => Bound::Ceiling(grid.ceiling() + furthest(-1.0)),
             false => Bound::Floor(windows[0].start - furthest(1.0)),
         };
         let range = names.most - names.least - dominant.iter().map(|loss| loss.abs()).sum::<f64>();
@@ -132,9 +132,10 @@ impl Method for Convolution<'_> {
     fn add_law(&self, given: Given, work: &mut Work, out: &mut Mixture) {
         match self.body {
             Body::Recursion => {
-                work.recursion.start();
+                let rare = Rare::at(self.setting, given);
                 work.recursion.reserve(self.room);
-                work.recursion.add_all(self.body_steps(given), self.bound);
+                let added = rare.start(&mut work.rare, &mut work.recursion);
+                work.recursion.add_all(self.body_steps(given), self.bound, added);
                 out.dropped += work.recursion.dropped;
                 self.join(self.dominant(given), work.recursion.law(), work.recursion.over, out);
             }
@@ -147,8 +148,10 @@ impl Method for Convolution<'_> {
     }
 
     fn differentiate(&self, given: Given, payoffs: &[Payoff], work: &mut Work, out: &mut Gradients) {
-        let tape = Tape::record(self.body_steps(given), self.bound, &mut work.tape);
+        let rare = Rare::at(self.setting, given);
+        let tape = Tape::record(self.body_steps(given), self.bound, (&rare, &mut work.rare), &mut work.tape);
         let end = tape.end();
+        rare.differentiate(end, payoffs, &mut out.slopes);
         let (mut on_body, own) = self.pull(self.dominant(given), end.law(), end.over, payoffs);
         out.values = own.values;
         for (slopes, listed) in out.slopes.iter_mut().zip(own.listed) {

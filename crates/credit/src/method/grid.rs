@@ -57,6 +57,11 @@ impl Grid {
         self.focus.get(gap).is_none_or(|stretch| high < stretch.0).then_some(gap)
     }
 
+    /// The first cell above every window.
+    pub fn ceiling(&self) -> i64 {
+        self.windows.ranges().last().map_or(0, |window| window.end)
+    }
+
     /// A cell on the straight piece that payoffs have in a gap.
     pub fn cell_in_gap(&self, gap: usize) -> i64 {
         self.windows.gap(gap).start

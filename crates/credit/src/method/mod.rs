@@ -9,6 +9,7 @@ mod enumeration;
 mod fourier;
 mod grid;
 mod ladders;
+mod rare;
 mod recursion;
 mod sparse;
 mod spectrum;
@@ -19,6 +20,7 @@ pub use batch::{Batch, Batched, Site};
 pub use fourier::LadderFourier;
 pub use grid::{Grid, Resolution, split};
 pub use ladders::prefers_fft;
+pub use rare::Rare;
 pub use spectrum::{Pairs, decay};
 pub use tree::RECURSION_UP_TO;
 
@@ -101,6 +103,7 @@ impl Gradients {
 #[derive(Default)]
 pub struct Work {
     recursion: recursion::Recursion,
+    rare: rare::Memory,
     tape: tape::Memory,
     spectrum: spectrum::Spectrum,
     fft: Fft,

@@ -42,15 +42,17 @@ impl Steps<'_> {
     }
 }
 
-/// The names in the order of adding, each with the bound that holds after it.
-pub fn order(losses: &[f64], bound: Bound) -> impl Iterator<Item = (usize, Bound)> {
+/// The names in the order of adding, each with the bound that holds after it. Those that are `added`
+/// already, which are in increasing order, are left out.
+pub fn order(losses: &[f64], bound: Bound, added: &[usize]) -> impl Iterator<Item = (usize, Bound)> {
     let late = move |name: &usize| match bound {
         Bound::None => true,
         Bound::Ceiling(_) => losses[*name] > 0.0,
         Bound::Floor(_) => losses[*name] < 0.0,
     };
-    let early = (0..losses.len()).filter(move |name| !late(name)).map(|name| (name, Bound::None));
-    early.chain((0..losses.len()).filter(late).map(move |name| (name, bound)))
+    let names = (0..losses.len()).filter(|name| added.binary_search(name).is_err());
+    let early = names.clone().filter(move |name| !late(name)).map(|name| (name, Bound::None));
+    early.chain(names.filter(late).map(move |name| (name, bound)))
 }
 
 /// Once only names of one sign are left, mass that has passed the windows that way cannot come back.
@@ -111,10 +113,10 @@ impl Recursion {
         Cells { start: self.law().start, values: self.law().values.to_vec() }
     }
 
-    pub fn add_all(&mut self, steps: Steps, bound: Bound) {
+    pub fn add_all(&mut self, steps: Steps, bound: Bound, added: &[usize]) {
         /// A step on fewer cells than this is too short to be worth a look at the clock.
         const LONG: usize = 1 << 16;
-        for (name, bound) in order(steps.losses, bound) {
+        for (name, bound) in order(steps.losses, bound, added) {
             if (self.end > LONG || name % 1024 == 1023) && (steps.abandoned)() {
                 return;
             }

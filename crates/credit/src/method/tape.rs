@@ -3,6 +3,7 @@
 //! Running backwards needs the law before each name. They are all kept if they are small. Otherwise
 //! the names are cut into segments, of which all but the last are replayed from their first law.
 
+use super::rare::{self, Rare};
 use super::recursion::{Bound, Recursion, Steps, order};
 use lossfold_numerics::cells::CellsView;
 use lossfold_numerics::kernel::recursion::pull_back;
@@ -71,11 +72,21 @@ impl Memory {
 }
 
 impl<'a> Tape<'a> {
-    pub fn record(steps: Steps<'a>, bound: Bound, memory: &'a mut Memory) -> Self {
-        let (order, least): (Vec<_>, _) = (order(steps.losses, bound).collect(), steps.losses.len().isqrt());
+    /// The rare names go first, and are not recorded.
+    pub fn record(
+        steps: Steps<'a>,
+        bound: Bound,
+        (rare, room): (&Rare, &mut rare::Memory),
+        memory: &'a mut Memory,
+    ) -> Self {
+        let order: Vec<_> = order(steps.losses, bound, &rare.names).collect();
         memory.clear();
-        memory.running.start();
-        let (mut segments, mut extent) = (vec![(0, memory.running.snapshot())], 1);
+        let added = rare.start(room, &mut memory.running).len();
+        for &name in rare.names[added..].iter().take_while(|_| !(steps.abandoned)()) {
+            memory.running.add(&steps, name, bound);
+        }
+        let (mut segments, least) = (vec![(0, memory.running.snapshot())], order.len().isqrt());
+        let mut extent = memory.running.low() + memory.running.law().values.len();
         for (index, &step) in order.iter().enumerate() {
             if memory.values.len() > SEGMENT_CELLS && memory.frames.len() >= least {
                 if (steps.abandoned)() {

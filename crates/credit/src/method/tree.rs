@@ -43,7 +43,7 @@ pub fn law(steps: Steps, leaf: usize) -> (Cells, f64) {
     let mut recursion = Recursion::default();
     recursion.start();
     if count <= leaf || (steps.abandoned)() {
-        recursion.add_all(steps.part(0..count.min(leaf)), Bound::None);
+        recursion.add_all(steps.part(0..count.min(leaf)), Bound::None, &[]);
         return (recursion.to_cells(), recursion.dropped);
     }
     let middle = middle(steps.losses, steps.step);
@@ -51,7 +51,7 @@ pub fn law(steps: Steps, leaf: usize) -> (Cells, f64) {
     if count - middle <= leaf / 2 {
         let (small, dropped) = law(small, leaf);
         recursion.start_from(small.view());
-        recursion.add_all(large, Bound::None);
+        recursion.add_all(large, Bound::None, &[]);
         return (recursion.to_cells(), dropped + recursion.dropped);
     }
     let (small, large) = rayon::join(|| law(small, leaf), || law(large, leaf));

@@ -4,7 +4,7 @@
 //! time, so that a request gets the same plan, and so the same bits, under any load.
 
 use crate::limits;
-use crate::method::{Grid, RECURSION_UP_TO, Recipe, Resolution};
+use crate::method::{Grid, RECURSION_UP_TO, Rare, Recipe, Resolution};
 use crate::names::{Names, Spread};
 use crate::query::Algorithm;
 use lossfold_numerics::cubature::Rule;
@@ -25,8 +25,13 @@ const PER_PHASE: f64 = 12.0;
 pub(super) const PER_ATOM: f64 = 6.0;
 /// Joining one outcome of the dominant names to one window.
 const PER_JOIN: f64 = 50.0;
+/// Dividing one rare name out of the law.
+const PER_DIVISION: f64 = 4000.0;
 /// Beyond this many cells the data leaves the core's own cache, and everything takes longer.
 const CACHE: f64 = 100_000.0;
+
+/// Beyond this, the rounding of a transform is above the precision.
+const MOST_LOG_ODDS_FOR_RARE: f64 = 30.0;
 
 const MOST_DOMINANT: usize = 16;
 /// Each outcome of these takes an FFT.
@@ -70,6 +75,8 @@ pub struct Costs<'a> {
     window_cells: f64,
     copies: f64,
     single_node: bool,
+    /// If the book suits [`Rare`], the share of the other names.
+    common: Option<f64>,
 }
 
 pub(super) fn out_of_cache(cells: f64) -> f64 {
@@ -99,7 +106,7 @@ impl<'a> Costs<'a> {
         );
         let (windows, all) = (grid.windows.ranges(), spread.reach(names, names.buckets.len(), precision));
         let room = |(low, high): (f64, f64)| match names.is_mostly_long() {
-            true => windows[windows.len() - 1].end as f64 - low / grid.step,
+            true => grid.ceiling() as f64 - low / grid.step,
             false => high / grid.step - windows[0].start as f64,
         };
         let (usual_room, most_room) = (room(all).max(1.0), room((names.least, names.most)));
@@ -152,7 +159,10 @@ impl<'a> Costs<'a> {
             if single_node { in_windows.min(whole.widest + 4.0 * REACH as f64) } else { in_windows };
         // The parts before and after a refinement, and the partial sums on their way.
         let copies = if single_node { 3.0 } else { (2 * rule.part_count().min(64) + 4) as f64 };
-        Self { names, grid, spread, log_odds, prefixes, window_cells, copies, single_node }
+        // Other nodes have higher PDs than these.
+        let common = Rare::suits(names, grid)
+            .then(|| pds.iter().filter(|&&pd| pd > 0.5 * Rare::PD).count() as f64 / names.len() as f64);
+        Self { names, grid, spread, log_odds, prefixes, window_cells, copies, single_node, common }
     }
 
     fn whole(&self) -> Prefix {
@@ -201,9 +211,14 @@ impl<'a> Costs<'a> {
         } else {
             *body
         };
-        // Running backwards keeps 2√n laws, and the payoffs on the whole range.
+        // Running backwards keeps 2√n laws, and the payoffs from the least possible loss up.
+        let payoffs = if self.names.least >= 0.0 {
+            body.range.min(self.grid.ceiling() as f64 + body.widest)
+        } else {
+            body.range
+        };
         let held =
-            if gradient { 0.5 * (body.names as f64).sqrt() * body.widest + body.range } else { body.widest };
+            if gradient { 0.5 * (body.names as f64).sqrt() * body.widest + payoffs } else { body.widest };
         if dominant > MOST_DOMINANT
             || held > limits::NODE_CELLS as f64
             || (algorithm == Algorithm::Fft && dominant > 0 && body.names < 2)
@@ -211,8 +226,7 @@ impl<'a> Costs<'a> {
             return None;
         }
         let own = match algorithm {
-            Algorithm::Recursion if gradient => 8.0 * body.recursion + 2.0 * body.width,
-            Algorithm::Recursion => body.recursion,
+            Algorithm::Recursion => self.recursion(body, gradient),
             _ => self.tree(body, if algorithm == Algorithm::Fft { 1 } else { RECURSION_UP_TO }),
         };
         let (chance, cells) = self.overlap(body);
@@ -225,6 +239,22 @@ impl<'a> Costs<'a> {
             own + 2.0 * PER_CELL * (body.width + 2.0 * mixing * out_of_cache(mixing))
                 + outcomes * (3.0 * PER_ATOM + cells_each * join),
         )
+    }
+
+    fn recursion(&self, body: &Prefix, gradient: bool) -> f64 {
+        let common = self.common.filter(|_| body.names == self.names.len()).unwrap_or(1.0);
+        let (rare, by_steps) = ((1.0 - common) * body.names as f64, (1.0 - common) * body.recursion);
+        let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
+        let transformed = rare >= Rare::FEWEST_TRANSFORMED as f64
+            && frame <= Rare::LONGEST.1 as f64
+            && self.log_odds < MOST_LOG_ODDS_FOR_RARE;
+        let law =
+            common * body.recursion + if transformed { by_steps.min(2.0 * fft(frame)) } else { by_steps };
+        law + if gradient {
+            7.0 * common * body.recursion + rare * PER_DIVISION + 2.0 * body.width
+        } else {
+            0.0
+        }
     }
 
     fn tree(&self, body: &Prefix, leaf: usize) -> f64 {
@@ -337,6 +367,13 @@ impl Costing for Costs<'_> {
             Algorithm::Cos => (self.window_cells, 8.0 * body.range),
             _ => (self.window_cells, 4.0 * body.widest),
         };
-        (8.0 * in_windows * self.copies, 8.0 * (cells + in_windows))
+        let has_frame = recipe.algorithm == Algorithm::Recursion
+            && self.common.is_some()
+            && self.names.len() >= Rare::FEWEST_TRANSFORMED;
+        let frame = (Rare::LONGEST.0 as f64 * self.grid.ceiling() as f64).min(Rare::LONGEST.1 as f64);
+        (
+            8.0 * in_windows * self.copies,
+            8.0 * (cells + in_windows + if has_frame { 3.0 * frame } else { 0.0 }),
+        )
     }
 }

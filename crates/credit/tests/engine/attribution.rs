@@ -282,3 +282,58 @@ fn reverse_stress_matches_the_truncated_normal_mean() {
     close(answer.measures[0].tail_factors[0], -0.6 * mills, 1e-6);
     close(answer.measures[0].tail_factors[1], 0.3 * mills, 1e-6);
 }
+
+/// Rare names are divided out of a wide law, and the others are run backwards.
+#[test]
+fn a_high_grade_book_gives_the_contributions_of_a_law_without_each_name() {
+    let pd = |row: usize| [3e-4, 0.002, 0.02, 0.1, 0.01, if row < 30 { 0.4 } else { 1e-7 }][row % 6];
+    let (losses, pds): (Vec<f64>, Vec<f64>) = (0..90)
+        .map(|row| ((500 + row * row * 7919 % 12_000 + if row == 36 { 300_000 } else { 0 }) as f64, pd(row)))
+        .unzip();
+    let law_without = |left_out: Option<usize>| {
+        let mut law = vec![1.0];
+        for name in (0..losses.len()).filter(|&name| Some(name) != left_out) {
+            let mut next = vec![0.0; law.len() + losses[name] as usize];
+            for (loss, chance) in law.iter().enumerate() {
+                next[loss] += chance * (1.0 - pds[name]);
+                next[loss + losses[name] as usize] += chance * pds[name];
+            }
+            law = next;
+        }
+        law
+    };
+    let by = |method, tolerance| {
+        let query = Query { method, contributions: true, ..at(&[0.999], tolerance) };
+        run(&plain(&losses, &pds), &Model::default(), &query).measures.remove(0)
+    };
+    let (exact, law) = (by(MethodChoice::Exact, 1e-9), law_without(None));
+    let var = exact.value_at_risk as usize;
+    assert!(var > 1 << 15, "the law is too narrow to be divided at {var}");
+    let inside = (0.001 - law[var + 1..].iter().sum::<f64>()) / law[var];
+    for name in [0, 1, 2, 3, 4, 5, 35, 36, 86, 87, 89] {
+        let (rest, got) = (law_without(Some(name)), exact.contributions[name]);
+        let (on_var, above) = match var.checked_sub(losses[name] as usize) {
+            Some(short) => (rest[short], rest[short + 1..].iter().sum()),
+            None => (0.0, 1.0),
+        };
+        let mean = losses[name] * pds[name];
+        close(got.value_at_risk, mean * on_var / law[var], 1e-6 * mean);
+        close(got.expected_shortfall, mean * (above + inside * on_var) / 0.001, 1e-6 * mean);
+    }
+}
+
+#[test]
+fn dividing_out_a_loss_between_two_cells_agrees_with_the_transform() {
+    let losses: Vec<f64> =
+        (0..80).map(|row| f64::from(row * row * 7919 % 1000 + 50) * 1234.57 + 0.01).collect();
+    let pds: Vec<f64> = (0..80).map(|row| [3e-4, 0.002, 0.02, 0.09, 0.01][row % 5]).collect();
+    let [divided, transformed] = [Algorithm::Recursion, Algorithm::Inversion].map(|algorithm| {
+        let query =
+            Query { method: MethodChoice::Forced(algorithm), contributions: true, ..at(&[0.999], 1e-4) };
+        run(&plain(&losses, &pds), &Model::default(), &query).measures.remove(0).contributions
+    });
+    for (got, want) in divided.iter().zip(transformed) {
+        close(got.expected_shortfall, want.expected_shortfall, 1e-4 * want.expected_shortfall);
+        close(got.value_at_risk, want.value_at_risk, 1e-2 * want.value_at_risk);
+    }
+}

@@ -115,6 +115,19 @@ fn recursion_step_and_its_adjoint() {
     });
 }
 
+#[test]
+fn exponentials_match_plain_ones() {
+    on_each_instruction_set(|rng, len| {
+        let parts = draws(rng, len, -20.0, 2.0).into_iter().zip(draws(rng, len, -9.0, 9.0));
+        let terms: Vec<Complex64> = parts.map(|(re, im)| Complex64::new(re, im)).collect();
+        let mut got = terms.clone();
+        transform::exponentiate(&mut got, -1.5, 0.25);
+        for (got, term) in got.iter().zip(terms) {
+            close((got / (0.25 * (term - 1.5).exp()) - 1.0).norm(), 0.0, 2e-14);
+        }
+    });
+}
+
 fn plain_factor(p: f64, angle: f64) -> Complex64 {
     1.0 - p + p * Complex64::cis(-angle)
 }

@@ -5,6 +5,7 @@
 use super::bernoulli::ORDER;
 use super::elementary::{Complex, exp};
 use super::lanes::{LANES, Lanes, Part, count_from, polynomial, splat};
+use crate::fft::Complex64;
 use fearless_simd::prelude::*;
 use std::borrow::Cow;
 use std::f64::consts::TAU;
@@ -39,6 +40,18 @@ pub fn from_cumulants(run: Run, cumulants: &[f64; ORDER], origin: f64, re: &mut 
         part.store(value.re, re);
         part.store(value.im, im);
     }));
+}
+
+/// Replaces each term z by `factor`·e^(z + `shift`).
+pub fn exponentiate(terms: &mut [Complex64], shift: f64, factor: f64) {
+    vectorised!(s => for terms in terms.chunks_mut(LANES) {
+        let term = |lane: usize| terms.get(lane).copied().unwrap_or_default();
+        let (re, im) = (Lanes::from_fn(s, |lane| term(lane).re), Lanes::from_fn(s, |lane| term(lane).im));
+        let value = Complex::clockwise(im * (-1.0 / TAU)).scaled(exp(re + shift) * factor);
+        for ((term, &re), &im) in terms.iter_mut().zip(value.re.as_slice()).zip(value.im.as_slice()) {
+            *term = Complex64::new(re, im);
+        }
+    });
 }
 
 /// One variable's phase factor, advancing along a run.

@@ -15,7 +15,7 @@ const SHORTEST_RUN: usize = 16;
 impl Convolution<'_> {
     fn chain(&self) -> Tree {
         let body = self.setting.body;
-        let order: Vec<(usize, Bound)> = order(&self.setting.names.losses[..body], self.bound).collect();
+        let order: Vec<(usize, Bound)> = order(&self.setting.names.losses[..body], self.bound, &[]).collect();
         let run = body.isqrt().max(SHORTEST_RUN);
         let part = |index: usize| Part::Names {
             onto: index.checked_sub(1),
