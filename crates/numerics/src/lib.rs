@@ -6,6 +6,7 @@ pub mod atoms;
 pub mod bracket;
 pub mod cells;
 pub mod chebyshev;
+pub mod compensated;
 pub mod cubature;
 pub mod fft;
 pub mod filter;

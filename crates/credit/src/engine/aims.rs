@@ -148,6 +148,7 @@ impl<'a> Aims<'a> {
             scouting: scouts.then(|| task.nodes.for_law(SCOUTING, least_scale, slack, true)),
             pmf: query.pmf,
             gradient: query.needs_attribution() && !(goal.pilot && self.informed),
+            every_name: task.kernels.is_some() || query.every_name,
             patience: match (goal.pilot, query.pmf || !task.points.is_empty()) {
                 (true, _) => TRIVIAL,
                 (false, false) => 10.0 * TRIVIAL,

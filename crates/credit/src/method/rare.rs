@@ -8,9 +8,10 @@
 
 use super::grid::split;
 use super::recursion::{Recursion, Steps};
-use super::{Given, Grid, Setting, fourier_rounding};
+use super::{Given, Grid, Setting};
 use crate::names::Names;
 use lossfold_numerics::cells::{CellsView, Lump, TopDown};
+use lossfold_numerics::compensated;
 use lossfold_numerics::fft::{Complex64, Fft};
 use lossfold_numerics::kernel::{transform, vector};
 use lossfold_numerics::payoff::{Hinge, Payoff};
@@ -28,6 +29,7 @@ const FRAME_COST: f64 = 100.0;
 pub struct Memory {
     fft: Fft,
     cells: Vec<f64>,
+    lost: Vec<f64>,
     terms: Vec<Complex64>,
 }
 
@@ -63,6 +65,17 @@ impl<'a> Rare<'a> {
     /// A short would move the law down, and of its top only the mass and mean are kept.
     pub fn suits(names: &Names, grid: &Grid) -> bool {
         grid.ceiling() >= FEWEST_CELLS && names.len() >= FEWEST_NAMES && names.least >= 0.0
+    }
+
+    /// A bound on the probability that rounding misplaces before the window is taken off, with so many expected defaults.
+    pub fn rounding(defaults: f64) -> f64 {
+        8.0 * f64::EPSILON * (1.0 + defaults)
+    }
+
+    /// Some of the names, until the work is abandoned.
+    fn while_wanted(&self, names: impl Iterator<Item = usize>) -> impl Iterator<Item = usize> {
+        let wanted = |&(count, _): &(usize, usize)| count % 1024 != 0 || !(self.steps.abandoned)();
+        names.enumerate().take_while(wanted).map(|entry| entry.1)
     }
 
     /// There are none unless the book suits, and has no dominant names.
@@ -123,9 +136,7 @@ impl<'a> Rare<'a> {
             let beyond = growths.iter().map(|(rate, growth)| growth - rate * len as f64).fold(0.0, f64::min);
             let rate = (beyond - wrapped.ln()).max(0.0) / len as f64;
             let magnified = (rate * ceiling).exp();
-            let rounding =
-                f64::EPSILON * (8.0 + defaults) * magnified + fourier_rounding(self.names.len()) * defaults;
-            Frame { len, rate, magnified, misplaced: wrapped + rounding }
+            Frame { len, rate, magnified, misplaced: wrapped + Self::rounding(defaults) * magnified }
         };
         let lengths =
             std::iter::successors(Some((2 * self.ceiling as usize).next_power_of_two()), |len| Some(2 * len));
@@ -143,21 +154,29 @@ impl<'a> Rare<'a> {
         &self.names
     }
 
-    fn transform(&self, frame: &Frame, Memory { fft, cells, terms }: &mut Memory, recursion: &mut Recursion) {
+    fn transform(
+        &self,
+        frame: &Frame,
+        Memory { fft, cells, lost, terms }: &mut Memory,
+        recursion: &mut Recursion,
+    ) {
         let (pds, mut chances) = (self.steps.pds, Vec::new());
-        cells.clear();
-        cells.resize(frame.len, 0.0);
-        for name in self.low_names() {
+        for sums in [&mut *cells, lost] {
+            sums.clear();
+            sums.resize(frame.len, 0.0);
+        }
+        for name in self.while_wanted(self.low_names()) {
             self.series(name, &mut chances, |moves, weight, law| {
                 let term = weight * pds[name] / (1.0 - pds[name]) / moves as f64;
                 for (cell, chance) in (law.start..).zip(law.values) {
-                    cells[cell as usize & (frame.len - 1)] +=
-                        term * chance * (-frame.rate * cell as f64).exp();
+                    let (at, weight) = (cell as usize & (frame.len - 1), (-frame.rate * cell as f64).exp());
+                    compensated::add(&mut cells[at], &mut lost[at], term * chance * weight);
                 }
             });
         }
+        vector::add_scaled(cells, 1.0, lost);
         fft.forward(cells, terms);
-        let survival: f64 = self.names.iter().map(|&name| (-pds[name]).ln_1p()).sum();
+        let survival = compensated::total(self.names.iter().map(|&name| (-pds[name]).ln_1p()));
         transform::exponentiate(terms, survival, 1.0 / frame.len as f64);
         fft.inverse(terms, cells);
         cells.truncate(self.ceiling as usize);
@@ -165,14 +184,19 @@ impl<'a> Rare<'a> {
         let noise = vector::remove_noise(&mut cells[1..]);
         cells[0] = cells[0].max(0.0);
         let within: [f64; 256] = std::array::from_fn(|cell| (frame.rate * cell as f64).exp());
-        for (run, cells) in cells.chunks_mut(within.len()).enumerate() {
-            let first = (frame.rate * (run * within.len()) as f64).exp();
+        let unweigh = |(start, cells): (usize, &mut [f64])| {
+            let first = (frame.rate * start as f64).exp();
             cells.iter_mut().zip(within).for_each(|(cell, weight)| *cell *= first * weight);
-        }
-        let law = CellsView { start: 0, values: cells };
-        recursion.start_from(law);
-        recursion.over =
-            Lump::at(self.names.iter().map(|&name| self.steps.mean(name)).sum(), 1.0) - law.lump();
+            Lump::of(start as i64, cells)
+        };
+        let runs: Vec<Lump> =
+            (0..).step_by(within.len()).zip(cells.chunks_mut(within.len())).map(unweigh).collect();
+        let means = self.names.iter().map(|&name| self.steps.mean(name));
+        recursion.start_from(CellsView { start: 0, values: cells });
+        recursion.over = Lump {
+            mass: compensated::total(runs.iter().map(|run| -run.mass).chain([1.0])),
+            moment: compensated::total(runs.iter().map(|run| -run.moment).chain(means)),
+        };
         recursion.dropped = frame.misplaced + noise * frame.magnified;
     }
 
@@ -186,9 +210,10 @@ impl<'a> Rare<'a> {
             let hinges = payoff.hinges.iter().map(|hinge| Hinge { cell: hinge.cell - by, ..*hinge });
             hinges.map(|hinge| hinge.expect(law.from(hinge.cell) + end.over)).sum::<f64>()
         };
-        for (payoff, slopes) in payoffs.iter().zip(slopes).take_while(|_| !(self.steps.abandoned)()) {
+        for (payoff, slopes) in payoffs.iter().zip(slopes) {
             let unmoved = moved_up(payoff, 0);
-            for &name in self.names.iter().filter(|&&name| self.steps.outcomes(name).is_some()) {
+            let in_law = self.names.iter().copied().filter(|&name| self.steps.outcomes(name).is_some());
+            for name in self.while_wanted(in_law) {
                 let (mut before, mut slope) = (unmoved, 0.0);
                 self.series(name, &mut chances, |_, weight, moves| {
                     let each = (moves.start..).zip(moves.values);
@@ -260,5 +285,31 @@ mod tests {
             assert!((got.over.moment - over.moment).abs() <= (got.dropped + 1e-13) * CEILING as f64);
         }
         assert!(transformed >= 40 && damped >= 12, "{transformed} were transformed, {damped} with a window");
+    }
+
+    #[test]
+    fn the_roundings_of_many_equal_names_do_not_add_up() {
+        for (count, p) in [(100_000, 0.002), (40_000, 1e-4), (20_000, 1e-6)] {
+            let (losses, pds) = (vec![16.0; count], vec![p; count]);
+            let steps = Steps { losses: &losses, pds: &pds, step: 1.0, allowance: 0.0, abandoned: &|| false };
+            let rare =
+                Rare { steps, names: (0..count).collect(), ceiling: 8000, precision: 1e-12, width: 8000.0 };
+            let mut got = Recursion::default();
+            assert_eq!(rare.start(&mut Memory::default(), &mut got).len(), count);
+            // The binomial law, from the ratios of its terms.
+            let ratios = (1..500).map(|k| (count + 1 - k) as f64 / k as f64 * p / (1.0 - p));
+            let mut want = vec![1.0];
+            ratios.for_each(|ratio| want.push(want[want.len() - 1] * ratio));
+            let all: f64 = want.iter().sum();
+            let at = |cell: usize| if cell.is_multiple_of(16) { want[cell / 16] / all } else { 0.0 };
+            let misplaced: f64 =
+                got.law().values.iter().enumerate().map(|(cell, got)| (got - at(cell)).abs()).sum();
+            assert!(
+                misplaced.max(got.over.mass.abs()) <= got.dropped,
+                "{misplaced} and {:?} at {p}",
+                got.over
+            );
+            assert!(got.dropped <= 2e-12, "{} at {p}", got.dropped);
+        }
     }
 }

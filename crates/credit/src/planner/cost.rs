@@ -30,9 +30,6 @@ const PER_DIVISION: f64 = 4000.0;
 /// Beyond this many cells the data leaves the core's own cache, and everything takes longer.
 const CACHE: f64 = 100_000.0;
 
-/// Beyond this, the rounding of a transform is above the precision.
-const MOST_LOG_ODDS_FOR_RARE: f64 = 30.0;
-
 const MOST_DOMINANT: usize = 16;
 /// Each outcome of these takes an FFT.
 const MOST_DOMINANT_BY_FOURIER: usize = 8;
@@ -77,6 +74,8 @@ pub struct Costs<'a> {
     single_node: bool,
     /// If the book suits [`Rare`], the share of the other names.
     common: Option<f64>,
+    /// Whether a transform of the rare names would keep the precision.
+    transforms: bool,
 }
 
 pub(super) fn out_of_cache(cells: f64) -> f64 {
@@ -159,10 +158,32 @@ impl<'a> Costs<'a> {
             if single_node { in_windows.min(whole.widest + 4.0 * REACH as f64) } else { in_windows };
         // The parts before and after a refinement, and the partial sums on their way.
         let copies = if single_node { 3.0 } else { (2 * rule.part_count().min(64) + 4) as f64 };
+        Self {
+            names,
+            grid,
+            spread,
+            log_odds,
+            prefixes,
+            window_cells,
+            copies,
+            single_node,
+            common: None,
+            transforms: false,
+        }
+    }
+
+    /// Prices the recursion as the CPU runs it.
+    pub fn with_rare_names(self, pds: &[f64], precision: f64) -> Self {
+        /// What the window does to the rounding at a usual node.
+        const MAGNIFIED: f64 = 20.0;
+        if !Rare::suits(self.names, self.grid) {
+            return self;
+        }
         // Other nodes have higher PDs than these.
-        let common = Rare::suits(names, grid)
-            .then(|| pds.iter().filter(|&&pd| pd > 0.5 * Rare::PD).count() as f64 / names.len() as f64);
-        Self { names, grid, spread, log_odds, prefixes, window_cells, copies, single_node, common }
+        let rare = || pds.iter().filter(|&&pd| pd <= 0.5 * Rare::PD);
+        let transforms = rare().count() >= Rare::FEWEST_TRANSFORMED
+            && MAGNIFIED * Rare::rounding(rare().sum()) <= precision;
+        Self { common: Some(1.0 - rare().count() as f64 / pds.len() as f64), transforms, ..self }
     }
 
     fn whole(&self) -> Prefix {
@@ -212,7 +233,7 @@ impl<'a> Costs<'a> {
             *body
         };
         // Running backwards keeps 2√n laws, and the payoffs from the least possible loss up.
-        let payoffs = if self.names.least >= 0.0 {
+        let payoffs = if self.common.is_some() {
             body.range.min(self.grid.ceiling() as f64 + body.widest)
         } else {
             body.range
@@ -245,9 +266,7 @@ impl<'a> Costs<'a> {
         let common = self.common.filter(|_| body.names == self.names.len()).unwrap_or(1.0);
         let (rare, by_steps) = ((1.0 - common) * body.names as f64, (1.0 - common) * body.recursion);
         let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
-        let transformed = rare >= Rare::FEWEST_TRANSFORMED as f64
-            && frame <= Rare::LONGEST.1 as f64
-            && self.log_odds < MOST_LOG_ODDS_FOR_RARE;
+        let transformed = self.transforms && frame <= Rare::LONGEST.1 as f64;
         let law =
             common * body.recursion + if transformed { by_steps.min(2.0 * fft(frame)) } else { by_steps };
         law + if gradient {
@@ -367,13 +386,14 @@ impl Costing for Costs<'_> {
             Algorithm::Cos => (self.window_cells, 8.0 * body.range),
             _ => (self.window_cells, 4.0 * body.widest),
         };
-        let has_frame = recipe.algorithm == Algorithm::Recursion
+        let has_frame = (recipe.algorithm, recipe.dominant) == (Algorithm::Recursion, 0)
             && self.common.is_some()
-            && self.names.len() >= Rare::FEWEST_TRANSFORMED;
+            && self.names.len() >= Rare::FEWEST_TRANSFORMED
+            && 2 * self.grid.ceiling() <= Rare::LONGEST.1 as i64;
         let frame = (Rare::LONGEST.0 as f64 * self.grid.ceiling() as f64).min(Rare::LONGEST.1 as f64);
         (
             8.0 * in_windows * self.copies,
-            8.0 * (cells + in_windows + if has_frame { 3.0 * frame } else { 0.0 }),
+            8.0 * (cells + in_windows + if has_frame { 4.0 * frame } else { 0.0 }),
         )
     }
 }

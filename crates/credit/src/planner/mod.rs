@@ -72,6 +72,8 @@ pub struct Need {
     pub scouting: Option<Arc<dyn Rule>>,
     pub pmf: bool,
     pub gradient: bool,
+    /// Whether to plan for a step for each name, as a device takes.
+    pub every_name: bool,
     /// An exact law is taken over a cheaper one if it needs no more nanoseconds than this.
     pub patience: f64,
 }
@@ -252,7 +254,11 @@ impl<'a> Planner<'a> {
             Some(profile) => {
                 Box::new(LadderCosts::new(profile, (&grid, false), rule, precision.min(need.slack)))
             }
-            None => Box::new(Costs::new(names, &self.pds, &grid, rule, precision.min(need.slack))),
+            None => {
+                let precision = precision.min(need.slack);
+                let costs = Costs::new(names, &self.pds, &grid, rule, precision);
+                Box::new(if need.every_name { costs } else { costs.with_rare_names(&self.pds, precision) })
+            }
         };
         let least =
             |recipes: &mut dyn Iterator<Item = Recipe>| recipes.min_by(|a, b| a.cost.total_cmp(&b.cost));
