@@ -52,10 +52,10 @@ struct Prefix {
 }
 
 pub trait Costing {
-    /// The cheapest form of a method that fits in memory.
-    fn law(&self, algorithm: Algorithm) -> Option<Recipe>;
+    /// The cheapest form of a method that fits in memory, with so many dominant names or with any number.
+    fn law(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe>;
 
-    fn gradient(&self, algorithm: Algorithm) -> Option<Recipe>;
+    fn gradient(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe>;
 
     /// The memory of the sums over the nodes, and that of the work at one node.
     fn bytes(&self, recipe: Recipe, gradient: bool) -> (f64, f64);
@@ -175,7 +175,7 @@ impl<'a> Costs<'a> {
     /// Prices the recursion as the CPU runs it.
     pub fn with_rare_names(self, pds: &[f64], precision: f64) -> Self {
         /// What the window does to the rounding at a usual node.
-        const MAGNIFIED: f64 = 20.0;
+        const MAGNIFIED: f64 = 40.0;
         if !Rare::suits(self.names, self.grid) {
             return self;
         }
@@ -190,10 +190,11 @@ impl<'a> Costs<'a> {
         self.prefixes[self.prefixes.len() - 1]
     }
 
-    fn cheapest(&self, algorithm: Algorithm, gradient: bool) -> Option<Recipe> {
+    fn cheapest(&self, algorithm: Algorithm, wanted: Option<usize>, gradient: bool) -> Option<Recipe> {
         let recipe = |body: &Prefix| {
             let dominant = self.names.len() - body.names;
             let cost = match algorithm {
+                _ if wanted.is_some_and(|wanted| wanted != dominant) => return None,
                 Algorithm::Sparse if dominant > 0 => return None,
                 Algorithm::Sparse => self.sparse(gradient)?,
                 _ if self.window_cells * self.copies > limits::MIXTURE_CELLS as f64 => return None,
@@ -266,9 +267,11 @@ impl<'a> Costs<'a> {
         let common = self.common.filter(|_| body.names == self.names.len()).unwrap_or(1.0);
         let (rare, by_steps) = ((1.0 - common) * body.names as f64, (1.0 - common) * body.recursion);
         let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
+        // The first FFT of a length has to be planned.
+        let transforms = if self.single_node { 6.0 } else { 2.5 };
         let transformed = self.transforms && frame <= Rare::LONGEST.1 as f64;
-        let law =
-            common * body.recursion + if transformed { by_steps.min(2.0 * fft(frame)) } else { by_steps };
+        let law = common * body.recursion
+            + if transformed { by_steps.min(transforms * fft(frame)) } else { by_steps };
         law + if gradient {
             7.0 * common * body.recursion + rare * PER_DIVISION + 2.0 * body.width
         } else {
@@ -365,12 +368,12 @@ impl<'a> Costs<'a> {
 }
 
 impl Costing for Costs<'_> {
-    fn law(&self, algorithm: Algorithm) -> Option<Recipe> {
-        self.cheapest(algorithm, false)
+    fn law(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe> {
+        self.cheapest(algorithm, dominant, false)
     }
 
-    fn gradient(&self, algorithm: Algorithm) -> Option<Recipe> {
-        self.cheapest(algorithm, true)
+    fn gradient(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe> {
+        self.cheapest(algorithm, dominant, true)
     }
 
     fn bytes(&self, recipe: Recipe, gradient: bool) -> (f64, f64) {

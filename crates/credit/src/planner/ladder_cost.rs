@@ -241,7 +241,7 @@ impl<'a> LadderCosts<'a> {
 }
 
 impl Costing for LadderCosts<'_> {
-    fn law(&self, algorithm: Algorithm) -> Option<Recipe> {
+    fn law(&self, algorithm: Algorithm, _dominant: Option<usize>) -> Option<Recipe> {
         let convolved = |cost: f64| {
             (2.0 * self.widest.min(2.0 * self.room) <= limits::NODE_CELLS as f64)
                 .then(|| cost + PER_TAP * self.atoms())
@@ -256,7 +256,7 @@ impl Costing for LadderCosts<'_> {
         self.recipe(algorithm, own?)
     }
 
-    fn gradient(&self, algorithm: Algorithm) -> Option<Recipe> {
+    fn gradient(&self, algorithm: Algorithm, _dominant: Option<usize>) -> Option<Recipe> {
         let by_transform = matches!(algorithm, Algorithm::Inversion | Algorithm::Cos | Algorithm::Windowed);
         self.recipe(algorithm, 4.0 * self.fourier(algorithm).filter(|_| by_transform)?)
     }

@@ -260,20 +260,11 @@ impl<'a> Planner<'a> {
                 Box::new(if need.every_name { costs } else { costs.with_rare_names(&self.pds, precision) })
             }
         };
-        let least =
-            |recipes: &mut dyn Iterator<Item = Recipe>| recipes.min_by(|a, b| a.cost.total_cmp(&b.cost));
-        let law = least(&mut algorithms.iter().filter_map(|&algorithm| costs.law(algorithm)))?;
-        // The trees have no adjoint of their own, and any method on the same grid gives the same gradient.
-        let adjoints = match law.algorithm {
-            Algorithm::Fft | Algorithm::Combined => &[Algorithm::Recursion, Algorithm::Inversion][..],
-            Algorithm::Recursion | Algorithm::Sparse if self.profile.is_some() => &[Algorithm::Inversion],
-            _ if algorithms.len() > 1 => algorithms,
-            _ => std::slice::from_ref(&law.algorithm),
-        };
-        let gradient = if need.gradient {
-            least(&mut adjoints.iter().filter_map(|&algorithm| costs.gradient(algorithm)))?
+        let law = cheapest_of(algorithms, |algorithm| costs.law(algorithm, None))?;
+        let (law, gradient) = if need.gradient {
+            self.with_gradient(&*costs, (algorithms, law), resolution)?
         } else {
-            law
+            (law, law)
         };
         let (sums, at_node) = costs.bytes(law, false);
         let memory = (sums, if need.gradient { at_node.max(costs.bytes(gradient, true).1) } else { at_node });
@@ -293,6 +284,32 @@ impl<'a> Planner<'a> {
             scouts_at: None,
             panelling: None,
         })
+    }
+
+    /// The recipes for the law and its gradient, given the cheapest for the law alone.
+    fn with_gradient(
+        &self,
+        costs: &dyn Costing,
+        (algorithms, law): (&[Algorithm], Recipe),
+        resolution: Resolution,
+    ) -> Option<(Recipe, Recipe)> {
+        // The trees have no adjoint of their own, and any method on the same grid gives the same gradient.
+        let adjoints = match law.algorithm {
+            Algorithm::Fft | Algorithm::Combined => &[Algorithm::Recursion, Algorithm::Inversion][..],
+            Algorithm::Recursion | Algorithm::Sparse if self.profile.is_some() => &[Algorithm::Inversion],
+            _ if algorithms.len() > 1 => algorithms,
+            _ => std::slice::from_ref(&law.algorithm),
+        };
+        let gradient_with = |dominant| cheapest_of(adjoints, |algorithm| costs.gradient(algorithm, dominant));
+        let gradient = gradient_with(None)?;
+        if !matches!(resolution, Resolution::Rounded { .. }) {
+            return Some((law, gradient));
+        }
+        // The dominant names' sum is rounded once, and each other name by itself. With another number of them, the
+        // gradient would find a different part of an atom on each side of VaR than the law did.
+        let other_law = cheapest_of(algorithms, |algorithm| costs.law(algorithm, Some(gradient.dominant)));
+        let pairs = [Some(law).zip(gradient_with(Some(law.dominant))), other_law.zip(Some(gradient))];
+        pairs.into_iter().flatten().min_by(|a, b| (a.0.cost + a.1.cost).total_cmp(&(b.0.cost + b.1.cost)))
     }
 
     /// A pmf gets a round step, so that its losses are easy to read.
@@ -331,6 +348,10 @@ impl<'a> Planner<'a> {
         let step = Self::usable(need, step);
         (step, textures.iter().map(|(texture, scale)| texture.roughness(step) / scale).fold(0.0, f64::max))
     }
+}
+
+fn cheapest_of(algorithms: &[Algorithm], recipe: impl Fn(Algorithm) -> Option<Recipe>) -> Option<Recipe> {
+    algorithms.iter().filter_map(|&algorithm| recipe(algorithm)).min_by(|a, b| a.cost.total_cmp(&b.cost))
 }
 
 /// Each default moves by less than a cell and by nothing on average. By Hoeffding's inequality k of

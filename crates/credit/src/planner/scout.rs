@@ -74,7 +74,7 @@ impl Planner<'_> {
         let costs = LadderCosts::new(profile, (&grid, true), &**rule, stage.slack);
         let laws = [Algorithm::Recursion, Algorithm::Combined]
             .into_iter()
-            .filter_map(|algorithm| costs.law(algorithm));
+            .filter_map(|algorithm| costs.law(algorithm, None));
         let law = laws.min_by(|a, b| a.cost.total_cmp(&b.cost))?;
         Some(Stage { memory: costs.bytes(law, false), grid, law, scouts_at, scouting: None, ..stage.clone() })
     }

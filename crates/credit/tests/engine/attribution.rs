@@ -337,3 +337,18 @@ fn dividing_out_a_loss_between_two_cells_agrees_with_the_transform() {
         close(got.value_at_risk, want.value_at_risk, 1e-2 * want.value_at_risk);
     }
 }
+
+/// On a split grid, the law and its gradient have to round an atom in the same way.
+#[test]
+fn contributions_add_up_where_atoms_of_the_largest_names_lie_at_var() {
+    for (count, power) in [(150, 1), (150, 2), (400, 1)] {
+        let loss = |row: i32| (1e11 / (f64::from(row * 7919 % count) + 1.37).powi(power)).round();
+        let (losses, pds): (Vec<f64>, Vec<f64>) =
+            (0..count).map(|row| (loss(row), [1e-4, 3e-4, 0.002][row as usize % 3])).unzip();
+        let query = Query { contributions: true, smoothing: Some(0.1), ..at(&[0.9999], 1e-4) };
+        let measures = run(&plain(&losses, &pds), &Model::default(), &query).measures.remove(0);
+        let (total, var) = (total(&measures.contributions), measures.smoothed_value_at_risk.unwrap());
+        close(total.value_at_risk, var, 5e-5 * var);
+        close(total.expected_shortfall, measures.expected_shortfall, 5e-5 * var);
+    }
+}
