@@ -176,14 +176,19 @@ impl<'a> Costs<'a> {
     pub fn with_rare_names(self, pds: &[f64], precision: f64) -> Self {
         /// What the window does to the rounding at a usual node.
         const MAGNIFIED: f64 = 40.0;
+        /// About so many names are looked at.
+        const SAMPLE: usize = 2048;
         if !Rare::suits(self.names, self.grid) {
             return self;
         }
         // Other nodes have higher PDs than these.
-        let rare = || pds.iter().filter(|&&pd| pd <= 0.5 * Rare::PD);
-        let transforms = rare().count() >= Rare::FEWEST_TRANSFORMED
-            && MAGNIFIED * Rare::rounding(rare().sum()) <= precision;
-        Self { common: Some(1.0 - rare().count() as f64 / pds.len() as f64), transforms, ..self }
+        let sample = pds.iter().step_by((pds.len() / SAMPLE) | 1);
+        let (each, rare) = (1.0 / sample.len() as f64, sample.filter(|&&pd| pd <= 0.5 * Rare::PD));
+        let (share, mean) = rare.fold((0.0, 0.0), |(share, mean), pd| (share + each, mean + each * pd));
+        let count = pds.len() as f64;
+        let transforms = share * count >= Rare::FEWEST_TRANSFORMED as f64
+            && MAGNIFIED * Rare::rounding(mean * count) <= precision;
+        Self { common: Some(f64::max(1.0 - share, 0.0)), transforms, ..self }
     }
 
     fn whole(&self) -> Prefix {
