@@ -64,6 +64,22 @@ fn timeout(headers: &HeaderMap) -> Option<Duration> {
     unit.checked_mul(count.parse().ok()?)
 }
 
+/// Reads the start of a refused request, and forgets it. A message that comes after its stream was reset counts
+/// against the connection for good, and a few thousand would end it with all its other calls.
+async fn discard(mut body: Body) {
+    const PATIENCE: Duration = Duration::from_secs(5);
+    const MOST_BYTES: usize = 16 << 10;
+    let read = async {
+        let mut bytes = 0;
+        while bytes < MOST_BYTES
+            && let Some(Ok(frame)) = body.frame().await
+        {
+            bytes += frame.data_ref().map_or(0, |data| data.len());
+        }
+    };
+    let _ = tokio::time::timeout(PATIENCE, read).await;
+}
+
 impl<S> tower::Layer<S> for AdmitLayer {
     type Service = Admit<S>;
 
@@ -75,9 +91,9 @@ impl<S> tower::Layer<S> for AdmitLayer {
 #[derive(Clone)]
 pub struct Admit<S>(S, AdmitLayer);
 
-impl<S, In> tower::Service<Request<In>> for Admit<S>
+impl<S> tower::Service<Request<Body>> for Admit<S>
 where
-    S: tower::Service<Request<In>, Response = Response<Body>, Future: Send + 'static>,
+    S: tower::Service<Request<Body>, Response = Response<Body>, Future: Send + 'static>,
 {
     type Response = Response<Body>;
     type Error = S::Error;
@@ -87,16 +103,19 @@ where
         self.0.poll_ready(context)
     }
 
-    fn call(&mut self, mut request: Request<In>) -> Self::Future {
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
         if request.uri().path().starts_with(HEALTH_CHECK) {
             return Box::pin(self.0.call(request));
         }
-        let admitted = self.1.admit(&mut request).map(|place| (place, self.0.call(request)));
+        let place = match self.1.admit(&mut request) {
+            Ok(place) => place,
+            Err(refusal) => {
+                tokio::spawn(discard(request.into_body()));
+                return Box::pin(async { Ok(refusal.into_http()) });
+            }
+        };
+        let response = self.0.call(request);
         Box::pin(async move {
-            let (place, response) = match admitted {
-                Ok(admitted) => admitted,
-                Err(refusal) => return Ok(refusal.into_http()),
-            };
             // The call is open until its body is dropped.
             let keep_place = move |frame| {
                 let _ = &place;

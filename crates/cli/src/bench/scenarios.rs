@@ -2,6 +2,7 @@
 
 use super::load::{Load, synthetic};
 use super::target::resident_bytes;
+use crate::remote::root_cause;
 use lossfold_api::v1::{Priority, RiskQuery, Trades};
 use lossfold_service::status::retry_delay;
 use std::net::SocketAddr;
@@ -153,7 +154,8 @@ pub async fn overload(load: &Load, metrics: Option<SocketAddr>, time: Duration) 
     let memory =
         if memory.is_empty() { "unknown without --metrics".to_owned() } else { memory.join(", ") + " MB" };
     let first_other = others.first().map_or_else(String::new, |status| {
-        format!(" (the first: {:?}, {:?})", status.code(), status.message())
+        let cause = std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root_cause);
+        format!(" (the first: {:?}, {cause:?})", status.code())
     });
     Ok(format!(
         "Ten times the capacity of {capacity:.0} requests a second, for {} s\n  \

@@ -3,6 +3,7 @@
 use crate::harness::{Folder, Server};
 use crate::server::{call, endless, kinds, on, request, result, small, wide};
 use lossfold_api::v1::{Book, ComputeLossDistributionRequest, Priority, RiskQuery};
+use std::io::{Read, Write};
 use std::time::Duration;
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
@@ -129,6 +130,45 @@ async fn each_limit_is_named_by_its_refusal() {
     idle().await;
     let _open = call(&server, endless()).await.unwrap();
     exhausted(call(&server, small()).await.unwrap_err(), "calls-per-caller", true);
+}
+
+/// An HTTP/2 frame.
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
+
+/// A client library sends a request's message too soon after its headers to show this every time.
+#[tokio::test]
+async fn messages_that_follow_their_refusals_do_not_end_the_connection() {
+    const DATA: u8 = 0;
+    const HEADERS: u8 = 1;
+    const SETTINGS: u8 = 4;
+    const PING: u8 = 6;
+    const GO_AWAY: u8 = 7;
+    let folder = Folder::with(&[]);
+    let server = Server::start(&folder, "--calls-per-caller 1 --workers 1");
+    let _open = call(&server, endless()).await.unwrap();
+    let mut socket = std::net::TcpStream::connect(&server.address).unwrap();
+    let mut exchange = |frames: Vec<u8>, awaited: u8, mut count: usize| {
+        socket.write_all(&frames).unwrap();
+        while count > 0 {
+            let mut head = [0; 9];
+            socket.read_exact(&mut head).unwrap();
+            let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+            socket.read_exact(&mut payload).unwrap();
+            assert_ne!(head[3], GO_AWAY, "{}", String::from_utf8_lossy(&payload));
+            count -= usize::from(head[3] == awaited);
+        }
+    };
+    exchange([&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(SETTINGS, 0, 0, &[])].concat(), SETTINGS, 1);
+    // POST, http and the path /, from the static table.
+    let (headers, end_headers, end_stream) = ([0x83, 0x86, 0x84], 4, 1);
+    for round in 0..30 {
+        let streams = || (0..200).map(|call| 2 * (200 * round + call) + 1);
+        exchange(streams().flat_map(|id| frame(HEADERS, end_headers, id, &headers)).collect(), HEADERS, 200);
+        let message = |id| [frame(DATA, 0, id, &[0; 5]), frame(DATA, end_stream, id, &[])].concat();
+        exchange(streams().flat_map(message).chain(frame(PING, 0, 0, &[0; 8])).collect(), PING, 1);
+    }
 }
 
 #[test]
