@@ -36,6 +36,8 @@ fn blend<const N: usize>(
     offsets: [usize; N],
     weights: [f64; N],
 ) {
+    const RUN: usize = 4 * LANES;
+
     #[inline(always)]
     fn step<S: Simd, const N: usize>(
         s: S,
@@ -57,6 +59,20 @@ fn blend<const N: usize>(
         if ragged > 0 && range.len() > 32 * LANES {
             end -= ragged;
             step(s, values, Part { at: end, len: ragged }, offsets, weights);
+        }
+        // Each run is checked against the bounds once, and all of it is read before any is written.
+        while end >= range.start + RUN {
+            end -= RUN;
+            let mut sums = [splat(s, 0.0); RUN / LANES];
+            for tap in 0..N {
+                let run = &values[end - offsets[tap]..][..RUN];
+                for (vector, sum) in sums.iter_mut().enumerate() {
+                    let own = Part::whole(vector * LANES).load(s, run);
+                    *sum = if tap == 0 { own * weights[0] } else { own.mul_add(weights[tap], *sum) };
+                }
+            }
+            let run = &mut values[end..][..RUN];
+            sums.into_iter().enumerate().for_each(|(vector, sum)| Part::whole(vector * LANES).store(sum, run));
         }
         while end >= range.start + LANES {
             end -= LANES;
