@@ -28,9 +28,9 @@ def trading_book(harness: Harness) -> tuple[object, ...]:
     return harness.write("trading", columns), "--factors", matrix
 
 
-def real_amounts(harness: Harness, count: int) -> Path:
+def real_amounts(harness: Harness, count: int, pds: tuple[float, ...] = (0.0005, 0.002, 0.02)) -> Path:
     rng = np.random.default_rng(14)
-    columns = {"loss": rng.lognormal(13, 1, count).round(2), "pd": rng.choice([0.0005, 0.002, 0.02], count)}
+    columns = {"loss": rng.lognormal(13, 1, count).round(2), "pd": rng.choice(pds, count)}
     return harness.write(f"amounts-{count}", columns)
 
 
@@ -47,6 +47,7 @@ def run(harness: Harness) -> None:
     tail = ("--confidence", 0.999, "--contributions")
     whole = ("--method", "exact", "--pmf", harness.folder / "pmf.csv")
     rated, trading = harness.sample(10_000), trading_book(harness)
+    high_grade = (real_amounts(harness, 3000, (1e-4, 2e-4, 3e-4)), "--rho", 0.15)
     tasks: dict[str, tuple[object, ...]] = {
         "10,000 names, 2 factors, all contributions": (rated, *tail),
         "100,000 names, 2 factors, all contributions": (harness.sample(100_000), *tail),
@@ -54,6 +55,7 @@ def run(harness: Harness) -> None:
         "10,000 names, 2 factors, whole distribution": (rated, *whole[2:]),
         "50 names in cents, 1 factor": (real_amounts(harness, 50), "--rho", 0.25),
         "500 names in cents, 1 factor": (real_amounts(harness, 500), "--rho", 0.25),
+        "3,000 high-grade names in cents, 1 factor": high_grade,
         "10,000 independent names adding to 1e6, exact law": (independent(harness, 10_000, 1e6), *whole),
         "10,000 independent names adding to 1e7, exact law": (independent(harness, 10_000, 1e7), *whole),
         "1,000,000 independent names adding to 1e7, exact law": (independent(harness, 10**6, 1e7), *whole),
