@@ -82,17 +82,17 @@ impl Collector for Gradient<'_> {
     }
 }
 
-/// The proposal as it should be for these tails.
+/// The proposal as it should be for these tails, each with its weight.
 pub fn refit(
     sampler: &Sampler,
     approximation: &Approximation,
-    readings: &[Reading],
+    readings: &[(f64, &Reading)],
     batches: &Batches,
     watch: Watch,
 ) -> Result<Proposal, Stop> {
     let (grid, model, proposal) = (&approximation.grid, sampler.model, &sampler.proposal);
     let sum = |of: &dyn Fn(&Reading) -> Payoff| {
-        readings.iter().fold(Payoff::default(), |sum, reading| sum.plus(reading.tail.recip(), &of(reading)))
+        readings.iter().fold(Payoff::default(), |sum, (weight, reading)| sum.plus(weight / reading.tail, &of(reading)))
     };
     let excess = sum(&|reading| {
         grid.payoff(Shape::Ramp, Band::Full, reading.var)
@@ -192,7 +192,7 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     proposal.set_main(Main {
         centre,
         scale: (WIDENING * variance.sqrt()).max(LEAST_SCALE),
-        widths: widths.iter().map(|width| width.max(WIDTHS.0)).collect(),
+        widths: widths.iter().map(|width| width.max(WIDTHS.0).powf(super::search::knob("WP", 1.0))).collect(),
         shears: curvatures.iter().map(|curvature| -0.5 * follows * curvature).collect(),
     });
     proposal

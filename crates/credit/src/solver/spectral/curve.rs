@@ -3,8 +3,11 @@
 //! That measure is the upper octave: what the finest grid shows over one of half its frequencies. An atom has the same
 //! strength in every octave, so its neighbourhood stands out there, and a smooth law leaves next to nothing.
 
-use super::grid::{Band, Shape};
-use super::levels::{Levels, Term};
+use super::grid::{Band, KERNEL_CELLS, Shape};
+use super::levels::{Levels, Replicates, Term};
+use super::residual::Drawn;
+use super::window::Window;
+use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::fft::{Complex64, RealFft};
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
@@ -13,6 +16,12 @@ use lossfold_numerics::kernel::batch::spectra::{self, Block};
 pub const OCTAVE_FACTOR: f64 = 3.0;
 /// The octave is a wave, which shows its crest within this many cells. The filter's ringing changes sign sooner.
 const NEIGHBOURS: f64 = 3.0;
+
+/// A tail of so many times a level is surely above it, whatever the curve does before.
+const FAR_ABOVE: f64 = 3.0;
+/// Under the normal kernel the stencils and the cumulants misplace at most this share of the probability within two
+/// deviations.
+const STENCIL_ERROR: f64 = 1.5e-4;
 
 pub struct Curve {
     pub origin: f64,
@@ -26,80 +35,57 @@ pub struct Curve {
     run: usize,
 }
 
+/// A term's part in the probability that every variable is zero, if the window holds that outcome.
+fn zero_of(term: &Term) -> f64 {
+    if term.grid.window.origin < 0.0 { term.factor * Replicates(term.transforms.zeros).mean() } else { 0.0 }
+}
+
+/// The mean of a step at so many even points of the window, without the outcome in which every variable is zero.
+fn invert<'a>(terms: impl Iterator<Item = (Term<'a>, Band)>, window: Window, points: usize) -> Vec<f64> {
+    let (mut spectrum, mut constant) = (vec![Complex64::ZERO; points / 2 + 1], 0.0);
+    for (term, band) in terms {
+        let mut mean = vec![Block::default(); term.grid.blocks()];
+        for own in &term.transforms.spectra {
+            spectra::add_scaled(&mut mean, term.factor / NODES as f64, own);
+        }
+        term.grid.zero().inspect(|zero| spectra::add_scaled(&mut mean, -zero_of(&term), zero));
+        let step = spectra::Blend { constant: 0.0, terms: &[(0.5, term.grid.multipliers(Shape::Step, band))] };
+        spectra::multiply(&mut mean, step, 1, 0.0);
+        for (sums, block) in spectrum.chunks_mut(8).zip(&mean) {
+            sums.iter_mut().zip(block.values()).for_each(|(sum, value)| *sum += value);
+        }
+        if band != Band::UpperOctave {
+            let mass = term.factor * Replicates(*term.weights).mean() - zero_of(&term);
+            constant += (1.0 + term.grid.later_periods()) * mass;
+        }
+    }
+    spectrum[0] *= 2.0;
+    let (mut values, decay) = (vec![0.0; points], window.damping * window.period / points as f64);
+    RealFft::new(points).inverse(&mut spectrum, &mut values, &mut Vec::new());
+    // A running product would drift by more than a small tail can bear.
+    let ratios: Vec<f64> = (0..64).map(|power| (decay * f64::from(power)).exp()).collect();
+    for (run, values) in values.chunks_mut(64).enumerate() {
+        let growth = (decay * 64.0 * run as f64).exp();
+        values.iter_mut().zip(&ratios).for_each(|(value, ratio)| *value = *value * (growth * ratio) + constant);
+    }
+    values
+}
+
 impl Curve {
     /// With at least this many points. On the exact grid they lie half way between the whole losses.
     pub fn new(levels: &Levels, least_points: usize) -> Self {
-        let (grid, finest) = (&levels.finest().grid, levels.finest_term());
-        let points = if grid.is_exact() {
-            2 * grid.cells
-        } else {
-            2 * grid.cells * least_points.div_ceil(2 * grid.cells).next_power_of_two()
-        };
-        let (window, step) = (grid.window, grid.window.period / points as f64);
-        let zero_of = |term: &Term| {
-            if term.grid.window.origin < 0.0 {
-                term.factor * term.transforms.zeros.iter().sum::<f64>() / NODES as f64
-            } else {
-                0.0
-            }
-        };
-        let invert = |terms: &mut dyn Iterator<Item = Term>, band: Band| {
-            let mut spectrum = vec![Complex64::ZERO; points / 2 + 1];
-            for term in terms {
-                let mut mean = vec![Block::default(); term.grid.blocks()];
-                term.transforms
-                    .spectra
-                    .iter()
-                    .for_each(|own| spectra::add_scaled(&mut mean, term.factor / NODES as f64, own));
-                term.grid.zero().inspect(|zero| spectra::add_scaled(&mut mean, -zero_of(&term), zero));
-                spectra::multiply(
-                    &mut mean,
-                    spectra::Blend {
-                        constant: 0.0,
-                        terms: &[(0.5, term.grid.multipliers(Shape::Step, band))],
-                    },
-                    1,
-                    0.0,
-                );
-                for (sums, block) in spectrum.chunks_mut(8).zip(&mean) {
-                    sums.iter_mut().zip(block.values()).for_each(|(sum, value)| *sum += value);
-                }
-            }
-            spectrum[0] *= 2.0;
-            let (mut values, mut growth, ratio) = (vec![0.0; points], 1.0, (window.damping * step).exp());
-            RealFft::new(points).inverse(&mut spectrum, &mut values, &mut Vec::new());
-            // A running product would drift by more than a small tail can bear.
-            let ratios: Vec<f64> = (0..64).map(|power| ratio.powi(power)).collect();
-            for (run, values) in values.chunks_mut(64).enumerate() {
-                values.iter_mut().zip(&ratios).for_each(|(value, ratio)| *value *= growth * ratio);
-                growth = (window.damping * step * 64.0 * (run + 1) as f64).exp();
-            }
-            values
-        };
-        let (mut tails, octave) = rayon::join(
-            || invert(&mut levels.terms(), Band::Full),
-            || {
-                if grid.is_exact() {
-                    Vec::new()
-                } else {
-                    invert(&mut [finest].into_iter(), Band::UpperOctave)
-                }
-            },
-        );
-        let zero: f64 = levels.terms().map(|term| zero_of(&term)).sum();
-        let mass: f64 =
-            levels.terms().map(|term| term.factor * term.weights.iter().sum::<f64>() / NODES as f64).sum();
-        tails.iter_mut().for_each(|tail| *tail += (1.0 + grid.later_periods()) * (mass - zero));
+        let (grid, zero) = (&levels.finest().grid, levels.terms().map(|term| zero_of(&term)).sum());
+        let (window, terms) = (grid.window, || levels.terms().map(|term| (term, Band::Full)));
         if grid.is_exact() {
-            return Self {
-                origin: window.origin + 0.5,
-                step: 1.0,
-                tails: tails.into_iter().skip(1).step_by(2).collect(),
-                zero,
-                crests: Vec::new(),
-                run: 1,
-            };
+            let tails = invert(terms(), window, 2 * grid.cells).into_iter().skip(1).step_by(2).collect();
+            return Self { origin: window.origin + 0.5, step: 1.0, tails, zero, crests: Vec::new(), run: 1 };
         }
+        let points = 2 * grid.cells * least_points.div_ceil(2 * grid.cells).next_power_of_two();
+        let (tails, octave) = rayon::join(
+            || invert(terms(), window, points),
+            || invert([(levels.finest_term(), Band::UpperOctave)].into_iter(), window, points),
+        );
+        let step = window.period / points as f64;
         let run = (NEIGHBOURS * grid.step / step).round() as usize;
         let largest: Vec<f64> =
             octave.chunks(run).map(|run| run.iter().fold(0.0, |most, value| value.abs().max(most))).collect();
@@ -109,6 +95,43 @@ impl Curve {
             })
             .collect();
         Self { origin: window.origin, step, tails, zero, crests, run }
+    }
+
+    /// At the edges of the bins that the draws hold the whole kernel of.
+    pub fn near(levels: &Levels, drawn: &Drawn) -> Self {
+        let (grid, zone) = (drawn.grid, drawn.residual.zone);
+        let (window, points) = (grid.window, 2 * grid.cells);
+        let terms = levels.terms().map(|term| {
+            let band = drawn.band_on(term.grid);
+            (term, band)
+        });
+        let (smoothed, taken_off) = rayon::join(
+            || invert(terms, window, points),
+            || invert([(drawn.term(), Band::Normal)].into_iter(), window, points),
+        );
+        let at = |values: &[f64], loss: f64| {
+            let place = (2.0 * (loss - window.origin) / grid.step).clamp(2.0, (points - 4) as f64);
+            let (first, weights) = series::lagrange(place);
+            weights.iter().zip(&values[first as usize..]).map(|(weight, value)| weight * value).sum::<f64>()
+        };
+        let mut above = vec![0.0; zone.bins + 1];
+        drawn.atoms.iter().for_each(|atom| above[atom.bin] = Replicates(atom.masses).mean());
+        (0..zone.bins).rev().for_each(|bin| above[bin] += above[bin + 1]);
+
+        let (core, edge) = (zone.core(grid), |edge: usize| zone.origin + edge as f64 * zone.width);
+        let edges = ((core.0 - zone.origin) / zone.width) as usize..=((core.1 - zone.origin) / zone.width) as usize;
+        let (run, aside) = ((grid.step / zone.width).ceil() as usize, 2.0 * KERNEL_CELLS * grid.step);
+        let crest = |loss: f64| {
+            STENCIL_ERROR / OCTAVE_FACTOR * (at(&smoothed, loss - aside) - at(&smoothed, loss + aside)).abs()
+        };
+        Self {
+            origin: edge(*edges.start()),
+            step: zone.width,
+            crests: edges.clone().step_by(run).map(edge).map(crest).collect(),
+            tails: edges.map(|k| at(&smoothed, edge(k)) + at(&taken_off, edge(k)) + above[k]).collect(),
+            zero: levels.terms().map(|term| zero_of(&term)).sum(),
+            run,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -142,7 +165,13 @@ impl Curve {
             self.tail(point) - error <= level
                 && self.tail(point) - error + self.filter_error(point, noise) <= level
         };
-        let end = (0..self.len()).find(may_be_below).unwrap_or(self.len());
+        // Few nodes fall in the body of the law, so noise can take the curve anywhere there.
+        let is_far_above = |&point: &usize| {
+            self.tail(point) - error > FAR_ABOVE * level
+                && self.tail(point) - error - self.filter_error(point, 0.0) > FAR_ABOVE * level
+        };
+        let start = (0..self.len()).rev().find(is_far_above).unwrap_or(0);
+        let end = (start..self.len()).find(may_be_below).unwrap_or(self.len());
         (0..end).rev().find(|&point| self.tail(point) - error - self.filter_error(point, noise) > level)
     }
 

@@ -12,13 +12,16 @@ use std::sync::OnceLock;
 /// cumulants do, and it bends a smooth law far more than they do. So the upper octave bounds all three.
 const FILTER: f64 = 30.0;
 
+/// The deviation in cells of the normal kernel. It is so wide that the stencils and the cumulants bend next to nothing.
+pub const KERNEL_CELLS: f64 = 3.0;
+
 pub struct Grid {
     pub window: Window,
     pub cells: usize,
     pub step: f64,
     pub fft: RealFft,
     /// By band, then by shape: what the transform is multiplied by.
-    multipliers: [[OnceLock<Vec<Block>>; 3]; 2],
+    multipliers: [[OnceLock<Vec<Block>>; 3]; 3],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,6 +39,8 @@ pub enum Band {
     Full,
     /// What the full band has over one of half the frequencies.
     UpperOctave,
+    /// The law under a normal kernel, where a simulation gives the rest.
+    Normal,
 }
 
 /// A function of the loss. Its mean is `constant` + `slope`·E[L] + `at_zero`·P(every variable is zero) + the real
@@ -120,7 +125,8 @@ impl Grid {
                 let (gain, divisor) = match (self.is_exact(), band) {
                     (true, Band::Full) => (Complex64::ONE, 2.0 * (0.5 * s).sinh()),
                     (true, Band::UpperOctave) => (Complex64::ZERO, s),
-                    (false, Band::Full) => (filter(s, 1.0), s),
+                    (_, Band::Normal) => ((0.5 * (s * KERNEL_CELLS * self.step).powu(2)).exp(), s),
+(false, Band::Full) => (filter(s, 1.0), s),
                     (false, Band::UpperOctave) => (filter(s, 1.0) - filter(s, 0.5), s),
                 };
                 // Each frequency but the first and the last stands for its negative too.
@@ -165,8 +171,8 @@ impl Grid {
         let (later, period) = (self.later_periods(), self.window.period);
         let (constant, slope, at_zero) = match (shape, band) {
             (_, Band::UpperOctave) | (Shape::Density, _) => (0.0, 0.0, 0.0),
-            (Shape::Step, Band::Full) => (1.0 + later, 0.0, f64::from(u8::from(loss < 0.0))),
-            (Shape::Ramp, Band::Full) => {
+            (Shape::Step, _) => (1.0 + later, 0.0, f64::from(u8::from(loss < 0.0))),
+            (Shape::Ramp, _) => {
                 (-(1.0 + later) * (loss + later * period), 1.0 + later, (-loss).max(0.0))
             }
         };

@@ -10,7 +10,7 @@ use super::obligors::Obligors;
 use super::sampler::{Approximation, Batches, Sampler, Scratch};
 use super::transform::Transforms;
 use crate::error::Error;
-use crate::pass::{Stop, Watch, shared};
+use crate::pass::{Stop, Watch};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::{NODES, spectra};
 use std::sync::Arc;
@@ -195,23 +195,7 @@ impl<'a> Levels<'a> {
         let cost =
             if own.batches == 0 { (NODES * (2 * variables + 3 * grid.cells)) as f64 } else { own.cost() };
         let fresh = Batches::new(own.batches..batches, stream, cost, (NODES * grid.cells) as f64);
-        let sum = |batches: &Batches| sampler.sum(batches, watch, &add);
-        Ok(match watch.monitor.pieces().filter(|_| fresh.parts as usize >= shared::PIECES) {
-            Some(pieces) if fresh.indices.len() as f64 * cost >= shared::WORTH_SHARING => {
-                let piece = |piece: usize| {
-                    sum(&(0..shared::PIECES.ilog2())
-                        .rev()
-                        .fold(fresh.clone(), |batches, depth| batches.halves()[piece >> depth & 1].clone()))
-                };
-                join(shared::share(
-                    &piece,
-                    pieces,
-                    (&fresh, grid.window, grid.cells, &sampler.proposal),
-                    watch,
-                )?)
-            }
-            _ => sum(&fresh)?,
-        })
+        sampler.shared_sum(&fresh, cost, (grid.window, grid.cells), watch, &add)
     }
 
     pub fn terms(&self) -> impl Iterator<Item = Term<'_>> {
@@ -247,15 +231,4 @@ impl<'a> Levels<'a> {
         }
         parts
     }
-}
-
-/// Adds up the pieces as one machine would have.
-fn join(mut pieces: Vec<Sums>) -> Sums {
-    if pieces.len() <= 1 {
-        return pieces.pop().unwrap_or_default();
-    }
-    let later = pieces.split_off(pieces.len() / 2);
-    let mut sum = join(pieces);
-    sum.add(1.0, &join(later));
-    sum
 }

@@ -29,12 +29,14 @@ mod pmf;
 mod proposal;
 mod reading;
 mod recovery;
+mod residual;
 mod sampler;
 mod scope;
 mod search;
 mod sectors;
 mod sensitivities;
 mod slopes;
+mod step;
 mod transform;
 mod window;
 
@@ -151,7 +153,7 @@ impl<'a> Spectral<'a> {
             untimed,
         )?;
         let sectors = Sectors::find(book, &whole.obligors, &model)
-            .filter(|_| !(query.sensitivities || query.reverse_stress));
+            .filter(|_| !(query.sensitivities || query.reverse_stress) );
         let scale = Scale {
             unit: names.unit,
             offset: members.offset,
@@ -285,7 +287,7 @@ impl<'a> Spectral<'a> {
         if let Some(sectors) = self.sectors.as_ref().filter(|sectors| sectors.common_dimensions() == 0) {
             by_sector = self.search_by_sector(sectors, &self.first_proposal)?;
         }
-        let mut rival = |search: &Search| gives_way(search.levels.spent(), search.projected_cost());
+        let mut rival = |search: &Search| gives_way(search.spent(), search.projected_cost());
         if by_sector.is_none() {
             let sampler = self.sampler(self.first_proposal.clone(), None);
             let Some(mut search) =
@@ -299,7 +301,7 @@ impl<'a> Spectral<'a> {
                 let batch =
                     INNER_NODES as f64 * (40.0 * self.whole.obligors.losses.len() as f64 + 50.0 * cells);
                 let cost = batch * SECTOR_BATCHES * 4f64.powi(sectors.common_dimensions() as i32 - 1);
-                search.levels.spent() > 0.1 * cost && search.projected_cost() > 4.0 * cost
+                search.spent() > 0.1 * cost && search.projected_cost() > 4.0 * cost
             };
             let quicker =
                 |search: &Search| self.sectors.as_ref().filter(|sectors| are_quicker(search, sectors));
@@ -341,7 +343,7 @@ pub struct Mixture<'a> {
 
 impl<'a> Mixture<'a> {
     fn new(search: Search<'a>, outcome: Outcome, arranged: &'a Arranged) -> Result<Self, Error> {
-        let moments = search.solver.moments((MOMENTS_WORK.1 * search.levels.spent()).max(MOMENTS_WORK.0))?;
+        let moments = search.solver.moments((MOMENTS_WORK.1 * search.spent()).max(MOMENTS_WORK.0))?;
         Ok(Self { search, outcome, arranged, moments })
     }
 }

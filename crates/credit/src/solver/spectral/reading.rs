@@ -3,9 +3,10 @@
 //! An error in a tail probability becomes an error in VaR by reading the quantile again at 1 − α plus and minus it.
 
 use super::comb::Comb;
-use super::curve::Curve;
-use super::grid::{Band, Shape};
+use super::curve::{Curve, OCTAVE_FACTOR};
+use super::grid::{Band, Grid, Shape};
 use super::levels::{Levels, Replicates};
+use super::residual::Drawn;
 use crate::answer::Measures;
 use crate::names::Unit;
 
@@ -54,7 +55,7 @@ pub struct Figure {
     pub allowed: f64,
     /// The part that a finer grid would lessen.
     pub by_grid: f64,
-    /// Each level's sampling error. Empty if more nodes would not help.
+    /// Each level's sampling error, and last that of any draws. Empty if more nodes would not help.
     pub by_level: Vec<f64>,
 }
 
@@ -98,10 +99,16 @@ pub struct Reader<'a> {
     pub scale: &'a Scale,
     /// How far combs can move a quantile: those that were seen, and any others.
     shifts: (f64, f64),
+    /// Where the draws that tell the atoms near one VaR apart are read too.
+    drawn: Option<Drawn<'a>>,
+    /// VaR lies between these if the curve shows no closer ends.
+    ends: (f64, f64),
 }
 
 /// Where the tail passes a level.
 struct Quantile {
+    /// The loss, and the place of a step that has all up to it below.
+    loss: f64,
     place: f64,
     is_zero: bool,
 }
@@ -115,15 +122,31 @@ impl<'a> Reader<'a> {
             curve: Curve::new(levels, (CURVE_POINTS / scale.tolerance.sqrt()) as usize),
             scale,
             shifts,
+            drawn: None,
+            ends: scale.ends,
         }
     }
 
-    fn is_exact(&self) -> bool {
-        self.levels.finest().grid.is_exact()
+    /// For the one VaR that the draws were made about. Without them it was found to lie within `span`.
+    pub fn near(levels: &'a Levels<'a>, scale: &'a Scale, drawn: Drawn<'a>, span: (f64, f64)) -> Self {
+        Self { levels, curve: Curve::near(levels, &drawn), scale, shifts: (0.0, 0.0), drawn: Some(drawn), ends: span }
     }
 
+    /// Whether one whole loss lies between each two points of the curve.
+    fn is_exact(&self) -> bool {
+        self.drawn.as_ref().map_or(self.levels.finest().grid.is_exact(), |drawn| drawn.residual.zone.is_exact)
+    }
+
+    fn is_filtered(&self) -> bool {
+        self.drawn.is_none() && !self.is_exact()
+    }
+
+    /// Each level's part in the mean, and last that of any draws.
     pub fn expect(&self, shape: Shape, loss: f64) -> Vec<Replicates> {
-        self.levels.expect(|grid| grid.payoff(shape, Band::Full, loss))
+        let band = |grid: &Grid| self.drawn.as_ref().map_or(Band::Full, |drawn| drawn.band_on(grid));
+        let mut parts = self.levels.expect(|grid| grid.payoff(shape, band(grid), loss));
+        parts.extend(self.drawn.as_ref().map(|drawn| drawn.expect(shape, loss)));
+        parts
     }
 
     /// So much of the upper octave near a loss may be sampling error.
@@ -133,28 +156,29 @@ impl<'a> Reader<'a> {
             term.expect(&term.grid.payoff(Shape::Step, Band::UpperOctave, loss + aside * term.grid.step))
                 .error()
         };
-        if self.is_exact() { 0.0 } else { NOISE_SHARE * error(0.0).midpoint(error(-1.0)) }
+        if self.is_filtered() { NOISE_SHARE * error(0.0).midpoint(error(-1.0)) } else { 0.0 }
     }
 
     fn quantile(&self, tail: f64) -> Option<Quantile> {
         let (curve, point) = (&self.curve, self.curve.crossing(tail)?);
         let (left, right) = (curve.loss(point), curve.loss(point + 1));
         if self.is_exact() {
-            return Some(Quantile { place: right, is_zero: false });
+            return Some(Quantile { loss: right - 0.5, place: right, is_zero: self.drawn.is_some() && right == 0.5 });
+        }
+        if let Some(Drawn { atoms, .. }) = &self.drawn {
+            let atom = atoms.get(atoms.partition_point(|atom| atom.loss < left)).filter(|atom| atom.loss < right);
+            let is_zero = left < 0.0 && right >= 0.0 && 2.0 * curve.zero > curve.tail(point) - curve.tail(point + 1);
+            let loss = if is_zero { 0.0 } else { atom.map_or(left.midpoint(right), |atom| atom.loss) };
+            return Some(Quantile { loss, place: right, is_zero });
         }
         let (before, after) = (curve.tail_without_zero(point), curve.tail_without_zero(point + 1));
         let at_zero = before + (after - before) * -left / curve.step;
         let is_zero = left < 0.0 && right >= 0.0 && at_zero <= tail && at_zero + curve.zero > tail;
         let below_zero = right < 0.0 || (left < 0.0 && at_zero <= tail);
         let share = (before + if below_zero { curve.zero } else { 0.0 } - tail) / (before - after);
-        Some(Quantile {
-            place: if is_zero {
-                0.0
-            } else {
-                left + curve.step * if share.is_nan() { 0.5 } else { share.clamp(0.0, 1.0) }
-            },
-            is_zero,
-        })
+        let share = if share.is_nan() { 0.5 } else { share.clamp(0.0, 1.0) };
+        let place = if is_zero { 0.0 } else { left + curve.step * share };
+        Some(Quantile { loss: place, place, is_zero })
     }
 
     /// Where the true quantile lies if the tail errs by the filter, and by `errors` below and above that quantile.
@@ -168,65 +192,58 @@ impl<'a> Reader<'a> {
             let over =
                 |point: usize| curve.tail(point) + sign * (error + curve.filter_error(point, noise)) - tail;
             let (left, right) = (curve.loss(point), curve.loss(point + 1));
+            let further = if sign < 0.0 { left } else { right };
             match over(point) - over(point + 1) {
                 _ if self.is_exact() => left + 0.5,
+                _ if self.drawn.is_some() => further,
                 _ if left < 0.0 && right >= 0.0 && curve.zero > 0.0 => {
                     let (before, after) = (over(point) - curve.zero, over(point + 1));
-                    match before.max(after) <= 0.0 && before.min(after) + curve.zero > 0.0 {
-                        true => 0.0,
-                        false => {
-                            if sign < 0.0 {
-                                left
-                            } else {
-                                right
-                            }
-                        }
-                    }
+                    let is_zero = before.max(after) <= 0.0 && before.min(after) + curve.zero > 0.0;
+                    if is_zero { 0.0 } else { further }
                 }
                 fall if fall > 0.0 => left + curve.step * (over(point) / fall).clamp(0.0, 1.0),
-                _ => {
-                    if sign < 0.0 {
-                        left
-                    } else {
-                        right
-                    }
-                }
+                _ => further,
             }
         };
-        let low =
-            low.map_or(least, |low| if low + 1 < curve.len() { passed(low, -1.0) } else { curve.loss(low) });
+        let low = low.map_or(self.ends.0, |low| if low + 1 < curve.len() { passed(low, -1.0) } else { curve.loss(low) });
         let high =
-            high.map_or(most, |high| high.checked_sub(1).map_or(curve.origin, |before| passed(before, 1.0)));
+            high.map_or(self.ends.1, |high| high.checked_sub(1).map_or(curve.origin, |before| passed(before, 1.0)));
         (low.min(high).clamp(least, most), high.max(low).clamp(least, most))
     }
 
     /// `None` if VaR lies outside the window.
     pub fn read(&self, tail: f64) -> Option<Reading> {
-        let (Self { curve, scale, .. }, Quantile { place, is_zero }) = (self, self.quantile(tail)?);
+        let (Self { curve, scale, .. }, Quantile { loss, place, is_zero }) = (self, self.quantile(tail)?);
         let (floor, noise) = (scale.misplaced + ROUNDING * tail, self.octave_noise(place));
         let error_of = |steps: &[Replicates]| Replicates::total(steps).error() + floor;
         let mut steps = self.expect(Shape::Step, place);
         let tail_error = error_of(&steps);
-        let (mut span, by_grid) = (self.span(tail, [tail_error; 2], noise), self.span(tail, [0.0; 2], noise));
+        // With draws the grid errs so little that it counts only once the sampling error is as small.
+        let excused = if self.drawn.is_some() { tail_error / OCTAVE_FACTOR } else { noise };
+        let (mut span, by_grid) = (self.span(tail, [tail_error; 2], noise), self.span(tail, [0.0; 2], excused));
         // A fine level's noise is a wave about each atom, and may have a node at VaR itself. So each end of the span
         // is held to the noise there too.
-        if self.levels.finest().grid.cells > self.levels.all[0].approximation.grid.cells {
+        if self.drawn.is_some() || self.levels.finest().grid.cells > self.levels.all[0].approximation.grid.cells {
             let aside = if self.is_exact() { 0.5 } else { 0.0 };
             let ends = [span.0 - aside, span.1 + aside]
                 .map(|loss| self.expect(Shape::Step, loss.clamp(curve.origin, curve.loss(curve.len() - 1))));
             span = self.span(tail, [0, 1].map(|end| error_of(&ends[end]).max(tail_error)), noise);
-            let further = &ends[usize::from(span.1 - place > place - aside - span.0)];
+            let further = &ends[usize::from(span.1 - loss > loss - span.0)];
             if error_of(further) > tail_error {
                 steps.clone_from(further);
             }
         }
-        let centre = (if self.is_exact() { place - 0.5 } else { place }).clamp(span.0, span.1);
+        let centre = loss.clamp(span.0, span.1);
         let var = if scale.has_whole_units { centre.round() } else { centre };
         let distance = |span: (f64, f64)| f64::max(var - span.0, span.1 - var).max(0.0);
 
         let is_certain = span == (0.0, 0.0);
         let (seen, unseen) = if is_certain { (0.0, 0.0) } else { self.shifts };
-        let fixed = if is_certain { 0.0 } else { scale.fixed_error(var) };
+        let (rounding, bin) = match &self.drawn {
+            Some(drawn) if !self.is_exact() => (drawn.residual.rounding, curve.step),
+            _ => (0.0, 0.0),
+        };
+        let fixed = if is_certain { 0.0 } else { scale.fixed_error(var) + rounding };
         let by_level = |parts: &[Replicates], per: f64, helps: bool| {
             parts.iter().map(|part| part.error() / per).filter(|_| helps).collect()
         };
@@ -249,14 +266,17 @@ impl<'a> Reader<'a> {
             let (ramps, grid) = (self.expect(Shape::Ramp, loss), &self.levels.finest().grid);
             let (excess, off_centre) = (Replicates::total(&ramps), f64::max(loss - span.0, span.1 - loss));
             let es = (loss + excess.mean() / tail).clamp(span.0, scale.ends.1);
+            // The draws in a bin count as lying at their mean.
+            let binning = bin * (2.0 * curve.step * density / tail).min(1.0);
             let by_grid = (filter_error(loss) * grid.step + (seen + unseen) * comb) / tail
+                + binning
                 + off_centre * (filter_error(loss) / tail).max(most_slope);
             let floor = (floor * (es - loss).max(0.25 * grid.window.period)) / tail;
             let error = excess.error() / tail
                 + by_grid
                 + floor
                 + off_centre * tail_error / tail
-                + scale.fixed_error(es);
+                + scale.fixed_error(es) + rounding;
             (
                 es,
                 Figure {

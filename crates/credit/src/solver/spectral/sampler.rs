@@ -8,11 +8,14 @@ use super::obligors::Obligors;
 use super::proposal::{Nodes, Proposal};
 use super::sectors::{INNER_NODES, InnerRule, Sectors};
 use super::transform::{Request, Transforms, Work};
-use crate::pass::{Monitor, Stop, Watch};
+use crate::pass::{Monitor, Stop, Watch, shared};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
 use lossfold_numerics::kernel::batch::{NODES, Row};
+use lossfold_numerics::kernel::batch::draws::Draws;
+use serde::{Serialize, de::DeserializeOwned};
+use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
@@ -41,6 +44,7 @@ pub struct Scratch {
     pub work: Work,
     /// Of the whole book.
     pub transforms: Transforms,
+    pub draws: Draws,
     adjoint: Adjoint,
     inner: Factors,
     part: Transforms,
@@ -251,6 +255,39 @@ impl Sampler<'_> {
         // The last batch may have been left unfinished.
         watch.untimed().check().map(|()| sum)
     }
+
+    /// The same sum, with other machines taking pieces of it if it is large. `cost` is the estimated nanoseconds of
+    /// one batch, and `what` tells the sum from every other on these nodes.
+    pub fn shared_sum<T: Linear + Serialize + DeserializeOwned>(
+        &self,
+        batches: &Batches,
+        cost: f64,
+        what: impl Debug,
+        watch: Watch,
+        add: &(impl Fn(u32, &mut Scratch, &mut T) + Sync),
+    ) -> Result<T, Stop> {
+        let is_large = batches.parts as usize >= shared::PIECES
+            && batches.indices.len() as f64 * cost >= shared::WORTH_SHARING;
+        let Some(pieces) = watch.monitor.pieces().filter(|_| is_large) else {
+            return self.sum(batches, watch, add);
+        };
+        let piece = |piece: usize| {
+            let half = |batches: Batches, depth: u32| batches.halves()[piece >> depth & 1].clone();
+            self.sum(&(0..shared::PIECES.ilog2()).rev().fold(batches.clone(), half), watch, add)
+        };
+        shared::share(&piece, pieces, (batches, what, &self.proposal), watch).map(join)
+    }
+}
+
+/// Adds up the pieces as one machine would have.
+fn join<T: Linear>(mut pieces: Vec<T>) -> T {
+    if pieces.len() <= 1 {
+        return pieces.pop().unwrap_or_default();
+    }
+    let later = pieces.split_off(pieces.len() / 2);
+    let mut sum = join(pieces);
+    sum.add(1.0, &join(later));
+    sum
 }
 
 impl Batches {

@@ -5,9 +5,11 @@
 
 use super::comb::Comb;
 use super::grid::{Band, Grid, Shape};
-use super::levels::{Level, Levels};
+use super::levels::Levels;
+use super::step::{self, MOST_CELLS, Step};
 use super::obligors::Obligors;
 use super::reading::{Figure, Reader, Reading};
+use super::residual::{Residual, Zone};
 use super::sampler::{Approximation, Batches, Sampler};
 use super::window::{Bounds, Demand, Window, quick_length};
 use super::{Spectral, aim, pmf};
@@ -25,22 +27,15 @@ const BODY: f64 = 0.3;
 const ROOM: f64 = 0.2;
 /// A pilot, or a search whose VaR has left its window, starts again at most so often.
 const MOST_WINDOWS: usize = 8;
-/// Each level has between these times the cells of the one before, up to the most.
-const LEVEL_RATIOS: (f64, f64) = (2.0, 5.0);
-pub const MOST_CELLS: usize = 1 << 18;
 /// From so many cells on, a level adds so little that it starts with two batches.
 const LARGE_GRID: usize = 1 << 15;
-/// No level is added whose stencils and tables would take more than this.
-const MOST_BYTES: usize = 1 << 30;
-/// No level grows past this many batches.
-const MOST_BATCHES: u32 = 1 << 24;
-/// A finer level is added once the grid has this share of an error, or the second if such a level would be dear.
-const GRID_SHARES: (f64, f64) = (0.35, 0.6);
 /// A pilot that misses VaR by this share of the way from the body to there has aimed the nodes wrongly.
 const SURPRISE: f64 = 0.3;
-/// At an error of over so many tolerances, each level that gains this share of the best is doubled with it. Over the
-/// third, a quick one is doubled twice.
-const FAR: (f64, f64, f64) = (1.5, 0.3, 6.0);
+/// A focused search aims its nodes from so many batches, and has at most so many cells on its first grid. The other
+/// tails keep this weight in the aim.
+const FOCUS: (u32, usize, f64) = (128, 1024, 0.15);
+/// The batches of a tail's first draws.
+const FIRST_DRAWS: u32 = 256;
 /// The share of the tolerance that a comb may take and not be looked for.
 const UNSEEN_COMB: f64 = 0.25;
 /// The first batches of a pass lie between these, and should take about the nanoseconds of the third.
@@ -51,6 +46,8 @@ const PILOT_STREAM: u32 = 1 << 9;
 const AIM_STREAM: u32 = 1 << 10;
 const COMB_STREAM: u32 = 1 << 11;
 const LEVEL_STREAMS: u32 = 32;
+const RESIDUAL_STREAMS: u32 = 1 << 13;
+pub fn knob(n:&str,d:f64)->f64{std::env::var(n).map_or(d,|v|v.parse().unwrap())}
 
 /// Why a search ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -72,13 +69,16 @@ pub struct Findings {
 
 impl Findings {
     /// Every error that the tolerance applies to. The ends of a smoothing band count by their ES alone.
-    fn figures(&self) -> impl Iterator<Item = &Figure> {
-        let vars = self.readings[..self.reported].iter().map(|reading| &reading.var_figure);
-        vars.chain(self.readings.iter().map(|reading| &reading.es_figure)).chain(&self.body)
+    /// With each comes the index of its tail.
+    pub fn figures(&self) -> impl Iterator<Item = (Option<usize>, &Figure)> {
+        let readings = || self.readings.iter().enumerate();
+        let vars = readings().take(self.reported).map(|(tail, reading)| (Some(tail), &reading.var_figure));
+        let shortfalls = readings().map(|(tail, reading)| (Some(tail), &reading.es_figure));
+        vars.chain(shortfalls).chain(self.body.iter().map(|body| (None, body)))
     }
 
     pub fn miss(&self) -> f64 {
-        self.figures().map(Figure::miss).fold(0.0, f64::max)
+        self.figures().map(|(_, figure)| figure.miss()).fold(0.0, f64::max)
     }
 
     /// The width of the rows of a pmf.
@@ -97,6 +97,16 @@ pub struct Search<'a> {
     bounds: Bounds,
     pub levels: Levels<'a>,
     comb: Option<Comb>,
+    /// By tail. Their nodes cover every factor, so with sectors they have a sampler of their own.
+    pub residuals: Vec<Option<Residual>>,
+    aimed: Option<Sampler<'a>>,
+    /// The windows and the zones that have been laid, each of which has new nodes.
+    windows: usize,
+    zones: u32,
+    /// The tail that the nodes are mostly aimed at, if any.
+    focus: Option<usize>,
+    /// The estimated nanoseconds of levels and draws that were given up.
+    discarded: f64,
     pub findings: Findings,
 }
 
@@ -118,6 +128,8 @@ impl<'a> Search<'a> {
             Findings { readings: Vec::new(), body: None, reported: solver.problem.query.confidences().len() };
         let mut search = Self {
             solver,
+            residuals: Vec::new(), windows: 0, zones: 0, focus: None, discarded: 0.0,
+            aimed: sampler.sectors.map(|_| solver.sampler(aimed.clone(), None)),
             sampler,
             obligors,
             clusters,
@@ -132,7 +144,16 @@ impl<'a> Search<'a> {
         if search.sampler.sectors.is_some() {
             search.cover_body();
         }
-        Ok(search.open(0, watch)?.then_some(search))
+        Ok(search.open(search.sampler.sectors.is_none())?.then_some(search))
+    }
+
+    /// The sampler whose nodes leave no factor to a sector's rule.
+    pub fn in_every_factor(&self) -> &Sampler<'a> {
+        self.aimed.as_ref().unwrap_or(&self.sampler)
+    }
+
+    pub fn can_focus(&self) -> bool {
+        self.focus.is_none() && self.sampler.sectors.is_none() && !self.solver.problem.query.pmf
     }
 
     fn cheapest(&self) -> &'a Obligors {
@@ -216,51 +237,60 @@ impl<'a> Search<'a> {
         self.bounds.window(Demand { lowest: self.bounds.lower(wrapped), highest, ..demand }, 1.0)
     }
 
-    /// Aims the nodes, and starts the levels afresh on a window about the last readings. False if VaR eludes it.
-    fn open(&mut self, mut windows: usize, watch: Watch) -> Result<bool, Error> {
-        let (cheapest, mut aimed) = (self.cheapest(), self.sampler.sectors.is_some() || windows > 0);
-        while windows < MOST_WINDOWS {
+    /// Starts the levels afresh on a window about the last readings, and first aims the nodes if it is to. False if VaR
+    /// eludes it.
+    fn open(&mut self, mut is_to_aim: bool) -> Result<bool, Error> {
+        let (cheapest, watch) = (self.cheapest(), self.solver.watch.untimed());
+        while self.windows < MOST_WINDOWS {
             let window = self.window();
-            let (grid, mut levels) =
-                (Arc::new(Grid::new(window, window.cells)), Levels::new(LEVEL_STREAMS * windows as u32));
+            let grid = Arc::new(Grid::new(window, self.first_cells(window)));
+            let mut levels = Levels::new(LEVEL_STREAMS * self.windows as u32);
             levels.claim(self.obligors, &grid, watch)?;
             let (first, batches) =
                 (Approximation::new(cheapest, grid.clone()), self.first_batches(cheapest, grid.cells));
-            if !std::mem::replace(&mut aimed, true) {
-                let nodes = Batches::new(0..batches.max(8), AIM_STREAM, FIRST_BATCHES.2 / 8.0, 0.0);
-                self.sampler.proposal =
-                    aim::refit(&self.sampler, &first, &self.findings.readings, &nodes, watch)?;
-                tracing::debug!(main = ?self.sampler.proposal.main, others = self.sampler.proposal.others.len(), "aimed");
-                self.cover_body();
+            if std::mem::take(&mut is_to_aim) {
+                self.aim(&first, batches, watch)?;
             }
             levels.push(&self.sampler, first, batches, watch)?;
             if self.clusters.is_some() {
-                levels.push(
-                    &self.sampler,
-                    Approximation::new(self.obligors, grid),
-                    FIRST_BATCHES.0,
-                    watch,
-                )?;
+                levels.push(&self.sampler, Approximation::new(self.obligors, grid), FIRST_BATCHES.0, watch)?;
             }
-            windows += 1;
-            let comb = self.comb(&levels, watch)?;
-            if let Some(findings) = self.find(&levels, comb.as_ref()) {
-                let reach = CELLS_TO_VAR * levels.all[0].approximation.grid.step;
-                let moved = findings
-                    .readings
-                    .iter()
-                    .zip(&self.findings.readings)
-                    .any(|(now, before)| (now.var - before.var).abs() > SURPRISE * reach);
-                (self.levels, self.comb, self.findings) = (levels, comb, findings);
-                if !moved || windows > 1 || self.sampler.sectors.is_some() {
-                    return Ok(true);
-                }
-                (self.sampler.proposal, aimed) = (self.solver.first_proposal.clone(), false);
+            self.windows += 1;
+            let (comb, residuals) = (self.comb(&levels, watch)?, self.findings.readings.iter().map(|_| None).collect::<Vec<_>>());
+            let Some(findings) = self.find(&levels, comb.as_ref(), &residuals) else {
+                self.widen(window);
                 continue;
+            };
+            let reach = CELLS_TO_VAR * window.period / window.cells as f64;
+            let mut pairs = findings.readings.iter().zip(&self.findings.readings);
+            let moved = pairs.any(|(now, before)| (now.var - before.var).abs() > SURPRISE * reach);
+            self.discarded = self.spent();
+            (self.levels, self.comb, self.residuals, self.findings) = (levels, comb, residuals, findings);
+            if !moved || self.windows > 1 || self.sampler.sectors.is_some() {
+                return Ok(true);
             }
-            self.widen(window);
+            (self.sampler.proposal, is_to_aim) = (self.solver.first_proposal.clone(), true);
         }
         Ok(false)
+    }
+
+    /// A VaR that is only a few cells from the body gets the body's noise, so in focus it has cells of its own.
+    fn first_cells(&self, window: Window) -> usize {
+        let Some(tail) = self.focus else { return window.cells };
+        let reach = (self.findings.readings[tail].var - self.bounds.lower(BODY)).max(f64::MIN_POSITIVE);
+        let cells = quick_length((knob("C", CELLS_TO_VAR) * window.period / reach).min(knob("M", FOCUS.1 as f64))).max(window.cells);
+        window.exact_cells.filter(|&exact| exact <= 2 * cells).unwrap_or(cells)
+    }
+
+    fn aim(&mut self, first: &Approximation, batches: u32, watch: Watch) -> Result<(), Stop> {
+        let (batches, stream) = self.focus.map_or((batches.max(8), AIM_STREAM), |_| (FOCUS.0, AIM_STREAM + 1));
+        let weight = |tail: usize| if self.focus.is_none_or(|focus| focus == tail) { 1.0 } else { knob("O", FOCUS.2) };
+        let readings = Vec::from_iter(self.findings.readings.iter().enumerate().map(|(tail, reading)| (weight(tail), reading)));
+        let nodes = Batches::new(0..batches, stream, FIRST_BATCHES.2 / 8.0, 0.0);
+        self.sampler.proposal = aim::refit(&self.sampler, first, &readings, &nodes, watch)?;
+        tracing::debug!(main = ?self.sampler.proposal.main, others = self.sampler.proposal.others.len(), "aimed");
+        self.cover_body();
+        Ok(())
     }
 
     fn cover_body(&mut self) {
@@ -287,9 +317,8 @@ impl<'a> Search<'a> {
         let reading =
             readings.iter().max_by(|a, b| a.tail.total_cmp(&b.tail)).expect("there is a confidence");
         let step = first.grid.payoff(Shape::Step, Band::Full, reading.step_at);
-        let aimed = self.solver.sampler(self.solver.first_proposal.clone(), None);
-        let sampler = if self.sampler.sectors.is_some() { &aimed } else { &self.sampler };
-        let sample = |index: u32| {
+        let sampler = self.in_every_factor();
+ let sample = |index: u32| {
             let mut scratch =
                 sampler.idle.lock().expect("nothing panics under this lock").pop().unwrap_or_default();
             sampler.draw(index, COMB_STREAM, &mut scratch);
@@ -322,9 +351,14 @@ impl<'a> Search<'a> {
         Ok(Some(Comb::new(self.obligors, &samples, CELLS_TO_VAR * first.grid.step, finest)))
     }
 
-    fn find(&self, levels: &Levels, comb: Option<&Comb>) -> Option<Findings> {
+    fn find(&self, levels: &Levels, comb: Option<&Comb>, residuals: &[Option<Residual>]) -> Option<Findings> {
         let (problem, reader) = (self.solver.problem, Reader::new(levels, &self.solver.scale, comb));
-        let readings = problem.tails.iter().map(|&tail| reader.read(tail)).collect::<Option<_>>()?;
+        let read = |(&tail, residual): (&f64, &Option<Residual>)| {
+            let (smoothed, grid) = (reader.read(tail)?, &levels.finest().grid);
+            let near = |residual: &Residual| Reader::near(levels, reader.scale, residual.on(grid), smoothed.span).read(tail);
+            Some(residual.as_ref().filter(|_| !grid.is_exact()).and_then(near).unwrap_or(smoothed))
+        };
+        let readings = problem.tails.iter().zip(residuals).map(read).collect::<Option<_>>()?;
         let mut findings = Findings { readings, body: None, reported: self.findings.reported };
         findings.body =
             problem.query.pmf.then(|| pmf::body_figure(&reader, findings.bin(self.solver.tolerance())));
@@ -335,18 +369,25 @@ impl<'a> Search<'a> {
         Reader::new(&self.levels, &self.solver.scale, self.comb.as_ref())
     }
 
+    /// The estimated nanoseconds so far.
+    pub fn spent(&self) -> f64 {
+        self.discarded + self.levels.spent() + self.residuals.iter().flatten().map(Residual::spent).sum::<f64>()
+    }
+
+    /// Those of each part of a figure's sampling error.
+    pub fn spent_on(&self, tail: Option<usize>) -> impl Iterator<Item = f64> {
+        let residual = tail.and_then(|tail| self.residuals[tail].as_ref());
+        self.levels.all.iter().map(|level| level.sums.spent).chain(residual.map(Residual::spent))
+    }
+
     /// About the nanoseconds in all that ES would take to meet the tolerance, if errors fall as in plain sampling.
     pub fn projected_cost(&self) -> f64 {
-        let cost = |figure: &Figure| {
+        let cost = |(tail, reading): (usize, &Reading)| {
             // Each level's nodes are in proportion to its error over the root of its cost.
-            let roots = figure
-                .by_level
-                .iter()
-                .zip(&self.levels.all)
-                .map(|(error, level)| error * level.sums.spent.sqrt());
-            (roots.sum::<f64>() / figure.allowed).powi(2)
+            let parts = reading.es_figure.by_level.iter().zip(self.spent_on(Some(tail)));
+            (parts.map(|(error, spent)| error * spent.sqrt()).sum::<f64>() / reading.es_figure.allowed).powi(2)
         };
-        self.findings.readings.iter().map(|reading| cost(&reading.es_figure)).fold(0.0, f64::max)
+        self.findings.readings.iter().enumerate().map(cost).fold(0.0, f64::max)
     }
 
     /// `gives_way` is asked after each pass whether to leave the rest to another.
@@ -354,10 +395,11 @@ impl<'a> Search<'a> {
         &mut self,
         mut gives_way: impl FnMut(&Self) -> Result<bool, Error>,
     ) -> Result<Outcome, Error> {
-        let (watch, mut windows, mut best) = (self.solver.watch, 0, f64::INFINITY);
-        loop {
+        let (watch, mut best) = (self.solver.watch, f64::INFINITY);
+loop {
             let (miss, grid) = (self.findings.miss(), self.levels.finest().grid.clone());
-            tracing::debug!(cells = grid.cells, batches = ?Vec::from_iter(self.levels.all.iter().map(|level| level.batches)), miss, spent = self.levels.spent(), "pass");
+            tracing::debug!(cells = grid.cells, batches = ?Vec::from_iter(self.levels.all.iter().map(|level| level.batches)), draws = ?Vec::from_iter(self.residuals.iter().flatten().map(|residual| residual.batches)), miss, spent = self.spent(), "pass");
+if std::env::var("FIG").is_ok() { for (t,f) in self.findings.figures() { if f.miss()>1.0 {eprintln!("   {t:?} miss {:.1} grid {:.1} {:.1?}", f.miss(), f.by_grid/f.allowed, f.by_level.iter().map(|e| if t.is_some() && *e<1.0 { e/self.findings.readings[t.unwrap()].tail*1e3 } else {e/f.allowed}).collect::<Vec<_>>());} } }
             if miss < best && (miss > 1.0 || self.solver.problem.query.needs_attribution()) {
                 watch.monitor.estimate(&self.solver.answer_of(self, self.solver.rough_moments));
                 best = miss;
@@ -368,92 +410,61 @@ impl<'a> Search<'a> {
             if gives_way(self)? {
                 return Ok(Outcome::GaveWay);
             }
-            let pass = match self.next_step() {
-                Some(Step::Finer(cells)) => {
-                    let (finer, batches) = (
-                        Arc::new(Grid::new(grid.window, cells)),
-                        self.first_batches(self.obligors, cells).min(if cells < LARGE_GRID { 8 } else { 2 }),
-                    );
-                    self.levels.claim(self.obligors, &finer, watch)?;
-                    watch.pass(|| {
-                        self.levels.push(
-                            &self.sampler,
-                            Approximation::new(self.obligors, finer),
-                            batches,
-                            watch,
-                        )
-                    })
-                }
-                Some(Step::More(goals)) => watch.pass(|| self.levels.extend(&self.sampler, &goals, watch)),
-                None => return Ok(Outcome::Stalled),
-            };
-            match pass {
+            let Some(step) = step::next(self) else { return Ok(Outcome::Stalled) };
+            let focuses = matches!(step, Step::Focus(_));
+            match self.take(step)? {
                 Err(Stop::OutOfTime) => return Ok(Outcome::OutOfTime),
                 pass => pass?,
             }
-            if let Some(findings) = self.find(&self.levels, self.comb.as_ref()) {
-                self.findings = findings;
-                continue;
-            }
             let known = self.findings.readings.clone();
-            self.widen(grid.window);
-            windows += 2;
-            if !self.open(windows, watch.untimed())? {
+            if !focuses {
+                if let Some(findings) = self.find(&self.levels, self.comb.as_ref(), &self.residuals) {
+                    self.findings = findings;
+                    continue;
+                }
+                self.widen(grid.window);
+            }
+            if !self.open(focuses)? {
                 self.findings.readings = known;
                 return Ok(Outcome::Stalled);
             }
         }
     }
 
-    fn next_step(&self) -> Option<Step> {
-        let failing = || self.findings.figures().filter(|figure| figure.miss() > 1.0);
-        let grid = &self.levels.finest().grid;
-        let finer = || {
-            // Near an atom the error falls in proportion to the cells.
-            let excess =
-                failing().map(|figure| figure.by_grid / (GRID_SHARES.0 * figure.allowed)).fold(0.0, f64::max);
-            let wanted = quick_length(excess.clamp(LEVEL_RATIOS.0, LEVEL_RATIOS.1) * grid.cells as f64)
-                .min(MOST_CELLS);
-            let cells = grid.window.exact_cells.filter(|&exact| exact <= 4 * wanted).unwrap_or(wanted);
-            let tables = super::layout::Layout::bytes(self.obligors, grid.window.period, cells);
-            (cells > grid.cells && tables <= MOST_BYTES).then_some(Step::Finer(cells))
-        };
-        let is_cheap = 32.0 * self.levels.all.last().map_or(0.0, |level| level.cost()) < self.levels.spent();
-        let share = if is_cheap { GRID_SHARES.0 } else { GRID_SHARES.1 };
-        let is_coarse = |figure: &Figure| figure.by_grid > share * figure.error;
-        let more = || {
-            let worst = failing()
-                .filter(|figure| {
-                    !figure.by_level.is_empty()
-                        && figure.error
-                            > figure.by_grid * if figure.by_grid < figure.allowed { 1.0 } else { 2.0 }
+    /// One pass. The inner error says why it was stopped.
+    fn take(&mut self, step: Step) -> Result<Result<(), Stop>, Error> {
+        let (watch, sampler) = (self.solver.watch, self.aimed.as_ref().unwrap_or(&self.sampler));
+        Ok(match step {
+            Step::Finer(cells) => {
+                let grid = Arc::new(Grid::new(self.levels.finest().grid.window, cells));
+                let batches = self.first_batches(self.obligors, cells).min(if cells < LARGE_GRID { 8 } else { 2 });
+                self.levels.claim(self.obligors, &grid, watch)?;
+                watch.pass(|| self.levels.push(&self.sampler, Approximation::new(self.obligors, grid), batches, watch))
+            }
+            Step::More(goals) => watch.pass(|| self.levels.extend(&self.sampler, &goals, watch)),
+            Step::Draw(tail, zone) => {
+                watch.claim(self.bytes_with(zone))?;
+                self.zones += 1;
+                let mut residual = Residual::new(zone, sampler, self.obligors, RESIDUAL_STREAMS + self.zones);
+                watch.pass(|| residual.extend(sampler, self.obligors, FIRST_DRAWS, watch)).map(|()| {
+                    self.discarded += self.residuals[tail].replace(residual).map_or(0.0, |old| old.spent());
                 })
-                .max_by(|a, b| a.miss().total_cmp(&b.miss()))?;
-            let gain = |&level: &usize| worst.by_level[level].powi(2) / self.levels.all[level].sums.spent;
-            let best = (0..self.levels.all.len()).map(|level| gain(&level)).fold(0.0, f64::max);
-            // Far from the tolerance, reading after every doubling would take longer than the passes.
-            let least = best * if worst.miss() > FAR.0 { FAR.1 } else { 1.0 };
-            let goal = |(level, own): (usize, &Level)| {
-                let times =
-                    if gain(&level) == best && worst.miss() > FAR.2 && own.sums.spent < FIRST_BATCHES.2 {
-                        4
-                    } else {
-                        2
-                    };
-                (gain(&level) >= least && own.batches < MOST_BATCHES).then_some((level, own.batches * times))
-            };
-            let goals: Vec<_> = self.levels.all.iter().enumerate().filter_map(goal).collect();
-            (!goals.is_empty()).then_some(Step::More(goals))
-        };
-        if failing().any(is_coarse) { finer().or_else(more) } else { more().or_else(finer) }
+            }
+            Step::DrawMore(tail, batches) => {
+                let residual = self.residuals[tail].as_mut().expect("it has draws");
+                watch.pass(|| residual.extend(sampler, self.obligors, batches, watch))
+            }
+            Step::Focus(tail) => watch.pass(|| Ok(())).map(|()| self.focus = Some(tail)),
+        })
     }
-}
 
-enum Step {
-    Finer(usize),
-    /// Each level that gets more batches, and how many it will have.
-    More(Vec<(usize, u32)>),
-}
+    fn bytes_with(&self, zone: Zone) -> usize {
+        let held: usize = self.residuals.iter().flatten().map(|residual| residual.zone.bytes()).sum();
+        let period = self.levels.finest().grid.window.period;
+        self.levels.bytes_with(self.obligors, period, 0) + held + zone.bytes() * (2 + 7 * rayon::current_num_threads())
+    }
+
+    }
 
 /// About the highest that any VaR can be.
 fn top_of(readings: &[Reading]) -> f64 {

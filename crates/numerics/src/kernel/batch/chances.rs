@@ -49,7 +49,7 @@ pub struct Chances {
 
 /// For |x| up to 120.
 #[inline(always)]
-fn exp2<S: Simd>(x: Singles<S>) -> Singles<S> {
+pub(super) fn exp2<S: Simd>(x: Singles<S>) -> Singles<S> {
     /// Adding this rounds to a whole number, and leaves that number in the low bits.
     const ROUNDER: f32 = 1.5 * (1 << 23) as f32;
     let shifted = x + ROUNDER;

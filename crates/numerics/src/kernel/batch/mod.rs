@@ -17,6 +17,7 @@
 
 pub mod chances;
 pub mod cumulants;
+pub mod draws;
 pub mod points;
 mod row;
 pub mod series;
