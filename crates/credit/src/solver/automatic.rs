@@ -52,7 +52,6 @@ pub struct Automatic<'a> {
     spectral: Option<Spectral<'a>>,
     /// The nanoseconds after which the spectral solver has cost as much as the quadrature would, where that is known.
     break_even: Option<f64>,
-
     simulation: OnceCell<MonteCarlo<'a>>,
 }
 
@@ -97,7 +96,6 @@ impl<'a> Automatic<'a> {
         let cost = if has_few { automatic.quadrature()?.cost()? } else { None };
         if !cost.as_ref().is_some_and(|cost| automatic.is_quick(cost)) {
             automatic.break_even = cost.filter(|cost| !cost.is_smooth).map(|cost| in_all(&cost));
-
             automatic.spectral = spectral.map_or_else(|| Spectral::new(problem, watch), Ok)?.ok();
         }
         Ok(automatic)
@@ -153,7 +151,6 @@ impl Solver for Automatic<'_> {
             if broke_even {
                 return Ok(true);
             }
-
             if spent < RACE.0 || foreseen < RACE.1 || std::mem::replace(&mut raced, true) {
                 return Ok(false);
             }
@@ -174,12 +171,12 @@ impl Solver for Automatic<'_> {
                 Ok(Box::new(mixture))
             }
             Outcome::Stalled => closer(Answered::new(Box::new(mixture)), self.quadrature()?),
-            Outcome::GaveWay if broke_even => {
-                mixture.outcome = Outcome::OutOfTime;
-                closer(Answered::new(Box::new(mixture)), self.quadrature()?)
-            }
             Outcome::GaveWay => {
+                // It is returned only if the other solver is stopped before it has come closer.
                 mixture.outcome = Outcome::OutOfTime;
+                if broke_even {
+                    return closer(Answered::new(Box::new(mixture)), self.quadrature()?);
+                }
                 let simulation = MonteCarlo::new(problem, Sampling::Importance, *watch, *backend)?
                     .aiming_at(spectral.tolerance());
                 closer(Answered::new(Box::new(mixture)), self.simulation.get_or_init(|| simulation))

@@ -18,10 +18,12 @@ use lossfold_numerics::kernel::batch::{NODES, Row};
 use lossfold_numerics::matrix::{self, Matrix, Vector};
 
 /// The scale along the main axis is the tail's own deviation times the first, and at least the second.
-const WIDENING: f64 = 1.3;
+const WIDENING: f64 = 1.45;
 const LEAST_SCALE: f64 = 0.35;
 /// Narrower widths across would give weights of unbounded variance, and wider ones waste nodes.
 const WIDTHS: (f64, f64) = (0.95, 1.6);
+/// The widths are raised to this power, since a proposal that is too narrow loses far more than one that is too wide.
+const WIDTH_POWER: f64 = 1.2;
 /// Nodes that are worth fewer equal ones than this say too little about the tail's shape.
 const FEWEST: f64 = 12.0;
 /// The step of a difference in the copula's w.
@@ -92,7 +94,9 @@ pub fn refit(
 ) -> Result<Proposal, Stop> {
     let (grid, model, proposal) = (&approximation.grid, sampler.model, &sampler.proposal);
     let sum = |of: &dyn Fn(&Reading) -> Payoff| {
-        readings.iter().fold(Payoff::default(), |sum, (weight, reading)| sum.plus(weight / reading.tail, &of(reading)))
+        readings
+            .iter()
+            .fold(Payoff::default(), |sum, (weight, reading)| sum.plus(weight / reading.tail, &of(reading)))
     };
     let excess = sum(&|reading| {
         grid.payoff(Shape::Ramp, Band::Full, reading.var)
@@ -123,7 +127,8 @@ pub fn refit(
         };
         let point = |node: usize| Point {
             z: at(&nodes.z, node),
-            mass: f64::from(values[0][node] + values[1][node]),
+            // The filter rings near the body of the law, and that scatters as much where it is negative.
+            mass: f64::from(values[0][node].abs() + values[1][node].abs()),
             gradient: proposal.axes.tr_mul(&at(&to_factors, node)),
             parts: nodes.parts.iter().map(|parts| parts[node]).collect(),
         };
@@ -139,6 +144,13 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     let (rank, parts) = (proposal.axes.ncols(), 0..1 + proposal.others.len());
     let parts: Vec<f64> =
         parts.map(|part| points.iter().map(|point| point.mass * point.parts[part]).sum()).collect();
+    for (part, other) in (1..).zip(&mut proposal.others).filter(|(part, _)| parts[*part] > 0.0) {
+        let share = |point: &Point| point.mass * point.parts[part] / parts[part];
+        let mean = points.iter().fold(Vector::zeros(rank), |sum, point| sum + &point.z * share(point));
+        // The mean of few nodes in many dimensions is mostly noise.
+        let noise = rank as f64 * points.iter().map(|point| share(point).powi(2)).sum::<f64>();
+        other.centre = other.centre.lerp(&mean, (1.0 + noise).recip());
+    }
     points.iter_mut().for_each(|point| point.mass *= point.parts[0] / parts[0]);
     if !(parts[0] > 0.0 && points.iter().map(|point| point.mass * point.mass).sum::<f64>() < FEWEST.recip()) {
         return proposal;
@@ -192,7 +204,7 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     proposal.set_main(Main {
         centre,
         scale: (WIDENING * variance.sqrt()).max(LEAST_SCALE),
-        widths: widths.iter().map(|width| width.max(WIDTHS.0).powf(super::search::knob("WP", 1.0))).collect(),
+        widths: widths.iter().map(|width| width.max(WIDTHS.0).powf(WIDTH_POWER)).collect(),
         shears: curvatures.iter().map(|curvature| -0.5 * follows * curvature).collect(),
     });
     proposal

@@ -7,9 +7,9 @@ use super::grid::{Band, KERNEL_CELLS, Shape};
 use super::levels::{Levels, Replicates, Term};
 use super::residual::Drawn;
 use super::window::Window;
-use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::fft::{Complex64, RealFft};
 use lossfold_numerics::kernel::batch::NODES;
+use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
 
 /// An atom of mass m errs by up to m/2, and moves the upper octave by about m/6.
@@ -49,7 +49,8 @@ fn invert<'a>(terms: impl Iterator<Item = (Term<'a>, Band)>, window: Window, poi
             spectra::add_scaled(&mut mean, term.factor / NODES as f64, own);
         }
         term.grid.zero().inspect(|zero| spectra::add_scaled(&mut mean, -zero_of(&term), zero));
-        let step = spectra::Blend { constant: 0.0, terms: &[(0.5, term.grid.multipliers(Shape::Step, band))] };
+        let step =
+            spectra::Blend { constant: 0.0, terms: &[(0.5, term.grid.multipliers(Shape::Step, band))] };
         spectra::multiply(&mut mean, step, 1, 0.0);
         for (sums, block) in spectrum.chunks_mut(8).zip(&mean) {
             sums.iter_mut().zip(block.values()).for_each(|(sum, value)| *sum += value);
@@ -66,7 +67,10 @@ fn invert<'a>(terms: impl Iterator<Item = (Term<'a>, Band)>, window: Window, poi
     let ratios: Vec<f64> = (0..64).map(|power| (decay * f64::from(power)).exp()).collect();
     for (run, values) in values.chunks_mut(64).enumerate() {
         let growth = (decay * 64.0 * run as f64).exp();
-        values.iter_mut().zip(&ratios).for_each(|(value, ratio)| *value = *value * (growth * ratio) + constant);
+        values
+            .iter_mut()
+            .zip(&ratios)
+            .for_each(|(value, ratio)| *value = *value * (growth * ratio) + constant);
     }
     values
 }
@@ -119,7 +123,8 @@ impl Curve {
         (0..zone.bins).rev().for_each(|bin| above[bin] += above[bin + 1]);
 
         let (core, edge) = (zone.core(grid), |edge: usize| zone.origin + edge as f64 * zone.width);
-        let edges = ((core.0 - zone.origin) / zone.width) as usize..=((core.1 - zone.origin) / zone.width) as usize;
+        let edges =
+            ((core.0 - zone.origin) / zone.width) as usize..=((core.1 - zone.origin) / zone.width) as usize;
         let (run, aside) = ((grid.step / zone.width).ceil() as usize, 2.0 * KERNEL_CELLS * grid.step);
         let crest = |loss: f64| {
             STENCIL_ERROR / OCTAVE_FACTOR * (at(&smoothed, loss - aside) - at(&smoothed, loss + aside)).abs()

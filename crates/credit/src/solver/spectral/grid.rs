@@ -126,7 +126,7 @@ impl Grid {
                     (true, Band::Full) => (Complex64::ONE, 2.0 * (0.5 * s).sinh()),
                     (true, Band::UpperOctave) => (Complex64::ZERO, s),
                     (_, Band::Normal) => ((0.5 * (s * KERNEL_CELLS * self.step).powu(2)).exp(), s),
-(false, Band::Full) => (filter(s, 1.0), s),
+                    (false, Band::Full) => (filter(s, 1.0), s),
                     (false, Band::UpperOctave) => (filter(s, 1.0) - filter(s, 0.5), s),
                 };
                 // Each frequency but the first and the last stands for its negative too.
@@ -172,9 +172,7 @@ impl Grid {
         let (constant, slope, at_zero) = match (shape, band) {
             (_, Band::UpperOctave) | (Shape::Density, _) => (0.0, 0.0, 0.0),
             (Shape::Step, _) => (1.0 + later, 0.0, f64::from(u8::from(loss < 0.0))),
-            (Shape::Ramp, _) => {
-                (-(1.0 + later) * (loss + later * period), 1.0 + later, (-loss).max(0.0))
-            }
+            (Shape::Ramp, _) => (-(1.0 + later) * (loss + later * period), 1.0 + later, (-loss).max(0.0)),
         };
         let at_zero = self.zero().map_or(0.0, |zero| at_zero - constant - spectra::dot(&weights, &zero));
         Payoff { constant, slope, at_zero, weights }

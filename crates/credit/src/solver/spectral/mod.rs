@@ -7,7 +7,8 @@
 //! | The book as random variables | `obligors`, `recovery`, `clusters`             |
 //! | The nodes                    | `factors`, `proposal`, `aim`, `sectors`        |
 //! | The transform at a node      | `window`, `grid`, `layout`, `transform`        |
-//! | The sum over the nodes       | `sampler`, `levels`, `search`                  |
+//! | The sum over the nodes       | `sampler`, `levels`, `residual`                |
+//! | What to refine next          | `search`, `step`                               |
 //! | The measures                 | `curve`, `comb`, `reading`, `pmf`, `moments`   |
 //! | The way back                 | `adjoint`, `slopes`, `attribution`, `contributions`, `sensitivities` |
 
@@ -153,7 +154,7 @@ impl<'a> Spectral<'a> {
             untimed,
         )?;
         let sectors = Sectors::find(book, &whole.obligors, &model)
-            .filter(|_| !(query.sensitivities || query.reverse_stress) );
+            .filter(|_| !(query.sensitivities || query.reverse_stress));
         let scale = Scale {
             unit: names.unit,
             offset: members.offset,
@@ -301,7 +302,7 @@ impl<'a> Spectral<'a> {
                 let batch =
                     INNER_NODES as f64 * (40.0 * self.whole.obligors.losses.len() as f64 + 50.0 * cells);
                 let cost = batch * SECTOR_BATCHES * 4f64.powi(sectors.common_dimensions() as i32 - 1);
-                search.spent() > 0.1 * cost && search.projected_cost() > 4.0 * cost
+                search.levels.spent() > 0.1 * cost && search.projected_cost() > 4.0 * cost
             };
             let quicker =
                 |search: &Search| self.sectors.as_ref().filter(|sectors| are_quicker(search, sectors));

@@ -25,6 +25,8 @@ const LATTICE_WIDTHS: (f64, f64) = (1.5, 1.0);
 const MOMENTS_SCALE: f64 = 1.4;
 /// The scale before any node has shown the tail. It is wide, since the design point is only roughly known.
 const FIRST_SCALE: f64 = 0.9;
+/// A pilot keeps the first share of the centre's distance from the origin, and adds the second to its scale.
+const PILOT_SHARES: (f64, f64) = (0.75, 0.5);
 /// Together, the other components get at most this share of the nodes, and each at least the second.
 const MOST_ASIDE: f64 = 0.75;
 const LEAST_SHARE: f64 = 1.0 / 64.0;
@@ -163,6 +165,17 @@ impl Proposal {
             others,
             sequence: if is_lattice { self.sequence } else { Sequence::SobolAlongLines },
         }
+    }
+
+    /// Reaching back to the good years, in which a lumpy book can have a part of its tail too.
+    pub fn for_pilot(&self) -> Self {
+        let Main { centre, scale, .. } = self.main;
+        let main = Main {
+            centre: PILOT_SHARES.0 * centre,
+            scale: scale.hypot(PILOT_SHARES.1 * centre),
+            ..self.main.clone()
+        };
+        Self { main, ..self.clone() }
     }
 
     /// For axes that move nothing, so that every weight is 1.

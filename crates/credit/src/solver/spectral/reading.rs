@@ -3,7 +3,7 @@
 //! An error in a tail probability becomes an error in VaR by reading the quantile again at 1 − α plus and minus it.
 
 use super::comb::Comb;
-use super::curve::{Curve, OCTAVE_FACTOR};
+use super::curve::Curve;
 use super::grid::{Band, Grid, Shape};
 use super::levels::{Levels, Replicates};
 use super::residual::Drawn;
@@ -14,6 +14,8 @@ use crate::names::Unit;
 pub const NOISE_SHARE: f64 = 0.7;
 /// The relative error of a tail probability from the probabilities in single precision.
 const ROUNDING: f64 = 2e-6;
+/// With a sampling error above this share of the tail, nothing can be told about the grid.
+const WILD: f64 = 0.1;
 /// Straight lines between this many points, over the root of the tolerance, miss by a thousandth of it.
 const CURVE_POINTS: f64 = 64.0;
 
@@ -129,7 +131,14 @@ impl<'a> Reader<'a> {
 
     /// For the one VaR that the draws were made about. Without them it was found to lie within `span`.
     pub fn near(levels: &'a Levels<'a>, scale: &'a Scale, drawn: Drawn<'a>, span: (f64, f64)) -> Self {
-        Self { levels, curve: Curve::near(levels, &drawn), scale, shifts: (0.0, 0.0), drawn: Some(drawn), ends: span }
+        Self {
+            levels,
+            curve: Curve::near(levels, &drawn),
+            scale,
+            shifts: (0.0, 0.0),
+            drawn: Some(drawn),
+            ends: span,
+        }
     }
 
     /// Whether one whole loss lies between each two points of the curve.
@@ -160,14 +169,24 @@ impl<'a> Reader<'a> {
     }
 
     fn quantile(&self, tail: f64) -> Option<Quantile> {
-        let (curve, point) = (&self.curve, self.curve.crossing(tail)?);
+        let curve = &self.curve;
+        // The draws may be so few that the tail stays on one side of the level. The span is then open at that end.
+        let nearest_end =
+            || self.drawn.as_ref().map(|_| if curve.tail(0) <= tail { 0 } else { curve.len() - 2 });
+        let point = curve.crossing(tail).or_else(nearest_end)?;
         let (left, right) = (curve.loss(point), curve.loss(point + 1));
         if self.is_exact() {
-            return Some(Quantile { loss: right - 0.5, place: right, is_zero: self.drawn.is_some() && right == 0.5 });
+            return Some(Quantile {
+                loss: right - 0.5,
+                place: right,
+                is_zero: self.drawn.is_some() && right == 0.5,
+            });
         }
         if let Some(Drawn { atoms, .. }) = &self.drawn {
-            let atom = atoms.get(atoms.partition_point(|atom| atom.loss < left)).filter(|atom| atom.loss < right);
-            let is_zero = left < 0.0 && right >= 0.0 && 2.0 * curve.zero > curve.tail(point) - curve.tail(point + 1);
+            let atom =
+                atoms.get(atoms.partition_point(|atom| atom.loss < left)).filter(|atom| atom.loss < right);
+            let is_zero =
+                left < 0.0 && right >= 0.0 && 2.0 * curve.zero > curve.tail(point) - curve.tail(point + 1);
             let loss = if is_zero { 0.0 } else { atom.map_or(left.midpoint(right), |atom| atom.loss) };
             return Some(Quantile { loss, place: right, is_zero });
         }
@@ -205,9 +224,14 @@ impl<'a> Reader<'a> {
                 _ => further,
             }
         };
-        let low = low.map_or(self.ends.0, |low| if low + 1 < curve.len() { passed(low, -1.0) } else { curve.loss(low) });
-        let high =
-            high.map_or(self.ends.1, |high| high.checked_sub(1).map_or(curve.origin, |before| passed(before, 1.0)));
+        let low =
+            low.map_or(
+                self.ends.0,
+                |low| if low + 1 < curve.len() { passed(low, -1.0) } else { curve.loss(low) },
+            );
+        let high = high.map_or(self.ends.1, |high| {
+            high.checked_sub(1).map_or(curve.origin, |before| passed(before, 1.0))
+        });
         (low.min(high).clamp(least, most), high.max(low).clamp(least, most))
     }
 
@@ -218,12 +242,12 @@ impl<'a> Reader<'a> {
         let error_of = |steps: &[Replicates]| Replicates::total(steps).error() + floor;
         let mut steps = self.expect(Shape::Step, place);
         let tail_error = error_of(&steps);
-        // With draws the grid errs so little that it counts only once the sampling error is as small.
-        let excused = if self.drawn.is_some() { tail_error / OCTAVE_FACTOR } else { noise };
-        let (mut span, by_grid) = (self.span(tail, [tail_error; 2], noise), self.span(tail, [0.0; 2], excused));
+        let mut span = self.span(tail, [tail_error; 2], noise);
         // A fine level's noise is a wave about each atom, and may have a node at VaR itself. So each end of the span
         // is held to the noise there too.
-        if self.drawn.is_some() || self.levels.finest().grid.cells > self.levels.all[0].approximation.grid.cells {
+        if self.drawn.is_some()
+            || self.levels.finest().grid.cells > self.levels.all[0].approximation.grid.cells
+        {
             let aside = if self.is_exact() { 0.5 } else { 0.0 };
             let ends = [span.0 - aside, span.1 + aside]
                 .map(|loss| self.expect(Shape::Step, loss.clamp(curve.origin, curve.loss(curve.len() - 1))));
@@ -247,15 +271,21 @@ impl<'a> Reader<'a> {
         let by_level = |parts: &[Replicates], per: f64, helps: bool| {
             parts.iter().map(|part| part.error() / per).filter(|_| helps).collect()
         };
+        // Where the tail is flat, any error spans the same gap, and the larger one is to blame.
+        let filter_error = |loss: f64| curve.filter_error(curve.point(loss), noise);
+        let is_blameless = match self.drawn {
+            Some(_) => filter_error(span.0).max(filter_error(span.1)) < 0.5 * tail_error,
+            None => self.is_exact() || tail_error > WILD * tail,
+        };
+        let by_grid = if is_blameless { bin } else { distance(self.span(tail, [0.0; 2], noise)) };
         // A comb that is too fine to have been looked at has a phase of its own, unrelated to the other errors.
         let var_figure = Figure {
             error: distance(span).hypot(unseen) + seen + fixed,
             allowed: scale.allowed(var),
-            by_grid: distance(by_grid) + seen,
+            by_grid: by_grid + seen,
             by_level: by_level(&steps, 1.0, error_of(&steps) > 1.3 * floor),
         };
 
-        let filter_error = |loss: f64| curve.filter_error(curve.point(loss), noise);
         let density = (curve.tail_without_zero(curve.point(var - curve.step))
             - curve.tail_without_zero(curve.point(var + curve.step)))
         .abs()
@@ -276,7 +306,8 @@ impl<'a> Reader<'a> {
                 + by_grid
                 + floor
                 + off_centre * tail_error / tail
-                + scale.fixed_error(es) + rounding;
+                + scale.fixed_error(es)
+                + rounding;
             (
                 es,
                 Figure {

@@ -12,10 +12,10 @@ use super::sampler::{Batches, Sampler, Scratch};
 use super::transform::{Transforms, nodes_in};
 use crate::pass::{Stop, Watch};
 use lossfold_numerics::cubature::Linear;
+use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::draws::{self, DRAWS, Scored};
 use lossfold_numerics::kernel::batch::series::{self, WIDTH};
 use lossfold_numerics::kernel::batch::spectra::Block;
-use lossfold_numerics::kernel::batch::NODES;
 
 /// The kernel reaches this many deviations.
 const REACH: f64 = 6.0;
@@ -158,7 +158,7 @@ impl Residual {
             largest_score: scores.iter().fold(MOVE_SCORE as f32, |most, score| score.abs().max(most)),
             scores: &scores,
             target: (zone.target / cap) as f32,
-range: (zone.origin as f32, zone.top() as f32),
+            range: (zone.origin as f32, zone.top() as f32),
         };
         let add = |index: u32, scratch: &mut Scratch, bins: &mut Bins| {
             sampler.draw(index, stream, scratch);
@@ -168,7 +168,8 @@ range: (zone.origin as f32, zone.top() as f32),
             bins.0.resize(zone.bins, Bin::default());
             for draw in &draws.all {
                 for node in nodes_in(draw.wanted) {
-                    let (loss, weight) = (f64::from(draw.loss[node]), nodes.weights[node] * f64::from(draw.weight[node]));
+                    let (loss, weight) =
+                        (f64::from(draw.loss[node]), nodes.weights[node] * f64::from(draw.weight[node]));
                     let bin = &mut bins.0[(((loss - zone.origin) * per_width) as usize).min(zone.bins - 1)];
                     bin.weights[node] += weight;
                     bin.moment += weight * loss;
@@ -209,7 +210,11 @@ range: (zone.origin as f32, zone.top() as f32),
         }
         let (mut spectrum, mut scratch) = (Vec::new(), Vec::new());
         for (node, blocks) in transforms.spectra.iter_mut().enumerate() {
-            grid.fft.forward(&mut Vec::from_iter(cells.iter().map(|cell| cell[node])), &mut spectrum, &mut scratch);
+            grid.fft.forward(
+                &mut Vec::from_iter(cells.iter().map(|cell| cell[node])),
+                &mut spectrum,
+                &mut scratch,
+            );
             *blocks = Block::collect(spectrum.iter().copied());
         }
         Drawn { residual: self, grid, atoms, transforms, weights }

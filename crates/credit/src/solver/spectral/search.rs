@@ -6,11 +6,11 @@
 use super::comb::Comb;
 use super::grid::{Band, Grid, Shape};
 use super::levels::Levels;
-use super::step::{self, MOST_CELLS, Step};
 use super::obligors::Obligors;
 use super::reading::{Figure, Reader, Reading};
 use super::residual::{Residual, Zone};
 use super::sampler::{Approximation, Batches, Sampler};
+use super::step::{self, MOST_CELLS, Step};
 use super::window::{Bounds, Demand, Window, quick_length};
 use super::{Spectral, aim, pmf};
 use crate::error::Error;
@@ -31,9 +31,10 @@ const MOST_WINDOWS: usize = 8;
 const LARGE_GRID: usize = 1 << 15;
 /// A pilot that misses VaR by this share of the way from the body to there has aimed the nodes wrongly.
 const SURPRISE: f64 = 0.3;
-/// A focused search aims its nodes from so many batches, and has at most so many cells on its first grid. The other
-/// tails keep this weight in the aim.
-const FOCUS: (u32, usize, f64) = (128, 1024, 0.15);
+/// A focused search aims its nodes from so many batches, and rarer tails keep this weight in the aim.
+const FOCUS: (u32, f64) = (128, 0.1);
+/// Its first grid has so many cells from the body of the law to the lowest VaR, up to the second in all.
+const FOCUS_CELLS: (f64, f64) = (20.0, 1024.0);
 /// The batches of a tail's first draws.
 const FIRST_DRAWS: u32 = 256;
 /// The share of the tolerance that a comb may take and not be looked for.
@@ -47,7 +48,6 @@ const AIM_STREAM: u32 = 1 << 10;
 const COMB_STREAM: u32 = 1 << 11;
 const LEVEL_STREAMS: u32 = 32;
 const RESIDUAL_STREAMS: u32 = 1 << 13;
-pub fn knob(n:&str,d:f64)->f64{std::env::var(n).map_or(d,|v|v.parse().unwrap())}
 
 /// Why a search ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -128,8 +128,12 @@ impl<'a> Search<'a> {
             Findings { readings: Vec::new(), body: None, reported: solver.problem.query.confidences().len() };
         let mut search = Self {
             solver,
-            residuals: Vec::new(), windows: 0, zones: 0, focus: None, discarded: 0.0,
-            aimed: sampler.sectors.map(|_| solver.sampler(aimed.clone(), None)),
+            residuals: Vec::new(),
+            windows: 0,
+            zones: 0,
+            focus: None,
+            discarded: 0.0,
+            aimed: sampler.sectors.map(|_| solver.sampler(aimed.for_pilot(), None)),
             sampler,
             obligors,
             clusters,
@@ -253,10 +257,16 @@ impl<'a> Search<'a> {
             }
             levels.push(&self.sampler, first, batches, watch)?;
             if self.clusters.is_some() {
-                levels.push(&self.sampler, Approximation::new(self.obligors, grid), FIRST_BATCHES.0, watch)?;
+                levels.push(
+                    &self.sampler,
+                    Approximation::new(self.obligors, grid),
+                    FIRST_BATCHES.0,
+                    watch,
+                )?;
             }
             self.windows += 1;
-            let (comb, residuals) = (self.comb(&levels, watch)?, self.findings.readings.iter().map(|_| None).collect::<Vec<_>>());
+            let (comb, residuals) =
+                (self.comb(&levels, watch)?, self.findings.readings.iter().map(|_| None).collect::<Vec<_>>());
             let Some(findings) = self.find(&levels, comb.as_ref(), &residuals) else {
                 self.widen(window);
                 continue;
@@ -274,20 +284,28 @@ impl<'a> Search<'a> {
         Ok(false)
     }
 
-    /// A VaR that is only a few cells from the body gets the body's noise, so in focus it has cells of its own.
+    /// A VaR that is only a few cells from the body of the law gets the body's noise, so a focused search starts finer.
     fn first_cells(&self, window: Window) -> usize {
-        let Some(tail) = self.focus else { return window.cells };
-        let reach = (self.findings.readings[tail].var - self.bounds.lower(BODY)).max(f64::MIN_POSITIVE);
-        let cells = quick_length((knob("C", CELLS_TO_VAR) * window.period / reach).min(knob("M", FOCUS.1 as f64))).max(window.cells);
-        window.exact_cells.filter(|&exact| exact <= 2 * cells).unwrap_or(cells)
+        let lowest = self.findings.readings.iter().map(|reading| reading.var).fold(f64::INFINITY, f64::min);
+        let wanted = FOCUS_CELLS.0 * window.period / (lowest - self.bounds.lower(BODY)).max(1.0);
+        let cells = quick_length(wanted.min(FOCUS_CELLS.1)).max(window.cells);
+        self.focus
+            .map_or(window.cells, |_| window.exact_cells.filter(|&exact| exact <= 2 * cells).unwrap_or(cells))
     }
 
     fn aim(&mut self, first: &Approximation, batches: u32, watch: Watch) -> Result<(), Stop> {
-        let (batches, stream) = self.focus.map_or((batches.max(8), AIM_STREAM), |_| (FOCUS.0, AIM_STREAM + 1));
-        let weight = |tail: usize| if self.focus.is_none_or(|focus| focus == tail) { 1.0 } else { knob("O", FOCUS.2) };
-        let readings = Vec::from_iter(self.findings.readings.iter().enumerate().map(|(tail, reading)| (weight(tail), reading)));
+        let (batches, stream) =
+            self.focus.map_or((batches.max(8), AIM_STREAM), |_| (FOCUS.0, AIM_STREAM + 1));
+        let tails = &self.solver.problem.tails;
+        let weight = |tail: usize| {
+            if self.focus.is_none_or(|focus| tails[tail] >= tails[focus]) { 1.0 } else { FOCUS.1 }
+        };
+        let readings = Vec::from_iter(
+            self.findings.readings.iter().enumerate().map(|(tail, reading)| (weight(tail), reading)),
+        );
         let nodes = Batches::new(0..batches, stream, FIRST_BATCHES.2 / 8.0, 0.0);
-        self.sampler.proposal = aim::refit(&self.sampler, first, &readings, &nodes, watch)?;
+        let pilot = self.solver.sampler(self.sampler.proposal.for_pilot(), None);
+        self.sampler.proposal = aim::refit(&pilot, first, &readings, &nodes, watch)?;
         tracing::debug!(main = ?self.sampler.proposal.main, others = self.sampler.proposal.others.len(), "aimed");
         self.cover_body();
         Ok(())
@@ -318,7 +336,7 @@ impl<'a> Search<'a> {
             readings.iter().max_by(|a, b| a.tail.total_cmp(&b.tail)).expect("there is a confidence");
         let step = first.grid.payoff(Shape::Step, Band::Full, reading.step_at);
         let sampler = self.in_every_factor();
- let sample = |index: u32| {
+        let sample = |index: u32| {
             let mut scratch =
                 sampler.idle.lock().expect("nothing panics under this lock").pop().unwrap_or_default();
             sampler.draw(index, COMB_STREAM, &mut scratch);
@@ -355,8 +373,10 @@ impl<'a> Search<'a> {
         let (problem, reader) = (self.solver.problem, Reader::new(levels, &self.solver.scale, comb));
         let read = |(&tail, residual): (&f64, &Option<Residual>)| {
             let (smoothed, grid) = (reader.read(tail)?, &levels.finest().grid);
-            let near = |residual: &Residual| Reader::near(levels, reader.scale, residual.on(grid), smoothed.span).read(tail);
-            Some(residual.as_ref().filter(|_| !grid.is_exact()).and_then(near).unwrap_or(smoothed))
+            let near = |residual: &Residual| {
+                Reader::near(levels, reader.scale, residual.on(grid), smoothed.span).read(tail)
+            };
+            Some(residual.as_ref().and_then(near).unwrap_or(smoothed))
         };
         let readings = problem.tails.iter().zip(residuals).map(read).collect::<Option<_>>()?;
         let mut findings = Findings { readings, body: None, reported: self.findings.reported };
@@ -371,7 +391,9 @@ impl<'a> Search<'a> {
 
     /// The estimated nanoseconds so far.
     pub fn spent(&self) -> f64 {
-        self.discarded + self.levels.spent() + self.residuals.iter().flatten().map(Residual::spent).sum::<f64>()
+        self.discarded
+            + self.levels.spent()
+            + self.residuals.iter().flatten().map(Residual::spent).sum::<f64>()
     }
 
     /// Those of each part of a figure's sampling error.
@@ -385,7 +407,8 @@ impl<'a> Search<'a> {
         let cost = |(tail, reading): (usize, &Reading)| {
             // Each level's nodes are in proportion to its error over the root of its cost.
             let parts = reading.es_figure.by_level.iter().zip(self.spent_on(Some(tail)));
-            (parts.map(|(error, spent)| error * spent.sqrt()).sum::<f64>() / reading.es_figure.allowed).powi(2)
+            (parts.map(|(error, spent)| error * spent.sqrt()).sum::<f64>() / reading.es_figure.allowed)
+                .powi(2)
         };
         self.findings.readings.iter().enumerate().map(cost).fold(0.0, f64::max)
     }
@@ -396,10 +419,9 @@ impl<'a> Search<'a> {
         mut gives_way: impl FnMut(&Self) -> Result<bool, Error>,
     ) -> Result<Outcome, Error> {
         let (watch, mut best) = (self.solver.watch, f64::INFINITY);
-loop {
+        loop {
             let (miss, grid) = (self.findings.miss(), self.levels.finest().grid.clone());
             tracing::debug!(cells = grid.cells, batches = ?Vec::from_iter(self.levels.all.iter().map(|level| level.batches)), draws = ?Vec::from_iter(self.residuals.iter().flatten().map(|residual| residual.batches)), miss, spent = self.spent(), "pass");
-if std::env::var("FIG").is_ok() { for (t,f) in self.findings.figures() { if f.miss()>1.0 {eprintln!("   {t:?} miss {:.1} grid {:.1} {:.1?}", f.miss(), f.by_grid/f.allowed, f.by_level.iter().map(|e| if t.is_some() && *e<1.0 { e/self.findings.readings[t.unwrap()].tail*1e3 } else {e/f.allowed}).collect::<Vec<_>>());} } }
             if miss < best && (miss > 1.0 || self.solver.problem.query.needs_attribution()) {
                 watch.monitor.estimate(&self.solver.answer_of(self, self.solver.rough_moments));
                 best = miss;
@@ -407,7 +429,9 @@ if std::env::var("FIG").is_ok() { for (t,f) in self.findings.figures() { if f.mi
             if miss <= 1.0 {
                 return Ok(Outcome::Met);
             }
-            if gives_way(self)? {
+            // A new start says little about the work to come until it has caught up.
+            let is_telling = self.levels.spent() >= self.discarded && self.levels.all[0].batches >= 32;
+            if is_telling && gives_way(self)? {
                 return Ok(Outcome::GaveWay);
             }
             let Some(step) = step::next(self) else { return Ok(Outcome::Stalled) };
@@ -437,9 +461,12 @@ if std::env::var("FIG").is_ok() { for (t,f) in self.findings.figures() { if f.mi
         Ok(match step {
             Step::Finer(cells) => {
                 let grid = Arc::new(Grid::new(self.levels.finest().grid.window, cells));
-                let batches = self.first_batches(self.obligors, cells).min(if cells < LARGE_GRID { 8 } else { 2 });
+                let batches =
+                    self.first_batches(self.obligors, cells).min(if cells < LARGE_GRID { 8 } else { 2 });
                 self.levels.claim(self.obligors, &grid, watch)?;
-                watch.pass(|| self.levels.push(&self.sampler, Approximation::new(self.obligors, grid), batches, watch))
+                watch.pass(|| {
+                    self.levels.push(&self.sampler, Approximation::new(self.obligors, grid), batches, watch)
+                })
             }
             Step::More(goals) => watch.pass(|| self.levels.extend(&self.sampler, &goals, watch)),
             Step::Draw(tail, zone) => {
@@ -461,10 +488,11 @@ if std::env::var("FIG").is_ok() { for (t,f) in self.findings.figures() { if f.mi
     fn bytes_with(&self, zone: Zone) -> usize {
         let held: usize = self.residuals.iter().flatten().map(|residual| residual.zone.bytes()).sum();
         let period = self.levels.finest().grid.window.period;
-        self.levels.bytes_with(self.obligors, period, 0) + held + zone.bytes() * (2 + 7 * rayon::current_num_threads())
+        self.levels.bytes_with(self.obligors, period, 0)
+            + held
+            + zone.bytes() * (2 + 7 * rayon::current_num_threads())
     }
-
-    }
+}
 
 /// About the highest that any VaR can be.
 fn top_of(readings: &[Reading]) -> f64 {

@@ -109,6 +109,7 @@ impl Sectors {
         }
         let inverse = aimed.axes.clone().pseudo_inverse(ROUNDING).expect("the threshold is positive");
         Proposal::about(&self.common, &((inverse * &self.common).row(0).transpose() * aimed.main.centre))
+            .for_pilot()
     }
 
     /// For each sector's factor, a batch from its best year to its worst at the design point.

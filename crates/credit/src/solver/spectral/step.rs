@@ -5,7 +5,7 @@ use super::layout::Layout;
 use super::levels::Level;
 use super::reading::Figure;
 use super::residual::{Residual, Zone};
-use super::search::{Search, knob};
+use super::search::Search;
 use super::window::quick_length;
 
 /// Each level has between these times the cells of the one before, up to the most.
@@ -18,7 +18,7 @@ const MOST_BATCHES: u32 = 1 << 24;
 /// A finer level is added once the grid has this share of an error, or the second if such a level would be dear.
 const GRID_SHARES: (f64, f64) = (0.35, 0.6);
 /// Draws take the place of a finer level whose batch would cost as much as so many of theirs.
-const DRAWS_PER_BATCH: f64 = 100.0;
+const DRAWS_PER_BATCH: f64 = 40.0;
 /// A finer level narrows the kernel and so lessens the scatter of the draws. It is added once they have cost as much as
 /// so many of its batches.
 const BATCHES_FOR_KERNEL: f64 = 64.0;
@@ -47,7 +47,11 @@ pub fn next(search: &Search) -> Option<Step> {
     let last_cost = search.levels.all.last().map_or(0.0, Level::cost);
     let share = if 32.0 * last_cost < search.spent() { GRID_SHARES.0 } else { GRID_SHARES.1 };
     let choice = Choice { search, failing, last_cost, share };
-    if choice.failing.iter().any(|(_, figure)| choice.is_coarse(figure)) {
+    let mut drawn =
+        choice.failing.iter().filter_map(|&(tail, _)| tail.filter(|&tail| search.residuals[tail].is_some()));
+    if let Some(step) = drawn.find_map(|tail| choice.new_zone(tail, false)) {
+        Some(step)
+    } else if choice.failing.iter().any(|(_, figure)| choice.is_coarse(figure)) {
         choice.resolve().or_else(|| choice.sample())
     } else {
         choice.sample().or_else(|| choice.resolve())
@@ -72,7 +76,8 @@ impl Choice<'_> {
     /// The cells of a level with about so many times those of the finest, and the nanoseconds of a batch on it.
     fn finer(&self, times: f64) -> Option<(usize, f64)> {
         let grid = &self.search.levels.finest().grid;
-        let wanted = quick_length(times.clamp(LEVEL_RATIOS.0, LEVEL_RATIOS.1) * grid.cells as f64).min(MOST_CELLS);
+        let wanted =
+            quick_length(times.clamp(LEVEL_RATIOS.0, LEVEL_RATIOS.1) * grid.cells as f64).min(MOST_CELLS);
         let cells = grid.window.exact_cells.filter(|&exact| exact <= 4 * wanted).unwrap_or(wanted);
         let fits = Layout::bytes(self.search.obligors, grid.window.period, cells) <= MOST_BYTES;
         (cells > grid.cells && fits).then(|| (cells, self.last_cost * cells as f64 / grid.cells as f64))
@@ -87,8 +92,9 @@ impl Choice<'_> {
         // On the first grid the kernel would reach beyond the window.
         let can_draw = !grid.is_exact() && grid.cells > grid.window.cells;
         let are_draws_quicker = Residual::cost(search.in_every_factor(), search.obligors)
-            .is_some_and(|cost| finer.is_none_or(|finer| finer.1 > knob("K", DRAWS_PER_BATCH) * cost));
-        let mut coarse = self.failing.iter().filter(|(_, figure)| can_draw && are_draws_quicker && self.is_coarse(figure));
+            .is_some_and(|cost| finer.is_none_or(|finer| finer.1 > DRAWS_PER_BATCH * cost));
+        let mut coarse =
+            self.failing.iter().filter(|(_, figure)| can_draw && are_draws_quicker && self.is_coarse(figure));
         let draw = coarse.find_map(|&(tail, _)| self.new_zone(tail?, finer.is_none()));
         draw.or(finer.map(|finer| Step::Finer(finer.0)))
     }
@@ -116,16 +122,19 @@ impl Choice<'_> {
             let by_grid = figure.by_grid * if figure.by_grid < figure.allowed { 1.0 } else { 2.0 };
             !figure.by_level.is_empty() && figure.error > by_grid
         };
-        let &(tail, worst) = self.failing.iter().filter(is_sampling).max_by(|a, b| a.1.miss().total_cmp(&b.1.miss()))?;
+        let &(tail, worst) =
+            self.failing.iter().filter(is_sampling).max_by(|a, b| a.1.miss().total_cmp(&b.1.miss()))?;
         let parts = worst.by_level.iter().zip(search.spent_on(tail));
         let gains = Vec::from_iter(parts.map(|(error, spent)| error * error / spent));
         let best = gains.iter().copied().fold(0.0, f64::max);
-        let times = |gain: f64, spent: f64| if gain == best && worst.miss() > FAR.2 && spent < FAR.3 { 4 } else { 2 };
+        let times =
+            |gain: f64, spent: f64| if gain == best && worst.miss() > FAR.2 && spent < FAR.3 { 4 } else { 2 };
 
         if let Some(tail) = tail.filter(|_| gains.get(levels.len()) == Some(&best)) {
             let residual = search.residuals[tail].as_ref()?;
             let narrows = |&(cells, cost): &(usize, f64)| {
-                residual.spent() > knob("N", BATCHES_FOR_KERNEL) * cost && residual.zone.suits(search.levels.finest().grid.window.period / cells as f64)
+                residual.spent() > BATCHES_FOR_KERNEL * cost
+                    && residual.zone.suits(search.levels.finest().grid.window.period / cells as f64)
             };
             if let Some((cells, _)) = self.finer(4.0).filter(narrows) {
                 return Some(Step::Finer(cells));
@@ -133,7 +142,8 @@ impl Choice<'_> {
             let batches = residual.batches * times(best, residual.spent());
             return (batches <= MOST_BATCHES).then_some(Step::DrawMore(tail, batches));
         }
-        let is_long = worst.miss() > LONG_SEARCH.0 && (knob("L", LONG_SEARCH.1.0)..LONG_SEARCH.1.1).contains(&search.levels.spent());
+        let is_long = worst.miss() > LONG_SEARCH.0
+            && (LONG_SEARCH.1.0..LONG_SEARCH.1.1).contains(&search.levels.spent());
         if let Some(tail) = tail.filter(|_| is_long && search.can_focus()) {
             return Some(Step::Focus(tail));
         }

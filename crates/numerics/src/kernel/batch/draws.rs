@@ -90,7 +90,12 @@ fn solve_rate<S: Simd>(s: S, scored: Scored, chances: &[Row]) -> Singles<S> {
 
 /// Sets the limits, and returns ln E[e^(θ·score)].
 #[inline(always)]
-fn set_limits<S: Simd>(rate: Singles<S>, scored: Scored, chances: &[Row], limits: &mut [Uniforms]) -> Singles<S> {
+fn set_limits<S: Simd>(
+    rate: Singles<S>,
+    scored: Scored,
+    chances: &[Row],
+    limits: &mut [Uniforms],
+) -> Singles<S> {
     /// The largest single below 2³¹.
     const MOST: f32 = 2_147_483_520.0;
     let (s, mut log) = (rate.simd, Singles::splat(rate.simd, 0.0));

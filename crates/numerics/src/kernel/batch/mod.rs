@@ -12,6 +12,8 @@
 //! Each way back gives the *effect* of an atom on a payoff: the payoff's mean given that atom, less its mean given
 //! that the variable is zero. That is also the derivative of the mean to the atom's probability.
 //!
+//! [`draws`] simulates the same sum, for detail that no grid of frequencies could afford.
+//!
 //! Probabilities are in single precision. Rounding them only gives a slightly different law, and all that
 //! transforms that law is in double precision.
 

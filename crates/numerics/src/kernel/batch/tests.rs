@@ -2,6 +2,7 @@
 
 use super::chances::{self, Chances, Factors, Model};
 use super::cumulants::{self, Small};
+use super::draws::{self, DRAWS, Draws, Scored};
 use super::points::{self, Sequence};
 use super::series::{self, Expanded, Expansion, Histogram, Large, Monomials, Stencil};
 use super::spectra::{self, Blend, Block, Logarithm, Spiral};
@@ -172,6 +173,40 @@ fn each_replicate_has_one_point_in_every_stratum_and_its_normal_score() {
             }
             assert_eq!(strata, [[u32::MAX; NODES]; 5]);
             assert_ne!(uniforms[4][0], uniforms[4][1]);
+        }
+    });
+}
+
+#[test]
+fn twisted_draws_have_the_law_of_the_sum_once_they_are_weighted() {
+    const BATCHES: u32 = 40;
+    on_each_instruction_set(|_, seed| {
+        // One variable with a gain and a loss, and three copies of one with a loss alone.
+        let variables = [variable(2, 1, 1), Variable { atoms: 2..3, ..variable(1, 0, 3) }];
+        let (losses, chances) = ([-1.0, 4.0, 3.0], [0.2, 0.01, 0.02]);
+        let scores = losses.map(|loss| loss / 7.0);
+        let scored = Scored {
+            variables: &variables,
+            losses: &losses,
+            scores: &scores,
+            largest_score: scores[1],
+            target: 1.0,
+            range: (4.5, 9.5),
+        };
+        let (mut out, mut found) = (Draws::default(), [0.0; 10]);
+        for batch in 0..BATCHES {
+            draws::set(scored, &chances.map(Row::splat), [seed as u32, 1], batch, &mut out);
+            for (draw, node) in out.all.iter().flat_map(|draw| (0..NODES).map(move |node| (draw, node))) {
+                assert_eq!(draw.wanted >> node & 1 == 1, (4.5..9.5).contains(&draw.loss[node]));
+                if draw.wanted >> node & 1 == 1 {
+                    found[draw.loss[node] as usize] += f64::from(draw.weight[node]);
+                }
+            }
+        }
+        let [one, two, three] = [3.0 * 0.02 * 0.98 * 0.98, 3.0 * 0.02 * 0.02 * 0.98, 0.02 * 0.02 * 0.02];
+        // Plain draws would hit the rarest of these once in four runs.
+        for (loss, want) in [(5, 0.2 * two), (6, 0.79 * two), (7, 0.01 * one), (9, 0.79 * three)] {
+            close(found[loss] / (f64::from(BATCHES) * (DRAWS * NODES) as f64) / want, 1.0, 0.15);
         }
     });
 }
