@@ -182,5 +182,5 @@ fn stated_errors_hold_the_true_ones() {
     );
     assert!(100 * outside <= trials.len(), "more than 1% of the books are outside their stated errors");
     assert!(worst <= 2.0, "a true error is more than twice the stated one");
-    assert!(5 * unmet <= trials.len(), "errors that wide are honest but of no use");
+    assert!(10 * unmet <= trials.len(), "errors that wide are honest but of no use");
 }

@@ -365,8 +365,13 @@ impl Solution for Mixture<'_> {
         answer.warnings.extend(match self.outcome {
             Outcome::Met => None,
             Outcome::OutOfTime => Some(OUT_OF_TIME.to_owned()),
-            Outcome::Stalled | Outcome::GaveWay => Some(STALLED.to_owned()),
+            Outcome::Stalled | Outcome::GaveWay => {
+                search.findings.misses_a_measure().then(|| STALLED.to_owned())
+            }
         });
+        answer.warnings.extend(search.findings.body.as_ref().filter(|body| body.miss() > 1.0).map(|body| {
+format!("In the body of the law the distribution function may be off by {:.1e}, where {:.1e} was aimed at.", body.error, body.allowed)
+}));
         if solver.problem.query.pmf {
             let lowest =
                 search.findings.readings.iter().map(|reading| reading.step_at).fold(f64::INFINITY, f64::min);

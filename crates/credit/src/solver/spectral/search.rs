@@ -63,7 +63,8 @@ pub enum Outcome {
 /// Everything that is read from the levels at one time.
 pub struct Findings {
     pub readings: Vec<Reading>,
-    body: Option<Figure>,
+    /// The error of the distribution function, if the pmf is wanted.
+    pub body: Option<Figure>,
     reported: usize,
 }
 
@@ -79,6 +80,10 @@ impl Findings {
 
     pub fn miss(&self) -> f64 {
         self.figures().map(|(_, figure)| figure.miss()).fold(0.0, f64::max)
+    }
+
+    pub fn misses_a_measure(&self) -> bool {
+        self.figures().any(|(tail, figure)| tail.is_some() && figure.miss() > 1.0)
     }
 
     /// The width of the rows of a pmf.

@@ -26,19 +26,22 @@ const BOOKS: u64 = 2 * MODEL_COUNT;
 const FEWER_BOOKS: u64 = MODEL_COUNT;
 
 /// The budget of work for a book: looks at the monitor after the first estimate, of which each batch of nodes takes one.
-const LOOKS: usize = 10_000;
-/// Stated errors must hold after any pass, so the tests of those stop after this many.
-const PASSES: u32 = 10;
+/// Most books take a twentieth of it. Those that need most of it have a VaR beside a step.
+const LOOKS: usize = 200_000;
+const FEW_LOOKS: usize = 10_000;
+/// Contributions must state true errors after any pass, so their test stops after this many.
+const PASSES: u32 = 16;
 
 const SMOOTHING: f64 = 0.1;
 
 /// Stated errors hold at 99.7%, and the figures of one book miss together.
 const MOST_SHARE_OUTSIDE: f64 = 0.01;
 const MOST_TIMES_STATED: f64 = 2.0;
-/// Within the budget. The rest are small or mostly short, with a VaR beside a step or far below their largest gains.
-const LEAST_SHARE_CONVERGED: f64 = 0.48;
+/// Within the budget, and within the few looks.
+const LEAST_SHARE_CONVERGED: f64 = 0.98;
+const LEAST_SHARE_SOON: f64 = 0.6;
 /// The rest miss the tolerance too, or state errors on their contributions that are too wide to be of use.
-const LEAST_SHARE_ATTRIBUTED: f64 = 0.76;
+const LEAST_SHARE_ATTRIBUTED: f64 = 0.9;
 
 /// Contributions are of no use if their stated errors add up to more than this share of their sizes.
 const MOST_RELATIVE_ERROR: f64 = 0.25;
@@ -61,8 +64,8 @@ struct Run {
 }
 
 impl Run {
-    fn of(book: &Book, query: &Query, label: &str) -> Self {
-        let budget = Budget::of(LOOKS);
+    fn of(book: &Book, query: &Query, looks: usize, label: &str) -> Self {
+        let budget = Budget::of(looks);
         let answer = match compute(book, query, &budget) {
             Err(Error::Cancelled) => None,
             answer => Some(answer.unwrap_or_else(|error| panic!("{label}: {error}"))),
@@ -181,7 +184,7 @@ fn measures_trial(seed: u64) -> Verdict {
     let jitter_cents = if case.losses != Losses::RandomLgd && seed.is_multiple_of(2) { 2 } else { 0 };
     let label = format!("seed {seed} ({case}, jitter {jitter_cents})");
     let (book, truth) = (input::book(&case, seed, jitter_cents), Truth::new(&case));
-    let run = Run::of(&book, &Query { pass_limit: Some(PASSES), ..at_default_tolerance(&case) }, &label);
+    let run = Run::of(&book, &at_default_tolerance(&case), LOOKS, &label);
     let mut comparisons = Vec::new();
     for (index, &confidence) in case.confidences.iter().enumerate() {
         let (var, es) = (truth.value_at_risk(confidence), truth.expected_shortfall(confidence));
@@ -206,26 +209,37 @@ fn measures_trial(seed: u64) -> Verdict {
             }
         }
     }
-    shortfall(&run, &label);
-    Verdict::of(&label, &comparisons, None)
+    Verdict::of(&label, &comparisons, shortfall(&run, &label))
 }
 
 #[test]
-fn stated_errors_of_the_measures_hold() {
-    judge(&crate::for_seeds(SEEDS, BOOKS, measures_trial));
+fn stated_errors_of_the_measures_hold_and_meet_the_default_tolerance() {
+    let verdicts = crate::for_seeds(SEEDS, BOOKS, measures_trial);
+    judge(&verdicts);
+    enough_converge(&verdicts, LEAST_SHARE_CONVERGED);
 }
 
 /// The same books with their amounts in cents and on no lattice, as real ones are. No reference is needed for this.
 #[test]
-fn half_of_the_books_meet_the_default_tolerance_in_a_small_budget() {
+fn most_books_in_cents_meet_the_default_tolerance_in_a_small_budget() {
     let trial = |seed: u64| {
         let case = Case::draw(seed);
         let (label, book) =
             (format!("seed {seed} ({case})"), input::book(&case, seed, (50.0 * case.unit) as i32));
-        let run = Run::of(&book, &at_default_tolerance(&case), &label);
+        let run = Run::of(&book, &at_default_tolerance(&case), FEW_LOOKS, &label);
         Verdict::of(&label, &[], shortfall(&run, &label))
     };
-    enough_converge(&crate::for_seeds(SEEDS, FEWER_BOOKS, trial), LEAST_SHARE_CONVERGED);
+    enough_converge(&crate::for_seeds(SEEDS, FEWER_BOOKS, trial), LEAST_SHARE_SOON);
+}
+
+/// Far below VaR the tail of these pools rings about 1, which once left the low end of VaR's span at no loss at all.
+#[test]
+fn ringing_in_the_body_does_not_widen_the_error_of_var() {
+    for seed in [73, 83] {
+        let case = Case::draw(seed);
+        let run = Run::of(&input::book(&case, seed, 0), &at_default_tolerance(&case), LOOKS, "a pool");
+        assert_eq!(shortfall(&run, "a pool"), None, "seed {seed}");
+    }
 }
 
 /// The rows whose sums are compared: each position by itself, each obligor with several, and each sector. One name
@@ -257,7 +271,7 @@ fn contributions_trial(seed: u64) -> Verdict {
         pass_limit: Some(PASSES),
         ..Query::default()
     };
-    let (run, truth) = (Run::of(&input::book(&case, seed, 0), &query, &label), Truth::new(&case));
+    let (run, truth) = (Run::of(&input::book(&case, seed, 0), &query, LOOKS, &label), Truth::new(&case));
     let totals = [truth.smoothed_value_at_risk(confidence, SMOOTHING), truth.expected_shortfall(confidence)];
     let (true_shares, unseen) =
         (truth.contributions(confidence, SMOOTHING), UNSEEN_ERROR * totals[1].value.abs());

@@ -5,16 +5,16 @@
 //! add up to the target on average.
 
 use super::chances::exp2;
-use super::points::Uniforms;
+
 use super::row::Singles;
 use super::{NODES, Row, Variable, entries};
 use crate::kernel::random::{Generator, Key, logarithm};
-use fearless_simd::{i32x16, prelude::*, u32x16};
+use fearless_simd::{i32x16, prelude::*};
 use std::f32::consts::LOG2_E;
 
-/// The draws at each node. They are made so many at a time, in registers.
+/// The draws at each node.
 pub const DRAWS: usize = 64;
-const TOGETHER: usize = 8;
+
 /// Newton's method for θ takes so many steps. None changes any odds by more than e to the second.
 const NEWTON: (usize, f32) = (5, 2.5);
 
@@ -41,11 +41,16 @@ pub struct Draw {
     pub weight: Row,
 }
 
+/// Probabilities from 0 to 1 as all the signed words, which every instruction set compares in one step.
+type Limits = [i32; NODES];
+
 #[derive(Default)]
 pub struct Draws {
     pub all: Vec<Draw>,
     /// For each atom, the twisted probability of it or an earlier one of its variable.
-    limits: Vec<Uniforms>,
+    limits: Vec<Limits>,
+    /// Each draw's score so far.
+    scores: Vec<Row>,
 }
 
 /// The probability that a variable is zero, which the twist leaves as it is.
@@ -94,7 +99,7 @@ fn set_limits<S: Simd>(
     rate: Singles<S>,
     scored: Scored,
     chances: &[Row],
-    limits: &mut [Uniforms],
+    limits: &mut [Limits],
 ) -> Singles<S> {
     /// The largest single below 2³¹.
     const MOST: f32 = 2_147_483_520.0;
@@ -110,7 +115,7 @@ fn set_limits<S: Simd>(
         for at in atoms {
             sum += twisted(&chances[at], rate, scored.scores[at]);
             let limit = sum.mul_add(scale, 0.5).min(MOST).to_int::<i32x16<S>>();
-            (limit.bitcast::<u32x16<S>>() << 1).store_array(&mut limits[at]);
+            ((limit << 1) ^ i32x16::splat(s, i32::MIN)).store_array(&mut limits[at]);
         }
     }
     log
@@ -119,47 +124,54 @@ fn set_limits<S: Simd>(
 /// Sets [`DRAWS`] draws at each node of the batch with this index. `chances` are by atom.
 pub fn set(scored: Scored, chances: &[Row], key: Key, index: u32, out: &mut Draws) {
     out.limits.resize(scored.losses.len(), [0; NODES]);
+    out.all.clear();
     out.all.resize(DRAWS, Draw::default());
+    out.scores.clear();
+    out.scores.resize(DRAWS, Row::ZERO);
     let nodes: [u64; NODES] = std::array::from_fn(|node| u64::from(index) * NODES as u64 + node as u64);
     vectorised!(s => {
         let (zero, rate) = (Singles::splat(s, 0.0), solve_rate(s, scored, chances));
         let log = set_limits(rate, scored, chances, &mut out.limits);
         let mut generator = Generator::new(s, key, &nodes);
-        for draws in out.all.chunks_exact_mut(TOGETHER) {
-            let mut sums = [(zero, zero); TOGETHER];
-            for variable in scored.variables {
-                let atoms = entries(&variable.atoms);
-                let (limits, losses, scores) =
-                    (&out.limits[atoms.clone()], &scored.losses[atoms.clone()], &scored.scores[atoms]);
-                for _ in 0..variable.copies {
-                    // Steps of a random length from a random start are independent in pairs, which is all that the
-                    // variance depends on.
-                    let (mut uniform, stride) = (generator.bits(), generator.bits());
-                    if let ([limit], &[loss], &[score]) = (limits, losses, scores) {
-                        let limit = u32x16::load_array_ref(s, limit);
-                        for sum in &mut sums {
-                            let moves = uniform.simd_lt(limit);
-                            *sum = (moves.select(sum.0 + loss, sum.0), moves.select(sum.1 + score, sum.1));
-                            uniform += stride;
-                        }
-                        continue;
-                    }
-                    for sum in &mut sums {
-                        let before = *sum;
-                        for ((limit, &loss), &score) in limits.iter().zip(losses).zip(scores).rev() {
-                            let moves = uniform.simd_lt(u32x16::load_array_ref(s, limit));
-                            *sum = (moves.select(before.0 + loss, sum.0), moves.select(before.1 + score, sum.1));
-                        }
+        for variable in scored.variables {
+            let atoms = entries(&variable.atoms);
+            let (limits, losses, scores) =
+                (&out.limits[atoms.clone()], &scored.losses[atoms.clone()], &scored.scores[atoms]);
+            for _ in 0..variable.copies {
+                // Steps of a random length from a random start are independent in pairs, which is all that the
+                // variance depends on.
+                let mut uniform = generator.bits().bitcast::<i32x16<_>>();
+                let stride = generator.bits().bitcast::<i32x16<_>>();
+                let sums = out.all.iter_mut().zip(&mut out.scores);
+                if let ([limit], &[loss], &[score]) = (limits, losses, scores) {
+                    let limit = i32x16::load_array_ref(s, limit);
+                    let (loss, score) = (Singles::splat(s, loss), Singles::splat(s, score));
+                    for (draw, sum) in sums {
+                        let moves = uniform.simd_lt(limit);
+                        draw.loss.store(draw.loss.load(s) + moves.select(loss, zero));
+                        sum.store(sum.load(s) + moves.select(score, zero));
                         uniform += stride;
                     }
+                    continue;
+                }
+                for (draw, sum) in sums {
+                    let mut own = (zero, zero);
+                    for ((limit, &loss), &score) in limits.iter().zip(losses).zip(scores).rev() {
+                        let moves = uniform.simd_lt(i32x16::load_array_ref(s, limit));
+                        own.0 = moves.select(Singles::splat(s, loss), own.0);
+                        own.1 = moves.select(Singles::splat(s, score), own.1);
+                    }
+                    draw.loss.store(draw.loss.load(s) + own.0);
+                    sum.store(sum.load(s) + own.1);
+                    uniform += stride;
                 }
             }
-            for (draw, (loss, score)) in draws.iter_mut().zip(sums) {
-                draw.loss.store(loss);
-                let is_within = loss.simd_ge(scored.range.0) & loss.simd_lt(scored.range.1);
-                draw.wanted = (is_within & (loss.abs() + score.abs()).simd_gt(0.0)).to_bitmask() as u16;
-                draw.weight.store(exp2(((log - rate * score) * LOG2_E).max(-100.0).min(100.0)));
-            }
+        }
+        for (draw, score) in out.all.iter_mut().zip(&out.scores) {
+            let (loss, score) = (draw.loss.load(s), score.load(s));
+            let is_within = loss.simd_ge(scored.range.0) & loss.simd_lt(scored.range.1);
+            draw.wanted = (is_within & (loss.abs() + score.abs()).simd_gt(0.0)).to_bitmask() as u16;
+            draw.weight.store(exp2(((log - rate * score) * LOG2_E).max(-100.0).min(100.0)));
         }
     });
 }
