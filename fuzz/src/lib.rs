@@ -1,22 +1,33 @@
 //! What the fuzz targets check, and how they make files of the fuzzer's bytes.
 
 mod model;
+mod tables;
 
 pub use model::check_model;
+pub use tables::check_call;
 
-use lossfold_files::{Calendar, Input, Labels, Options, Reader};
+use lossfold_api::v1::DrcTerms;
+use lossfold_files::{Calendar, Input, Labels, Meter, Options};
 use std::io::{Cursor, Write};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 /// Reads the bytes as every kind of file, and says how many kinds took them. Whatever is taken must be
 /// whole and finite, and a refusal must be short.
 pub fn check(bytes: Vec<u8>) -> usize {
     let input = Input::new("file", bytes);
-    let reader = || Reader::new(Options { encoding: "cp1252".parse().ok(), ..Options::default() });
-    let trades = reader().trades(&input, Some("desk")).map(|trades| {
+    let reader = || {
+        let mut reader =
+            lossfold_service::reader(Options { encoding: "cp1252".parse().ok(), ..Options::default() });
+        reader.set_calendar(Calendar { as_of: "2026-12-23".parse().ok(), order: None });
+        // A few bytes can unpack to the limit of a file, which would only make the fuzzer slow.
+        let left = AtomicI64::new(64 << 20);
+        reader.with_meter(Meter::new(move |more| left.fetch_sub(more.min(1 << 40) as i64, Relaxed) > 0))
+    };
+    let trades = reader().trades(&input, &["desk"]).map(|trades| {
         let book = trades.positions.unwrap_or_default();
         [book.loss, book.exposure, book.pd].concat()
     });
-    let book = reader().book(&input, Labels::All).map(|book| {
+    let book = reader().book(&input, Labels::Stored(None)).map(|book| {
         let rows = book.row_count();
         assert_eq!(book.pd.len().max(book.rating.len()), rows);
         let mut columns = vec![book.loss, book.exposure, book.lgd, book.pd, book.rho];
@@ -52,8 +63,8 @@ pub fn check(bytes: Vec<u8>) -> usize {
         assert_eq!(curves.rates.len(), curves.ratings.len() * curves.years.len());
         assert!(curves.rates.iter().chain(&curves.years).all(|value| value.is_finite()));
     }
-    let calendar = Calendar { as_of: "2026-12-23".parse().ok(), order: None };
-    let drc = reader().drc_book(&input, None, calendar).map(|book| {
+    let terms = DrcTerms { approach: "both".to_owned(), ..DrcTerms::default() };
+    let drc = reader().drc_book(&input, &[], &terms).map(|book| {
         let (rows, betas) = (book.seniority.len(), book.loadings.into_iter().map(|column| column.beta));
         let columns =
             [book.notional, book.market_value, book.jump_to_default, book.maturity, book.pd, book.lgd];
@@ -64,7 +75,7 @@ pub fn check(bytes: Vec<u8>) -> usize {
         // NaN is an empty cell here.
         columns.concat().into_iter().filter(|number| !number.is_nan()).collect()
     });
-    let history = reader().history(&input, calendar);
+    let history = reader().history(&input);
     let outcomes = [drc, history, book, trades, matrix, ratings, counts];
     for outcome in &outcomes {
         match outcome {

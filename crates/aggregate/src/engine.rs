@@ -318,6 +318,7 @@ pub fn compute(model: &Model, query: &Query, monitor: &dyn Monitor) -> Result<An
     let mut answer = Answer {
         main_node: model.named[main].name.clone(),
         tolerance: query.tolerance(),
+        warnings: model.warnings.clone(),
         ..Answer::default()
     };
     while jobs.iter().any(|job| !job.done) {

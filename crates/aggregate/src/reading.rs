@@ -8,6 +8,9 @@ use crate::network::Found;
 /// What closed forms are good to, relative to the figure.
 const ROUNDING: f64 = 1e-11;
 
+/// A jump that is smeared over a cell misplaces at most about this share of the third difference that it leaves.
+const ROUGHNESS: f64 = 0.25;
+
 /// The figure that some levels point to. Each level halves a step whose square the error goes as.
 ///
 /// A lattice keeps to that law closely. Cells may seem to by chance, so they must show it twice.
@@ -237,7 +240,9 @@ impl Reading {
                 };
                 conditional.error = conditional.error.zip(var.error).map(|(own, step)| own + step);
             } else {
-                var = widened(var, law.grain(last));
+                // An extrapolation takes in a third of what the level before has misread.
+                let before = self.law.as_ref().map_or(0.0, |before| roughness(before, last) / 3.0);
+                var = widened(var, law.grain(last) + if exact { 0.0 } else { roughness(law, last) + before });
             }
             let unchecked = remote[0] / (1.0 - confidence);
             let [expected_shortfall, tail_conditional_expectation] =
@@ -256,6 +261,24 @@ impl Reading {
             Some(widened(deviation, (remote[1] / deviation.value).min(remote[1].sqrt())));
         (self.node.measures, self.law) = (measures, Some(found.law));
     }
+}
+
+/// How far a quantile at x can be off because the density is taken as straight within a cell.
+///
+/// Where it is smooth that is far less than the levels show. But a jump or an atom within two cells is smeared over them,
+/// and by chance several levels may then agree.
+fn roughness(law: &Law, x: f64) -> f64 {
+    let width = law.resolution(x);
+    if width <= slack(x) {
+        return 0.0;
+    }
+    let edges = [-2.5, -1.5, -0.5, 0.5, 1.5, 2.5].map(|cells| x + cells * width);
+    let masses = Vec::from_iter(law.parts(&edges, Ask::MASS).iter().map(|part| part[0]));
+    let bend = masses
+        .windows(4)
+        .map(|four| (four[3] - 3.0 * (four[2] - four[1]) - four[0]).abs())
+        .fold(0.0, f64::max);
+    width * (ROUGHNESS * bend / masses[2].max(f64::MIN_POSITIVE)).min(2.0)
 }
 
 /// How far a VaR that lies on an atom can move, if the tail beside it is as unsure as it has changed since the level before.

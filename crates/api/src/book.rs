@@ -46,7 +46,8 @@ impl Book {
         self.lengths().max().unwrap_or(0)
     }
 
-    fn rows(&self, rows: Range<usize>) -> Self {
+    /// The same columns with these rows alone.
+    pub fn rows(&self, rows: Range<usize>) -> Self {
         fn cut<T: Clone>(from: Vec<&Vec<T>>, to: Vec<&mut Vec<T>>, rows: &Range<usize>) {
             for (from, to) in from.into_iter().zip(to) {
                 *to = from[rows.start.min(from.len())..rows.end.min(from.len())].to_vec();

@@ -1,11 +1,50 @@
-//! Joins the chunks of a default risk charge.
+//! Cuts a trading book into chunks, and joins those of a default risk charge.
 
-use crate::v1::{DrcBook, DrcChunk, DrcResult};
+use crate::v1::{DrcBook, DrcChunk, DrcResult, LabelColumn, LoadingColumn};
+use std::ops::Range;
 
 impl DrcBook {
     /// The number of positions, going by the columns that a valid book cannot all lack.
     pub fn row_count(&self) -> usize {
         self.seniority.len().max(self.notional.len()).max(self.jump_to_default.len())
+    }
+
+    /// The same columns with these rows alone.
+    pub fn rows(&self, rows: Range<usize>) -> Self {
+        fn cut<T: Clone>(column: &[T], rows: &Range<usize>) -> Vec<T> {
+            column[rows.start.min(column.len())..rows.end.min(column.len())].to_vec()
+        }
+        let loading = |column: &LoadingColumn| LoadingColumn {
+            name: column.name.clone(),
+            beta: cut(&column.beta, &rows),
+            factor: cut(&column.factor, &rows),
+        };
+        let label = |column: &LabelColumn| LabelColumn {
+            name: column.name.clone(),
+            values: cut(&column.values, &rows),
+        };
+        Self {
+            id: cut(&self.id, &rows),
+            obligor: cut(&self.obligor, &rows),
+            seniority: cut(&self.seniority, &rows),
+            notional: cut(&self.notional, &rows),
+            market_value: cut(&self.market_value, &rows),
+            jump_to_default: cut(&self.jump_to_default, &rows),
+            maturity: cut(&self.maturity, &rows),
+            bucket: cut(&self.bucket, &rows),
+            rating: cut(&self.rating, &rows),
+            credit_risk_weight: cut(&self.credit_risk_weight, &rows),
+            pd: cut(&self.pd, &rows),
+            cds_spread: cut(&self.cds_spread, &rows),
+            cds_recovery: cut(&self.cds_recovery, &rows),
+            lgd: cut(&self.lgd, &rows),
+            lgd_sd: cut(&self.lgd_sd, &rows),
+            lgd_rho: cut(&self.lgd_rho, &rows),
+            rho: cut(&self.rho, &rows),
+            instrument: cut(&self.instrument, &rows),
+            loadings: self.loadings.iter().map(loading).collect(),
+            labels: self.labels.iter().map(label).collect(),
+        }
     }
 }
 

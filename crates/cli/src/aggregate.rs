@@ -67,7 +67,7 @@ fn book(reader: &mut Reader, folder: &Path, files: &CreditFiles) -> Result<Aggre
     let open = |file: &String| Input::open(&folder.join(file));
     let factors = factors.as_ref().map(|file| reader.factors(&open(file)?)).transpose()?;
     let ratings = ratings.as_ref().map(|file| reader.ratings(&open(file)?)).transpose()?.unwrap_or_default();
-    let source = Some(Source::Book(reader.book(&open(book)?, Labels::Only(None))?));
+    let source = Some(Source::Book(reader.book(&open(book)?, Labels::Only(&[]))?));
     let model = Model {
         rho: *rho,
         factors,
@@ -75,6 +75,7 @@ fn book(reader: &mut Reader, folder: &Path, files: &CreditFiles) -> Result<Aggre
         copula: copula.clone().unwrap_or_default(),
         dof: *dof,
         theta: *theta,
+        strict: reader.is_strict(),
         ..Model::default()
     };
     Ok(AggregateCredit {

@@ -56,8 +56,9 @@ pub fn run(command: Command) -> Result<(), Failure> {
     block_on(async {
         match command {
             Command::Upload { book, remote, reading, day } => {
-                let mut reader = reading.reader().with_calendar(day.calendar());
-                let parts = reader.book(&Input::open(&book)?, Labels::All)?.upload_requests();
+                let mut reader = reading.reader();
+                reader.set_calendar(day.calendar());
+                let parts = reader.book(&Input::open(&book)?, Labels::Stored(None))?.upload_requests();
                 reading::finish(reader)?;
                 let stored = BookServiceClient::new(remote.connect().await?)
                     .upload_book(tokio_stream::iter(parts))

@@ -48,7 +48,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let notes = notes::of(&[&files[..], &flags.files()].concat(), output.format);
     let mut reader = arguments.reading.reader();
     let model = flags.read(&mut reader)?;
-    let book = reader.book(&Input::open(book)?, Labels::Only(None))?;
+    let book = reader.book(&Input::open(book)?, Labels::Only(&[]))?;
     let losses = reader.losses(&Input::open(losses)?)?;
     let named = [
         ("Book", page::counted(&notes, "book", book.row_count(), "position")),

@@ -11,7 +11,7 @@ use clap::Args;
 use lossfold_api::Answer;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcQuery, DrcResult, DrcTerms};
-use lossfold_files::Input;
+use lossfold_files::{Input, Remarks};
 use lossfold_report::{DrcPage, Terminal};
 use std::path::PathBuf;
 
@@ -114,17 +114,17 @@ impl Run {
     }
 
     /// The query, and the remarks on how its files were read.
-    pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Vec<String>), Failure> {
+    pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Remarks), Failure> {
         let path = self.positions.as_ref().ok_or_else(|| Failure::bad_input("give a file of positions"))?;
         let terms = self
             .terms
             .message()
             .ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
-        let (mut reader, calendar) = (self.reading.reader(), self.terms.day.calendar());
+        let mut reader = self.reading.reader();
+        reader.set_calendar(self.terms.day.calendar());
         let model = self.model.read(&mut reader)?;
-        let book = reader.drc_book(&Input::open(path)?, self.group_by.as_deref(), calendar)?;
-        let history =
-            self.history.as_deref().map(|path| reader.history(&Input::open(path)?, calendar)).transpose()?;
+        let book = reader.drc_book(&Input::open(path)?, self.group_by.as_deref().as_slice(), &terms)?;
+        let history = self.history.as_deref().map(|path| reader.history(&Input::open(path)?)).transpose()?;
         let query = DrcQuery {
             book: Some(book),
             terms: Some(terms),
@@ -142,7 +142,7 @@ impl Run {
             history: history.unwrap_or_default(),
             pmf,
         };
-        Ok((query, reading::finish(reader)?))
+        Ok((query, reader.finish()?))
     }
 
     /// All that went into the charge, by name.
@@ -190,7 +190,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         files: notes.clone(),
         subject: notes["book"].clone(),
         inputs,
-        notes: remarks,
+        notes: reading::tell_new(remarks, &[]),
         ..Extras::default()
     };
     ask::run((connection, output), work(query, connection), &notes, extras, async |open, answer, extras| {
@@ -229,7 +229,7 @@ fn further(query: &DrcQuery) -> Further<DrcQuery> {
     let sketch = || DrcQuery {
         pmf: true,
         tolerance: Some(query.tolerance.unwrap_or(0.0).max(page::SKETCH_TOLERANCE)),
-        method: String::new(),
+        method: page::sketch_method(&query.method),
         cubature: String::new(),
         pass_limit: None,
         ..bare()

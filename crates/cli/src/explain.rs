@@ -73,13 +73,14 @@ impl Arguments {
         calendar: Calendar,
     ) -> Result<ExplainSide, Failure> {
         let (model, input) = (model.read(reader)?, Input::open(path)?);
-        let source = match self.terms.approach {
-            Some(_) => Source::DrcBook(reader.drc_book(&input, None, calendar)?),
-            None => Source::Book(reader.book(&input, Labels::Only(None)).map_err(|mut error| {
+        reader.set_calendar(calendar);
+        let source = match self.terms.message() {
+            Some(terms) => Source::DrcBook(reader.drc_book(&input, &[], &terms)?),
+            None => Source::Book(reader.book(&input, Labels::Only(&[])).map_err(|mut error| {
                 if error.to_string().to_lowercase().contains("\"seniority\"") {
-                    error
-                        .faults
-                        .push("if these are the positions of `lossfold drc`, give --approach".to_owned());
+                    let description =
+                        "if these are the positions of `lossfold drc`, give --approach".to_owned();
+                    error.faults.push(lossfold_api::v1::Fault { field: String::new(), description });
                 }
                 error
             })?),

@@ -91,7 +91,7 @@ pub fn tell(kind: &str, line: &str) {
 
 impl From<lossfold_files::Error> for Failure {
     fn from(error: lossfold_files::Error) -> Self {
-        Self::BadInput(error.faults.iter().map(|fault| format!("{}: {fault}", error.origin)).collect())
+        Self::BadInput(error.lines().collect())
     }
 }
 

@@ -168,10 +168,11 @@ pub fn run(path: &Path, format: Option<Format>, arguments: &connection::Argument
     let runs =
         runs(path).map_err(|problem| Failure::BadInput(vec![format!("{}: {problem}", path.display())]))?;
     // Every file is read before any job is stored.
-    let (mut entries, mut works) = (Vec::new(), Vec::new());
+    let (mut entries, mut works, mut told) = (Vec::new(), Vec::new(), Vec::new());
     for (id, run) in runs {
         let lines = |failure: Failure| failure.lines().iter().map(|line| format!("{id}: {line}")).collect();
-        let (query, _) = run.query(false).map_err(|failure| Failure::BadInput(lines(failure)))?;
+        let (query, remarks) = run.query(false).map_err(|failure| Failure::BadInput(lines(failure)))?;
+        told.extend(crate::reading::tell_new(remarks, &told));
         let mut notes = run.notes(format);
         notes.insert("run".to_owned(), id.clone());
         let inputs = run.inputs(&query, &notes);

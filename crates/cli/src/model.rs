@@ -98,6 +98,7 @@ impl ModelArguments {
             transitions,
             rescale_transitions: self.rescale_transitions,
             curves,
+            strict: reader.is_strict(),
         })
     }
 

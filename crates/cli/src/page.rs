@@ -179,6 +179,7 @@ pub fn model_inputs(model: Model, files: &Notes) -> Vec<(String, String)> {
         transitions,
         rescale_transitions,
         curves,
+        strict: _,
     } = model;
     let repair = if repair_factors { ", repaired if impossible" } else { "" };
     let held: Vec<String> =
@@ -218,6 +219,15 @@ fn alternative(query: &RiskQuery) -> Option<Alternative> {
     }
 }
 
+/// A simulation or an approximation has a law of its own. All other methods have the model's, which `auto` finds soonest.
+pub fn sketch_method(method: &str) -> String {
+    if let Ok(MethodChoice::Alternative(_)) = MethodChoice::named(method) {
+        method.to_owned()
+    } else {
+        String::new()
+    }
+}
+
 /// The same book and model, with nothing asked about them. The page shows candidates only as measures.
 fn bare(query: &RiskQuery) -> RiskQuery {
     RiskQuery {
@@ -251,7 +261,7 @@ fn sketch_query(query: &RiskQuery) -> Option<RiskQuery> {
     (!query.pmf).then(|| RiskQuery {
         pmf: true,
         tolerance: Some(query.tolerance.unwrap_or(0.0).max(SKETCH_TOLERANCE)),
-        method: if alternative(query).is_some() { query.method.clone() } else { String::new() },
+        method: sketch_method(&query.method),
         cubature: String::new(),
         ..bare(query)
     })

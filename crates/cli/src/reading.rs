@@ -2,7 +2,7 @@
 
 use crate::failure::{Failure, tell};
 use lossfold_files::{
-    Calendar, Date, DateOrder, DecimalMark, Encoding, Options, Reader, Renaming, SheetChoice,
+    Calendar, Date, DateOrder, DecimalMark, Encoding, Options, Reader, Remarks, Renaming, SheetChoice,
 };
 
 #[derive(clap::Args)]
@@ -21,16 +21,20 @@ pub struct Arguments {
     /// The code page of files that are not Unicode, such as windows-1252
     #[arg(long, value_name = "NAME")]
     encoding: Option<Encoding>,
+    /// Refuse input that may not mean what it is taken to, in place of warning of it
+    #[arg(long)]
+    strict: bool,
 }
 
 impl Arguments {
     pub fn reader(&self) -> Reader {
-        let Self { sheet, column, decimal, encoding } = self;
-        Reader::new(Options {
+        let Self { sheet, column, decimal, encoding, strict } = self;
+        lossfold_service::reader(Options {
             sheets: sheet.clone(),
             columns: column.clone(),
             decimal: *decimal,
             encoding: *encoding,
+            strict: *strict,
         })
     }
 }
@@ -51,9 +55,20 @@ impl Day {
     }
 }
 
-/// Tells the user how the files were read, and returns those notes.
+/// Tells the user how the files were read, and returns those lines.
 pub fn finish(reader: Reader) -> Result<Vec<String>, Failure> {
-    let notes = reader.finish()?;
-    notes.iter().for_each(|note| tell("note", note));
-    Ok(notes)
+    Ok(tell_new(reader.finish()?, &[]))
+}
+
+/// Tells the user those of the remarks that have not been `told`, and returns them.
+pub fn tell_new(Remarks { notes, warnings }: Remarks, told: &[String]) -> Vec<String> {
+    let lines = notes
+        .into_iter()
+        .map(|note| ("note", note))
+        .chain(warnings.into_iter().map(|warning| ("warning", warning)));
+    lines
+        .filter(|line| !told.contains(&line.1))
+        .inspect(|(kind, line)| tell(kind, line))
+        .map(|line| line.1)
+        .collect()
 }

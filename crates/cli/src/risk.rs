@@ -88,14 +88,15 @@ fn whole<T: TryFrom<u64>>(text: &str) -> Result<T, &'static str> {
 impl Arguments {
     fn query(&self, reader: &mut Reader) -> Result<RiskQuery, Failure> {
         let label = self.group_by.as_deref();
+        let labels = label.as_slice();
         let model = self.model.read(reader)?;
         let book = self
             .book
             .as_deref()
-            .map(|path| reader.book(&Input::open(path)?, Labels::Only(label)))
+            .map(|path| reader.book(&Input::open(path)?, Labels::Only(labels)))
             .transpose()?;
         let what_if =
-            self.what_if.as_deref().map(|path| reader.trades(&Input::open(path)?, label)).transpose()?;
+            self.what_if.as_deref().map(|path| reader.trades(&Input::open(path)?, labels)).transpose()?;
         Ok(RiskQuery {
             source: book.map(Source::Book).or(self.book_id.clone().map(Source::BookId)),
             model: Some(model),
@@ -142,7 +143,8 @@ impl Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let Arguments { output, connection, .. } = arguments;
-    let mut reader = arguments.reading.reader().with_calendar(arguments.day.calendar());
+    let mut reader = arguments.reading.reader();
+    reader.set_calendar(arguments.day.calendar());
     let (query, notes) = (arguments.query(&mut reader)?, arguments.notes());
     let extras = Extras::of_query(&query, &notes, reading::finish(reader)?);
     let reported = output.report.as_ref().map(|_| query.clone());

@@ -21,11 +21,13 @@ pub enum Adjustment {
     FixedLgd,
     ShortTerm,
     SixtyDayEquity,
+    Overdue,
+    SeveralWeights,
 }
 
 /// Each with its id, what it does, and its paragraph under the Basel and the EU rules.
 #[rustfmt::skip]
-const ALL: [(Adjustment, &str, &str, [&str; 2]); 17] = [
+const ALL: [(Adjustment, &str, &str, [&str; 2]); 19] = [
     (Adjustment::NoMaturity, "no-maturity", "No maturity: it counts for the whole year", ["", ""]),
     (Adjustment::ThreeMonthEquity, "three-month-equity", "Cash equity counts for three months", ["MAR22.16", "CRR 325x(4)"]),
     (Adjustment::MaturityFloor, "maturity-floor", "Maturity raised to three months", ["MAR22.18", "CRR 325x(3)"]),
@@ -37,12 +39,14 @@ const ALL: [(Adjustment, &str, &str, [&str; 2]); 17] = [
     (Adjustment::PdFromSpread, "pd-from-spread", "PD implied by a CDS spread, against the rules", ["MAR33.24(1)", "CRR 325bp(5)(c)"]),
     (Adjustment::PdFloor, "pd-floor", "PD raised to 0.03%", ["MAR33.24(2)", "CRR 325bp(5)(a)"]),
     (Adjustment::LowerPdFloor, "lower-pd-floor", "PD raised to 0.01%", ["", "CRR 325bp(5)(a)"]),
-    (Adjustment::Defaulted, "defaulted", "In default: PD of 1, and only recovery is at risk", ["MAR33.21(1)", "CRR 325bl(1)"]),
-    (Adjustment::LgdBySeniority, "lgd-by-seniority", "No LGD: that of its seniority is used", ["MAR22.12", "CRR 325w(3)"]),
+    (Adjustment::Defaulted, "defaulted", "In default: PD of 1, and only recovery is at risk", ["MAR33.21(1)", ""]),
+    (Adjustment::LgdBySeniority, "lgd-by-seniority", "No LGD: that of its seniority is used", ["MAR22.12", "Regulation 2023/1578, article 3(3)"]),
     (Adjustment::EquityToZero, "equity-to-zero", "Equity goes to zero, whatever LGD was given", ["MAR33.21(2)", "CRR 325bn(1)(b)"]),
     (Adjustment::FixedLgd, "fixed-lgd", "Recovery does not depend on the factors", ["MAR33.31", "CRR 325bp(2)"]),
     (Adjustment::ShortTerm, "short-term", "Exposed only until it matures", ["MAR33.28", "CRR 325bo(3)"]),
     (Adjustment::SixtyDayEquity, "sixty-day-equity", "Equity is held for 60 business days", ["MAR33.20(4)", "CRR 325bn(3)"]),
+    (Adjustment::Overdue, "overdue", "In default and past its maturity: it counts for the whole year", ["", ""]),
+    (Adjustment::SeveralWeights, "several-weights", "Its obligor has several risk weights, and nets within each", ["", ""]),
 ];
 
 impl Adjustment {

@@ -1,13 +1,15 @@
-//! A trading book that has passed the checks that both approaches need.
+//! A trading book whose rows have each passed the checks of the approach that is asked for.
 
-use crate::input::{Positions, number, text};
-use crate::limits;
+use crate::input::{Positions, Terms, number, text};
 use crate::rows::Rows;
-use crate::words::{Bucket, Seniority, names_securitisation};
+use crate::words::{Approach, Bucket, Rules, Seniority};
+use crate::{doubts, limits, rating};
 use foldhash::HashMap;
-use lossfold_credit::book::Groups;
+use lossfold_credit::book::input::Model;
+use lossfold_credit::book::{Groups, doubts as credit_doubts};
 use lossfold_credit::error::{Quoted, Shown, Violations};
 use lossfold_credit::limits::{LOSS, POSITIONS};
+use lossfold_vocabulary::{Grade, Product, Rating};
 use std::borrow::Cow;
 
 pub(crate) const SECURITISATION: &str = "is a securitisation, whose charge (MAR22.27 to MAR22.45) lossfold does not compute; take it out of the book";
@@ -17,6 +19,9 @@ pub struct Book {
     pub(crate) given: Positions,
     pub(crate) seniorities: Vec<Seniority>,
     pub(crate) buckets: Vec<Option<Bucket>>,
+    pub(crate) ratings: Vec<Option<Rating>>,
+    /// Empty without the column `instrument`.
+    pub(crate) products: Vec<Option<Product>>,
     /// Each position's obligor, and each obligor's first row.
     obligors: Vec<u32>,
     leads: Vec<u32>,
@@ -48,26 +53,29 @@ pub(crate) fn jump(notional: f64, market_value: f64, lgd: f64) -> f64 {
 }
 
 impl Book {
-    pub fn new(given: Positions) -> Result<Self, Violations> {
+    /// Reports the faults of all rows at once. A column that the approach does not use has none.
+    pub fn new(given: Positions, terms: &Terms) -> Result<Self, Violations> {
         let len = count_rows(&given)?;
         let mut rows = Rows::new(&given.id);
         check_ids(&given.id, &mut rows);
-        let seniority = |row: usize| {
-            let names = "covered, senior, non-senior or equity";
-            word(&given.seniority[row], Seniority::read, (row, "seniority", names), &mut rows)
-        };
-        let seniorities = (0..len).map(seniority).map(|found| found.unwrap_or(Seniority::Equity)).collect();
-        let bucket = |row| {
-            let names = "corporates, sovereigns or local-governments";
-            word(text(&given.bucket, row)?, Bucket::read, (row, "bucket", names), &mut rows)
-        };
-        let buckets = (0..len).map(bucket).collect();
-        for (row, kinds) in given.instrument.iter().enumerate() {
-            if let Some(kind) = kinds.split(';').find(|kind| names_securitisation(kind)) {
-                rows.fault(row, "instrument", format_args!("{} {SECURITISATION}", Quoted(kind)));
-            }
+        let seniorities = read_each(&given.seniority, Seniority::read);
+        for row in (0..len).filter(|&row| seniorities[row].is_none()) {
+            rows.fault(
+                row,
+                "seniority",
+                no_word(&given.seniority[row], "seniority", "covered, senior, non-senior or equity"),
+            );
         }
-        check_ranges(&given, &mut rows);
+        // One that is unknown gets the class that needs the fewest other cells, so that no fault follows from it.
+        let seniorities = seniorities.into_iter().map(|found| found.unwrap_or(Seniority::Equity)).collect();
+        let (mut buckets, mut ratings) =
+            (read_each(&given.bucket, Bucket::read), read_each(&given.rating, rating::read));
+        buckets.resize(len, None);
+        ratings.resize(len, None);
+        let products = read_each(&given.instrument, |kinds| {
+            kinds.split(';').filter_map(Product::named).min_by_key(|&product| product as usize)
+        });
+        check_ranges(&given, terms.approach, &mut rows);
         let mut faults = rows.faults;
 
         let (mut seen, mut leads) = (HashMap::default(), Vec::new());
@@ -83,18 +91,87 @@ impl Book {
         };
         let obligors = (0..len).map(obligor).collect();
         drop(seen);
-        let book = Self { given, seniorities, buckets, obligors, leads };
+        let book = Self { given, seniorities, buckets, ratings, products, obligors, leads };
         let mut rows = book.rows();
         rows.faults = std::mem::take(&mut faults);
-        (0..len).for_each(|row| book.check_position(row, &mut rows));
+        for row in 0..len {
+            book.check_position(row, &mut rows);
+            book.check_classes(row, terms, &mut rows);
+        }
+        if terms.approach != Approach::Internal {
+            for (column, _) in [("bucket", &book.given.bucket), ("rating", &book.given.rating)]
+                .iter()
+                .filter(|column| column.1.is_empty())
+            {
+                rows.faults.add(
+                    format!("book.{column}"),
+                    format!("the standardised approach needs a {column} column; give one"),
+                );
+            }
+            rows.agreed(&book, "bucket", |row| book.buckets[row], |_, bucket| bucket.name().to_owned());
+        }
+        if len > 1 && (0..len).all(|row| book.has_void_amounts(row)) {
+            let remedy = "leave the column out, or its cells empty or NaN, to have the jumps computed";
+            rows.faults.add(
+                "book.jump_to_default",
+                format!(
+                    "every jump_to_default is 0, which replaces the notionals and values beside it; {remedy}"
+                ),
+            );
+        }
         rows.faults.check().map(|()| book)
+    }
+
+    /// Its instrument, bucket and rating. Any of them can show a securitisation, which neither approach takes.
+    fn check_classes(&self, row: usize, terms: &Terms, rows: &mut Rows) {
+        let (given, is_weighted) = (&self.given, terms.approach != Approach::Internal);
+        if self.products.get(row) == Some(&Some(Product::Securitisation)) {
+            let kind =
+                given.instrument[row].split(';').find(|kind| is_securitisation(kind)).unwrap_or_default();
+            rows.fault(row, "instrument", format_args!("{} {SECURITISATION}", Quoted(kind)));
+        }
+        match given.bucket.get(row).filter(|_| self.buckets[row].is_none()) {
+            Some(bucket) if is_weighted || is_securitisation(bucket) => rows.fault(
+                row,
+                "bucket",
+                no_word(bucket, "bucket", "corporates, sovereigns or local-governments"),
+            ),
+            _ => {}
+        }
+        match (given.rating.get(row), self.ratings[row]) {
+            (Some(name), None) if is_weighted || rating::is_structured(name) => {
+                rows.fault(row, "rating", rating::objection(name))
+            }
+            (Some(name), Some(Rating { grade: Grade::Aa, .. }))
+                if is_weighted && terms.rules == Rules::Basel && rating::is_first_step(name) =>
+            {
+                let problem = "has both AAA and AA, which the Basel rules weigh differently; give the rating";
+                rows.fault(row, "rating", format_args!("{} {problem}", Quoted(name)))
+            }
+            _ => {}
+        }
     }
 
     fn check_position(&self, row: usize, rows: &mut Rows) {
         let given = &self.given;
         let is_debt = self.seniorities[row] != Seniority::Equity;
-        if is_debt && !given.maturity.is_empty() && number(&given.maturity, row).is_none() {
-            rows.fault(row, "maturity", "the cell is empty; only equity may have no maturity");
+        match number(&given.maturity, row) {
+            None if is_debt && !given.maturity.is_empty() => {
+                rows.fault(row, "maturity", "the cell is empty; only equity may have no maturity")
+            }
+            Some(years) if (-limits::MATURITY..0.0).contains(&years) && !self.is_defaulted(row) => {
+                let (days, remedy) = (
+                    (-365.0 * years).round().max(1.0),
+                    "take it out, or rate it as defaulted if it was not paid",
+                );
+                let days = if days == 1.0 { "1 day".to_owned() } else { format!("{days} days") };
+                rows.fault(
+                    row,
+                    "maturity",
+                    format_args!("it matured {days} before the day of the book; {remedy}"),
+                )
+            }
+            _ => {}
         }
         match (
             number(&given.jump_to_default, row),
@@ -119,6 +196,26 @@ impl Book {
             }
             _ => {}
         }
+    }
+
+    pub(crate) fn grade(&self, row: usize) -> Option<Grade> {
+        self.ratings[row].map(|rating| rating.grade)
+    }
+
+    pub(crate) fn is_defaulted(&self, row: usize) -> bool {
+        self.grade(row) == Some(Grade::Defaulted) || number(&self.given.pd, row) == Some(1.0)
+    }
+
+    /// Defaulted debt is not repaid when it falls due, so past that day it stays for the whole year.
+    pub(crate) fn is_overdue(&self, row: usize) -> bool {
+        number(&self.given.maturity, row).is_some_and(|years| years <= 0.0) && self.is_defaulted(row)
+    }
+
+    /// Whether a jump of 0 stands beside a notional or a value that is not.
+    pub(crate) fn has_void_amounts(&self, row: usize) -> bool {
+        let is_given = |column: &[f64]| number(column, row).is_some_and(|amount| amount != 0.0);
+        number(&self.given.jump_to_default, row) == Some(0.0)
+            && (is_given(&self.given.notional) || is_given(&self.given.market_value))
     }
 
     pub(crate) fn rows(&self) -> Rows<'_> {
@@ -169,17 +266,19 @@ impl Book {
         self.buckets[self.leads[obligor] as usize]
     }
 
-    /// Two spellings of one obligor would neither net nor default together.
-    pub(crate) fn spelling_warning(&self) -> Option<String> {
-        let mut seen = HashMap::default();
-        let mut names = self.leads.iter().filter_map(|&row| text(&self.given.obligor, row as usize));
-        let plain = |name: &str| name.split_whitespace().collect::<String>().to_lowercase();
-        let (a, b) = names.find_map(|name| Some((seen.insert(plain(name), name)?, name)))?;
-        Some(format!(
-            "{} and {} count as two obligors. Spell them alike if they are one.",
-            Quoted(a),
-            Quoted(b)
-        ))
+    /// The warnings about positions that may not mean what they are taken to. A strict model refuses them.
+    pub(crate) fn doubts(&self, terms: &Terms, model: &Model) -> Result<Vec<String>, Violations> {
+        let names = self.leads.iter().filter_map(|&row| text(&self.given.obligor, row as usize));
+        // The internal model finds these as it does for any book.
+        let spellings =
+            (terms.approach != Approach::Internal).then(|| credit_doubts::about_spellings(names)).flatten();
+        let (mut faults, mut warnings) = (Violations::default(), Vec::new());
+        for (column, doubt) in
+            spellings.map(|doubt| ("obligor", doubt)).into_iter().chain(doubts::all(self, terms.rules))
+        {
+            credit_doubts::raise(doubt, &format!("book.{column}"), model, &mut faults, &mut warnings);
+        }
+        faults.check().map(|()| warnings)
     }
 
     pub fn groups(&self, label: &str) -> Result<Groups, Violations> {
@@ -215,20 +314,23 @@ impl Book {
     }
 }
 
-/// `place` is the row, the column and the words that it may hold.
-fn word<T>(
-    text: &str,
-    read: fn(&str) -> Option<T>,
-    place: (usize, &str, &str),
-    rows: &mut Rows,
-) -> Option<T> {
-    let ((row, column, names), found) = (place, read(text));
-    if found.is_none() && names_securitisation(text) {
-        rows.fault(row, column, format_args!("{} {SECURITISATION}", Quoted(text)));
-    } else if found.is_none() {
-        rows.fault(row, column, format_args!("{} is not a {column}; give {names}", Quoted(text)));
+/// Each distinct text is read once.
+fn read_each<T: Copy>(column: &[String], read: impl Fn(&str) -> Option<T>) -> Vec<Option<T>> {
+    let mut known = HashMap::default();
+    column.iter().map(|text| *known.entry(text).or_insert_with(|| read(text))).collect()
+}
+
+fn is_securitisation(text: &str) -> bool {
+    Product::named(text) == Some(Product::Securitisation)
+}
+
+/// Why a text is none of the `names` that its column may hold.
+fn no_word(text: &str, column: &str, names: &str) -> String {
+    match text {
+        "" => format!("the cell is empty; give {names}"),
+        _ if is_securitisation(text) => format!("{} {SECURITISATION}", Quoted(text)),
+        _ => format!("{} is not a {column}; give {names}", Quoted(text)),
     }
-    found
 }
 
 fn numbers(given: &Positions) -> [(&'static str, &[f64]); 12] {
@@ -299,17 +401,17 @@ fn check_ids(ids: &[String], rows: &mut Rows) {
     }
 }
 
-fn check_ranges(given: &Positions, rows: &mut Rows) {
+fn check_ranges(given: &Positions, approach: Approach, rows: &mut Rows) {
     for (name, column) in numbers(given) {
         let (range, remedy) = match name {
             "notional" | "market_value" | "jump_to_default" => {
                 ((-LOSS / 2.0, LOSS / 2.0), "give an amount of money")
             }
-            "maturity" => (
-                (0.0, limits::MATURITY),
-                "give years from now, take out what has matured, and show a date as a date",
-            ),
+            "maturity" => {
+                ((-limits::MATURITY, limits::MATURITY), "give years from now, and show a date as a date")
+            }
             "credit_risk_weight" => ((0.0, 12.5), "give a fraction, such as 0.2 for 20%"),
+            _ if approach == Approach::Standardised => continue,
             "cds_spread" => ((0.0, limits::CDS_SPREAD), "give a fraction, such as 0.015 for 150bp"),
             "cds_recovery" => ((0.0, 0.99), "give a fraction, such as 0.4"),
             "lgd_sd" => ((0.0, 0.5), "give a fraction, such as 0.2"),

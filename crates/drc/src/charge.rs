@@ -152,7 +152,7 @@ impl Charge {
 
 fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> {
     let standardised::Lowered { jumps, mut positions, warnings } =
-        standardised::lower(book, &question.terms)?;
+        standardised::lower(book, question.model, &question.terms)?;
     let holdings: Vec<Holding> =
         (0..book.len()).map(|row| Holding::whole(row, book.obligor_of(row))).collect();
     let sums = Sums::new(&jumps, &holdings);
@@ -163,9 +163,12 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
     let mut charge =
         Charge::of(book, positions, question.groups, |position| position.jump_to_default * position.term);
     for (row, jump) in jumps.iter().enumerate() {
-        let (obligor, net) = (&mut charge.obligors[book.obligor_of(row)], sums.nets[book.obligor_of(row)]);
-        (obligor.risk_weight, obligor.net_long, obligor.net_short) =
-            (Some(jump.risk_weight), Some(net.long), Some(net.short));
+        charge.obligors[book.obligor_of(row)].risk_weight =
+            Some(jump.risk_weight).filter(|_| !jump.has_own_weight);
+    }
+    for &(obligor, net) in &sums.nets {
+        *charge.obligors[obligor].net_long.get_or_insert(0.0) += net.long;
+        *charge.obligors[obligor].net_short.get_or_insert(0.0) += net.short;
     }
     charge.obligors.iter_mut().for_each(|obligor| obligor.charge_error = Some(0.0));
     charge.groups.iter_mut().for_each(|group| group.charge_error = Some(0.0));

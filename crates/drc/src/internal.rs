@@ -8,7 +8,7 @@ use crate::book::{Book, Stake, jump};
 use crate::charge::Position;
 use crate::input::{Terms, number};
 use crate::ledger::{Claim, Holding, Ledger};
-use crate::words::{Rules, Seniority};
+use crate::words::{Approach, Rules, Seniority};
 use crate::{pds, standardised};
 use lossfold_credit::book::input::{Model, Positions};
 use lossfold_credit::error::{Shown, Violations};
@@ -39,9 +39,10 @@ pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Viola
     rows.faults.check()?;
     let lgd_rho: Vec<f64> = (0..book.len()).map(|row| lgd_rho[book.obligor_of(row)].unwrap_or(0.0)).collect();
     let lower_row = |(row, mut applied): (usize, Applied)| {
-        let (lgd, jump_to_default, claim) = claim(book, row, &mut applied);
-        let is_debt = lgd.is_some() && book.seniorities[row] != Seniority::Equity;
+        let (lgd, jump_to_default, claim) = claim(book, row, terms.rules, &mut applied);
+        let is_debt = book.seniorities[row] != Seniority::Equity;
         applied.note(Adjustment::FixedLgd, is_debt && (claim.lgd_sd == 0.0 || lgd_rho[row] == 0.0));
+        applied.note(Adjustment::Overdue, book.is_overdue(row));
         let term = if pd[row] == 1.0 { 1.0 } else { term(book, row, terms, &mut applied) };
         (
             Claim { term, ..claim },
@@ -51,7 +52,8 @@ pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Viola
     let (claims, positions): (Vec<_>, Vec<_>) = applied.into_iter().enumerate().map(lower_row).unzip();
 
     let ledger = Ledger { claims, pd, lgd_rho, rho: given.rho.clone(), loadings: given.loadings.clone() };
-    let warnings = warnings(book, model, terms.rules, &positions);
+    let mut warnings = shortcomings(book, model, terms.rules, &positions);
+    warnings.extend(book.doubts(&Terms { approach: Approach::Internal, ..*terms }, model)?);
     let model = Model { ratings: Vec::new(), pd_scale: None, ..model.clone() };
     let holdings: Vec<Holding> = (0..book.len()).map(|row| Holding::whole(row, 0)).collect();
     // With the user's own names, so that a fault in the loadings has them.
@@ -67,7 +69,7 @@ pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Viola
 }
 
 /// The mean LGD if one is used, the loss at that mean, and the claim for the whole year.
-fn claim(book: &Book, row: usize, applied: &mut Applied) -> (Option<f64>, f64, Claim) {
+fn claim(book: &Book, row: usize, rules: Rules, applied: &mut Applied) -> (Option<f64>, f64, Claim) {
     let (lgd, deviation) = (number(&book.given.lgd, row), number(&book.given.lgd_sd, row).unwrap_or(0.0));
     let (notional, market_value) = match book.stake(row) {
         Stake::Jump(amount) => {
@@ -82,14 +84,18 @@ fn claim(book: &Book, row: usize, applied: &mut Applied) -> (Option<f64>, f64, C
         return (Some(1.0), market_value, Claim::fixed(market_value));
     }
     applied.note(Adjustment::LgdBySeniority, lgd.is_none());
-    let lgd = lgd.unwrap_or(book.seniorities[row].lgd());
-    // The loss is counted from today's value (MAR33.30, CRR 325bn(1)(b)), so a cheap bond can gain.
-    let loss = jump(notional, market_value, lgd);
+    let (is_given, lgd) = (lgd.is_some(), lgd.unwrap_or(book.seniorities[row].fallback_lgd(rules)));
+    // The loss is counted from today's value (MAR33.30, CRR 325bn(1)(b)), so by the bank's own LGD a cheap bond can
+    // gain. A fallback knows nothing of the price, and must not make it gain, nor the same short lose.
+    let unfloored = jump(notional, market_value, lgd);
+    let is_floored = !is_given && unfloored * notional < 0.0;
+    applied.note(Adjustment::JumpFloor, is_floored);
+    let loss = if is_floored { 0.0 } else { unfloored };
     if deviation == 0.0 {
         return (Some(lgd), loss, Claim::fixed(loss));
     }
     // Recovery follows the factors (MAR33.31, CRR 325bp(2)).
-    let base_loss = jump(notional, market_value, 0.0);
+    let base_loss = if is_floored { -lgd * notional } else { jump(notional, market_value, 0.0) };
     (Some(lgd), loss, Claim { base_loss, exposure: notional, lgd, lgd_sd: deviation, term: 1.0 })
 }
 
@@ -107,25 +113,32 @@ fn term(book: &Book, row: usize, terms: &Terms, applied: &mut Applied) -> f64 {
 }
 
 /// Where the model falls short of what the rules ask.
-fn warnings(book: &Book, model: &Model, rules: Rules, positions: &[Position]) -> Vec<String> {
-    let count = |adjustment: Adjustment| {
-        let count = positions.iter().filter(|position| position.applied.has(adjustment)).count();
-        (count > 0).then(|| {
-            (format!("{count} position{}", if count == 1 { "" } else { "s" }), adjustment.rule(rules))
-        })
+fn shortcomings(book: &Book, model: &Model, rules: Rules, positions: &[Position]) -> Vec<String> {
+    let counted =
+        |count: usize| (count > 0).then(|| format!("{count} position{}", if count == 1 { "" } else { "s" }));
+    let count_where = |adjustment: Adjustment, holds: fn(&Position) -> bool| {
+        let count =
+            positions.iter().filter(|position| position.applied.has(adjustment) && holds(position)).count();
+        counted(count).map(|count| (count, adjustment.rule(rules)))
     };
-    let factors = ["MAR33.20(1)", "CRR 325bp(1)"][rules as usize];
+    let (factors, loadings) = (["MAR33.20(1)", "CRR 325bp(1)"][rules as usize], &book.given.loadings);
+    let lacks_a_type = |&row: &usize| loadings.iter().filter(|column| column.beta[row] != 0.0).count() < 2;
     let all = [
-        (book.given.loadings.len() < 2).then(|| {
+        (loadings.len() < 2).then(|| {
             format!("The rules ask for two types of systematic factor ({factors}). Give a beta_ column for each.")
         }),
-        count(Adjustment::FixedLgd).map(|(count, rule)| {
+        counted((0..book.len()).filter(lacks_a_type).count()).filter(|_| loadings.len() >= 2).map(|count| {
+            format!("A loading of 0 leaves {count} with fewer than the two types of systematic factor that the rules ask of each obligor ({factors}).")
+        }),
+        count_where(Adjustment::FixedLgd, |position| position.lgd.is_some()).map(|(count, rule)| {
             format!("The LGD of {count} is fixed, or does not depend on the factors. The rules ask that it does ({rule}): give lgd_sd and lgd_rho.")
         }),
-        count(Adjustment::PdFromSpread).map(|(count, rule)| {
+        count_where(Adjustment::FixedLgd, |position| position.lgd.is_none()).map(|(count, rule)| {
+            format!("The jump_to_default of {count} is given, so the LGD in it is fixed. The rules ask that it depends on the factors ({rule}): give notional, market_value, lgd_sd and lgd_rho in its place.")
+        }),
+        count_where(Adjustment::PdFromSpread, |_| true).map(|(count, rule)| {
             format!("The PD of {count} is implied by CDS spreads. That is not allowed for the regulatory charge ({rule}).")
         }),
-        book.spelling_warning(),
         standardised::zero_weight_warning(book, rules),
         (model.pd_scale.is_some() || !model.fixed_factors.is_empty())
             .then(|| "This is the charge under a stress, and not the regulatory one.".to_owned()),

@@ -11,6 +11,7 @@ mod allocation;
 mod book;
 mod capital;
 mod charge;
+mod doubts;
 mod engine;
 pub mod input;
 pub mod internal;

@@ -3,13 +3,14 @@
 use crate::adjustments::{Adjustment, Applied};
 use crate::book::Book;
 use crate::input::{number, text};
-use crate::rating::{Grade, Rating};
+use crate::rating;
 use crate::rows::Rows;
-use crate::standardised;
+
 use crate::words::{Rules, Seniority};
 use foldhash::HashMap;
 use lossfold_credit::book::input::Model;
 use lossfold_credit::error::{Quoted, Shown, Violations};
+use lossfold_vocabulary::{Grade, Rating};
 
 /// MAR33.24(2), CRR 325bp(5)(a).
 const FLOOR: f64 = 0.0003;
@@ -32,7 +33,7 @@ impl<'a> Table<'a> {
     fn new(ratings: &'a [(String, f64)], faults: &mut Violations) -> Self {
         let mut table = Self::default();
         for (index, (name, pd)) in ratings.iter().enumerate() {
-            let alike = Rating::read(name).map(|rating| *table.by_rating.entry(rating).or_insert(*pd));
+            let alike = Rating::plain(name).map(|rating| *table.by_rating.entry(rating).or_insert(*pd));
             let problem = if !(0.0..=1.0).contains(pd) {
                 format!("has pd {}, which is not from 0 to 1; give a fraction, such as 0.02", Shown(*pd))
             } else if table.by_name.insert(name, *pd).is_some() || alike.is_some_and(|alike| alike != *pd) {
@@ -47,8 +48,7 @@ impl<'a> Table<'a> {
 
     fn look_up(&self, name: &str, rating: Option<Rating>) -> Option<(f64, Adjustment)> {
         let exact = self.by_name.get(name).or_else(|| self.by_rating.get(&rating?));
-        let grade =
-            rating.filter(|rating| rating.notch.abs() == 1).map(|rating| Rating { notch: 0, ..rating });
+        let grade = rating.and_then(Rating::letter_grade);
         let near = || Some((*self.by_rating.get(&grade?)?, Adjustment::PdFromGrade));
         exact.map(|&pd| (pd, Adjustment::PdFromRating)).or_else(near)
     }
@@ -57,10 +57,9 @@ impl<'a> Table<'a> {
 /// A row's PD as it was given: in its own cell, by its rating, or by its spread.
 fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows: &mut Rows) -> Option<f64> {
     let (given, name) = (&book.given, text(&book.given.rating, row));
-    let rating = match name {
-        Some(name) if !table.by_name.contains_key(name) => Some(standardised::rating(book, row, rows)?),
-        name => name.and_then(Rating::read),
-    };
+    // The first credit quality step has two grades, so only a row of its own name gives its PD.
+    let rating = book.ratings[row]
+        .filter(|rating| rating.grade != Grade::Aa || !name.is_some_and(rating::is_first_step));
     // Defaulted debt is in the model (MAR33.21(1)).
     if rating.is_some_and(|rating| rating.grade == Grade::Defaulted) {
         return Some(1.0);
@@ -69,6 +68,10 @@ fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows:
         return Some(pd);
     }
     let listed = name.and_then(|name| table.look_up(name, rating));
+    if let Some(name) = name.filter(|_| listed.is_none() && book.ratings[row].is_none()) {
+        rows.fault(row, "rating", rating::objection(name));
+        return None;
+    }
     match (listed, number(&given.cds_spread, row), number(&given.cds_recovery, row)) {
         (Some((pd, source)), ..) => {
             applied.note(source, true);

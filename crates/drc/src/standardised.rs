@@ -5,15 +5,16 @@
 //! positions, so each one's jump times the derivative to it adds up to the charge: Euler's allocation.
 
 use crate::adjustments::{Adjustment, Applied};
-use crate::book::{Book, SECURITISATION, Stake, jump};
+use crate::book::{Book, Stake, jump};
 use crate::charge::Position;
-use crate::input::{Terms, number, text};
+use crate::input::{Terms, number};
 use crate::ledger::Holding;
-use crate::rating::{Grade, Rating, SPELLINGS};
-use crate::rows::Rows;
-use crate::words::{Bucket, Rules, Seniority, key};
+use crate::rating;
+use crate::words::{Approach, Bucket, Rules, Seniority};
 use foldhash::HashMap;
-use lossfold_credit::error::{Quoted, Violations};
+use lossfold_credit::book::input::Model;
+use lossfold_credit::error::Violations;
+use lossfold_vocabulary::Grade;
 
 /// MAR22.18, CRR 325x(3).
 const THREE_MONTHS: f64 = 0.25;
@@ -25,6 +26,8 @@ pub struct Jump {
     pub amount: f64,
     pub seniority: Seniority,
     pub risk_weight: f64,
+    /// Whether its obligor has positions with other weights too.
+    pub has_own_weight: bool,
     pub bucket: Bucket,
 }
 
@@ -65,19 +68,19 @@ impl BucketSum {
     }
 }
 
-/// One obligor's jumps after offsetting.
+/// The jumps of one obligor that have one risk weight, after offsetting.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Net {
     pub long: f64,
     pub short: f64,
     /// For each seniority, whether its positions end up in the short sum.
-    is_short: [bool; 4],
+    is_short: [bool; Seniority::COUNT],
 }
 
 impl Net {
     /// A short offsets only longs of its own or a higher seniority (MAR22.19, CRR 325x(1)). So what is long
     /// is carried down the seniorities, and what is short beyond that stays short.
-    fn of(by_seniority: [f64; 4]) -> Self {
+    fn of(by_seniority: [f64; Seniority::COUNT]) -> Self {
         let (mut net, mut carried_from) = (Self::default(), 0);
         for (seniority, amount) in by_seniority.into_iter().enumerate() {
             net.long += amount;
@@ -91,32 +94,48 @@ impl Net {
     }
 }
 
+/// The positions that may offset each other. The rules weigh net jumps, and do not say what weight is left where two
+/// would meet, so those of one obligor with different weights stay apart.
+struct NettingSet {
+    obligor: usize,
+    risk_weight: f64,
+    bucket: Bucket,
+    by_seniority: [f64; Seniority::COUNT],
+}
+
 /// The charge of some holdings, with the steps to it.
 pub struct Sums {
     /// In the order of [`Bucket::ALL`].
     pub buckets: [BucketSum; 3],
-    /// Each obligor's, in the order of their first holdings.
-    pub(crate) nets: Vec<Net>,
+    /// Each with its obligor.
+    pub(crate) nets: Vec<(usize, Net)>,
     /// Each holding's share of the charge.
     pub shares: Vec<f64>,
 }
 
 impl Sums {
     pub fn new(jumps: &[Jump], holdings: &[Holding]) -> Self {
-        let (mut seen, mut obligors) = (HashMap::default(), Vec::new());
+        let (mut seen, mut sets) = (HashMap::default(), Vec::new());
         let add = |holding: &Holding| {
-            let place = *seen.entry(holding.obligor).or_insert_with(|| {
-                obligors.push((jumps[holding.pd_row], [0.0; 4]));
-                obligors.len() - 1
+            let (jump, lead) = (&jumps[holding.row], &jumps[holding.pd_row]);
+            let risk_weight =
+                if jump.has_own_weight || lead.has_own_weight { jump.risk_weight } else { lead.risk_weight };
+            let place = *seen.entry((holding.obligor, risk_weight.to_bits())).or_insert_with(|| {
+                sets.push(NettingSet {
+                    obligor: holding.obligor,
+                    risk_weight,
+                    bucket: lead.bucket,
+                    by_seniority: Default::default(),
+                });
+                sets.len() - 1
             });
-            let jump = &jumps[holding.row];
-            obligors[place].1[jump.seniority as usize] += holding.weight * jump.amount;
+            sets[place].by_seniority[jump.seniority as usize] += holding.weight * jump.amount;
             place
         };
         let places: Vec<usize> = holdings.iter().map(add).collect();
-        let nets: Vec<Net> = obligors.iter().map(|obligor| Net::of(obligor.1)).collect();
+        let nets = Vec::from_iter(sets.iter().map(|set| (set.obligor, Net::of(set.by_seniority))));
         let mut buckets = [BucketSum::default(); 3];
-        for ((Jump { risk_weight, bucket, .. }, _), net) in obligors.iter().zip(&nets) {
+        for (NettingSet { risk_weight, bucket, .. }, (_, net)) in sets.iter().zip(&nets) {
             let sum = &mut buckets[*bucket as usize];
             sum.net_long += net.long;
             sum.net_short += net.short;
@@ -124,9 +143,9 @@ impl Sums {
             sum.weighted_short += risk_weight * net.short;
         }
         let share = |(holding, place): (&Holding, usize)| {
-            let (jump, Jump { risk_weight, bucket, .. }) = (&jumps[holding.row], obligors[place].0);
-            let is_short = nets[place].is_short[jump.seniority as usize];
-            holding.weight * jump.amount * buckets[bucket as usize].slope(risk_weight, is_short) + 0.0
+            let (jump, set) = (&jumps[holding.row], &sets[place]);
+            let is_short = nets[place].1.is_short[jump.seniority as usize];
+            holding.weight * jump.amount * buckets[set.bucket as usize].slope(set.risk_weight, is_short) + 0.0
         };
         Self { shares: holdings.iter().zip(places).map(share).collect(), buckets, nets }
     }
@@ -148,62 +167,43 @@ pub struct Lowered {
     pub warnings: Vec<String>,
 }
 
-pub fn lower(book: &Book, terms: &Terms) -> Result<Lowered, Violations> {
-    let (given, mut rows) = (&book.given, book.rows());
-    for (column, values) in [("bucket", &given.bucket), ("rating", &given.rating)] {
-        if values.is_empty() {
-            let problem = format!("the standardised approach needs a {column} column; give one");
-            rows.faults.add(format!("book.{column}"), problem);
-        }
-    }
-    rows.faults.check()?;
+/// The book must have been checked for this approach.
+pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Violations> {
+    let mut warnings = book.doubts(&Terms { approach: Approach::Standardised, ..*terms }, model)?;
+    warnings.extend(zero_weight_warning(book, terms.rules));
     let mut positions: Vec<Position> = (0..book.len()).map(|row| gross(book, row, terms)).collect();
-    let mut weigh = |row: usize| {
-        if book.buckets[row].is_none() {
-            rows.fault(row, "bucket", "the cell is empty; give corporates, sovereigns or local-governments");
-        }
-        let weight = rating(book, row, &mut rows)?.risk_weight(terms.rules);
+    let weigh = |(row, position): (usize, &mut Position)| {
         // CRR 325y(2).
-        let is_zero = terms.rules == Rules::Eu && number(&given.credit_risk_weight, row) == Some(0.0);
-        positions[row].applied.note(Adjustment::ZeroRiskWeight, is_zero);
-        Some(if is_zero { 0.0 } else { weight })
+        let is_zero = terms.rules == Rules::Eu && number(&book.given.credit_risk_weight, row) == Some(0.0);
+        position.applied.note(Adjustment::ZeroRiskWeight, is_zero);
+        let grade = book.grade(row).expect("a row with no rating was refused");
+        if is_zero { 0.0 } else { rating::risk_weight(grade, terms.rules) }
     };
-    let weights: Vec<Option<f64>> = (0..book.len()).map(&mut weigh).collect();
-    rows.agreed(book, "bucket", |row| book.buckets[row], |_, bucket| bucket.name().to_owned());
-    let show = |row: usize, weight| format!("{} with the risk weight {weight}", Quoted(&given.rating[row]));
-    rows.agreed(book, "rating", |row| weights[row], show);
-    rows.faults.check()?;
-
-    let jump = |(row, position): (usize, &Position)| Jump {
-        amount: position.jump_to_default * position.term,
-        seniority: book.seniorities[row],
-        risk_weight: weights[row].expect("a row with no rating was refused"),
-        bucket: book.buckets[row].expect("a row with no bucket was refused"),
-    };
-    let jumps = positions.iter().enumerate().map(jump).collect();
-    let warnings =
-        book.spelling_warning().into_iter().chain(zero_weight_warning(book, terms.rules)).collect();
-    Ok(Lowered { jumps, positions, warnings })
-}
-
-/// A row's rating. One that is missing or unknown is a fault.
-pub(crate) fn rating(book: &Book, row: usize, rows: &mut Rows) -> Option<Rating> {
-    let name = text(&book.given.rating, row).unwrap_or_default();
-    let rating = Rating::read(name);
-    // The agencies mark the ratings of structured finance in this way.
-    if rating.is_none() && key(name).ends_with("sf") {
-        rows.fault(row, "rating", format_args!("{} {SECURITISATION}", Quoted(name)));
-    } else if rating.is_none() {
-        rows.fault(row, "rating", format_args!("{} is not a rating; {SPELLINGS}", Quoted(name)));
+    let weights: Vec<f64> = positions.iter_mut().enumerate().map(weigh).collect();
+    let (mut firsts, mut has_several) = (vec![None; book.obligor_count()], vec![false; book.obligor_count()]);
+    for (row, &weight) in weights.iter().enumerate() {
+        has_several[book.obligor_of(row)] |= *firsts[book.obligor_of(row)].get_or_insert(weight) != weight;
     }
-    rating
+    let jump = |(row, position): (usize, &mut Position)| {
+        let has_own_weight = has_several[book.obligor_of(row)];
+        position.applied.note(Adjustment::SeveralWeights, has_own_weight);
+        Jump {
+            amount: position.jump_to_default * position.term,
+            seniority: book.seniorities[row],
+            risk_weight: weights[row],
+            has_own_weight,
+            bucket: book.buckets[row].expect("a row with no bucket was refused"),
+        }
+    };
+    let jumps = positions.iter_mut().enumerate().map(jump).collect();
+    Ok(Lowered { jumps, positions, warnings })
 }
 
 /// The EU's relief hangs on the credit risk weight, which a rating alone does not settle.
 pub(crate) fn zero_weight_warning(book: &Book, rules: Rules) -> Option<String> {
     let may_be_zero = |row: usize| {
-        let grade = text(&book.given.rating, row).and_then(Rating::read).map(|rating| rating.grade);
-        book.buckets[row] == Some(Bucket::Sovereigns) && matches!(grade, None | Some(Grade::Aaa | Grade::Aa))
+        book.buckets[row] == Some(Bucket::Sovereigns)
+            && matches!(book.grade(row), None | Some(Grade::Aaa | Grade::Aa))
     };
     (rules == Rules::Eu && book.given.credit_risk_weight.is_empty() && (0..book.len()).any(may_be_zero)).then(|| {
         "No sovereign got the zero weight of CRR 325y(2) or the lower PD floor of CRR 325bp(5)(a). Give a credit_risk_weight column to claim them.".to_owned()
@@ -229,6 +229,8 @@ fn gross(book: &Book, row: usize, terms: &Terms) -> Position {
         applied.note(if is_short { Adjustment::ThreeMonthEquity } else { Adjustment::NoMaturity }, true);
         if is_short { THREE_MONTHS } else { 1.0 }
     });
+    applied.note(Adjustment::Overdue, book.is_overdue(row));
+    let maturity = if book.is_overdue(row) { 1.0 } else { maturity };
     // Each gross jump is scaled before any is offset (MAR22.15 and MAR22.18, CRR 325x(2) and (3)).
     applied.note(Adjustment::MaturityFloor, maturity < THREE_MONTHS);
     Position {

@@ -1,6 +1,7 @@
 //! The words that a book and a question are made of, in their usual spellings.
 
 use lossfold_credit::error::{Quoted, Violations};
+use lossfold_vocabulary::key;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Approach {
@@ -15,12 +16,15 @@ pub enum Rules {
     Eu,
 }
 
-/// From the first to be paid to the last.
+/// From the first to be paid to the last. The rules have four classes for the LGD, and net by the rank (MAR22.19).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seniority {
     Covered,
+    Secured,
     Senior,
     NonSenior,
+    /// Below other subordinated debt, as additional tier 1 capital is.
+    JuniorSubordinated,
     Equity,
 }
 
@@ -32,20 +36,19 @@ pub enum Bucket {
     LocalGovernments,
 }
 
-/// A text's letters and digits, in lower case.
-pub(crate) fn key(text: &str) -> String {
-    text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-}
-
-/// MAR22.2 and CRR 325v(2) give securitisations charges of their own, which we do not compute.
-pub(crate) fn names_securitisation(text: &str) -> bool {
-    const KINDS: [&str; 12] =
-        ["abs", "abcp", "mbs", "rmbs", "cmbs", "cdo", "clo", "cbo", "cmo", "ctp", "actp", "nthtodefault"];
-    let key = key(text);
-    let says = |word: &str| key.contains(word) && !key.contains(&format!("non{word}"));
-    KINDS.contains(&&*key)
-        || ["securitis", "securitiz", "assetbacked", "mortgagebacked"].into_iter().any(says)
-        || ["tranche", "tranched"].iter().any(|word| key.ends_with(word) && !key.contains("nontranche"))
+/// What the words of a text say, if it is made of known ones alone. `known` has each meaning with its words.
+fn meanings<T: Copy>(text: &str, known: &[(T, &str)]) -> Option<Vec<T>> {
+    let (key, mut found) = (key(text), Vec::new());
+    let mut rest = &*key;
+    while !rest.is_empty() {
+        let words =
+            known.iter().flat_map(|&(meaning, words)| words.split(' ').map(move |word| (meaning, word)));
+        let (meaning, word) =
+            words.filter(|word| rest.starts_with(word.1)).max_by_key(|word| word.1.len())?;
+        found.push(meaning);
+        rest = &rest[word.len()..];
+    }
+    Some(found)
 }
 
 impl Approach {
@@ -84,23 +87,51 @@ impl Rules {
 }
 
 impl Seniority {
+    pub(crate) const COUNT: usize = 6;
+
+    /// The words of bond terms and of credit default swaps' tiers. Senior non-preferred debt and second liens are not
+    /// among them, since their class is the bank's to judge.
     pub(crate) fn read(text: &str) -> Option<Self> {
-        match &*key(text) {
-            "covered" | "coveredbond" | "coveredbonds" => Some(Self::Covered),
-            "senior" | "seniordebt" | "seniorunsecured" | "seniorsecured" => Some(Self::Senior),
-            "nonsenior" | "nonseniordebt" | "subordinated" | "junior" => Some(Self::NonSenior),
-            "equity" | "equities" => Some(Self::Equity),
-            _ => None,
+        const JUNIOR: &str = "juniorsubordinated juniorsubordinate juniorsub jrsubordinated jrsub jrsubut2 at1 additionaltier1 \
+            tier1 t1 uppertier2 ut2 preft1 coco";
+        const KNOWN: [(Option<Seniority>, &str); 7] = [
+            (Some(Seniority::Covered), "covered pfandbrief pfandbriefe"),
+            (Some(Seniority::Secured), "secured sec secdom firstlien 1stlien"),
+            (Some(Seniority::Senior), "senior sr snr snrfor seniorpreferred srpreferred unsubordinated"),
+            (
+                Some(Seniority::NonSenior),
+                "nonsenior subordinated subordinate subord sub sublt2 junior jr tier2 lowertier2 t2 lt2",
+            ),
+            (Some(Seniority::JuniorSubordinated), JUNIOR),
+            (Some(Seniority::Equity), "equity equities share shares stock commonstock ordinaryshares"),
+            (None, "debt bond bonds note notes loan capital unsecured unsec"),
+        ];
+        let found: Vec<Self> = meanings(text, &KNOWN)?.into_iter().flatten().collect();
+        let lowest = found.iter().copied().max_by_key(|&seniority| seniority as usize);
+        match lowest {
+            // "Senior" only says that secured debt is not subordinated, whereas "senior subordinated" is.
+            Some(Self::Senior) => found.into_iter().min_by_key(|&seniority| seniority as usize),
+            None if key(text).starts_with("unsec") => Some(Self::Senior),
+            lowest => lowest,
         }
     }
 
+    /// That of its class.
     pub fn name(self) -> &'static str {
-        ["covered", "senior", "non-senior", "equity"][self as usize]
+        ["covered", "senior", "senior", "non-senior", "non-senior", "equity"][self as usize]
     }
 
     /// MAR22.12, CRR 325w(3).
     pub(crate) fn lgd(self) -> f64 {
-        [0.25, 0.75, 1.0, 1.0][self as usize]
+        [0.25, 0.75, 0.75, 1.0, 1.0, 1.0][self as usize]
+    }
+
+    /// For the internal model, where the bank gives none. The EU's are those of Regulation 2023/1578, article 3(3).
+    pub(crate) fn fallback_lgd(self, rules: Rules) -> f64 {
+        match rules {
+            Rules::Basel => self.lgd(),
+            Rules::Eu => [0.1125, 0.25, 0.45, 0.75, 0.75, 1.0][self as usize],
+        }
     }
 }
 
@@ -108,20 +139,45 @@ impl Bucket {
     pub const ALL: [Self; 3] = [Self::Corporates, Self::Sovereigns, Self::LocalGovernments];
 
     pub(crate) fn read(text: &str) -> Option<Self> {
-        match &*key(text) {
-            "corporates" | "corporate" => Some(Self::Corporates),
-            "sovereigns" | "sovereign" => Some(Self::Sovereigns),
-            "localgovernments"
-            | "localgovernment"
-            | "municipalities"
-            | "municipality"
-            | "localgovernmentsmunicipalities"
-            | "localgovernmentsandmunicipalities" => Some(Self::LocalGovernments),
-            _ => None,
-        }
+        const CORPORATE: &str = "corporate corp financial nonfinancial financialinstitution bank insurer insurance \
+            industrial utility utilities";
+        const LOCAL: &str = "localgovernment localgovt localauthority localauthorities regionalgovernment municipal \
+            municipality municipalities muni subsovereign";
+        const KNOWN: [(Option<Bucket>, &str); 4] = [
+            (Some(Bucket::Corporates), CORPORATE),
+            (Some(Bucket::Sovereigns), "sovereign sov government govt centralgovernment centralbank"),
+            (Some(Bucket::LocalGovernments), LOCAL),
+            (None, "s and"),
+        ];
+        let mut found = meanings(text, &KNOWN)?.into_iter().flatten();
+        found.next().filter(|&first| found.all(|other| other == first))
     }
 
     pub fn name(self) -> &'static str {
         ["corporates", "sovereigns", "local-governments"][self as usize]
+    }
+}
+
+#[test]
+fn the_words_of_the_trade_are_known_in_any_combination() {
+    use Seniority::*;
+    for (seniority, texts) in [
+        (Some(Covered), "Covered bonds|Senior covered"),
+        (Some(Secured), "senior secured|SECDOM|Sr. Sec.|1st lien loan"),
+        (Some(Senior), "Senior debt|SNRFOR|Sr Unsecured|Unsecured|Senior preferred"),
+        (Some(NonSenior), "non-senior|junior|Tier 2|SUBLT2|Senior subordinated notes"),
+        (Some(JuniorSubordinated), "AT1|Junior Subordinated|Additional Tier 1 capital"),
+        (Some(Equity), "Equities|Common stock"),
+        (None, "|bond|Senior non-preferred|2nd lien|senior tranche|mezzanine|securitised"),
+    ] {
+        texts.split('|').for_each(|text| assert_eq!(Seniority::read(text), seniority, "{text}"));
+    }
+    for (bucket, texts) in [
+        (Some(Bucket::Corporates), "Corporates|Financial|Non-financial corporates|Banks"),
+        (Some(Bucket::Sovereigns), "sovereigns|Central governments and central banks"),
+        (Some(Bucket::LocalGovernments), "Municipal|Local governments and municipalities"),
+        (None, "|s|Supranational|Government bank"),
+    ] {
+        texts.split('|').for_each(|text| assert_eq!(Bucket::read(text), bucket, "{text}"));
     }
 }

@@ -129,8 +129,10 @@ pub struct Standardised(pub Vec<Jump>);
 impl Gauge for Standardised {
     fn differences(&self, a: usize, b: usize) -> u8 {
         let (a, b) = (self.0[a], self.0[b]);
-        way((a.amount, a.seniority) != (b.amount, b.seniority), LOSS)
-            | way((a.risk_weight, a.bucket) != (b.risk_weight, b.bucket), PD)
+        // Where an obligor has several weights, each belongs to its position and not to the name.
+        let (is_reweighted, is_own) = (a.risk_weight != b.risk_weight, a.has_own_weight || b.has_own_weight);
+        way((a.amount, a.seniority) != (b.amount, b.seniority) || (is_reweighted && is_own), LOSS)
+            | way(a.bucket != b.bucket || (is_reweighted && !is_own), PD)
     }
 
     fn value(&self, holdings: &[Holding], _: usize) -> Result<f64, Error> {

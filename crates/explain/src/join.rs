@@ -1,7 +1,7 @@
 //! Puts the rows of two books into one ledger, under one model.
 
 use crate::names::Roll;
-use foldhash::HashMap;
+
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
 use lossfold_credit::error::{Quoted, Violations};
@@ -31,8 +31,8 @@ impl<'a> Lowered<'a> {
             loss,
             exposure,
             lgd,
-            pd,
-            rating,
+            pd: _,
+            rating: _,
             rho,
             loadings,
             labels: _,
@@ -44,11 +44,6 @@ impl<'a> Lowered<'a> {
             base_loss,
             term,
         } = book;
-        let table: HashMap<&str, f64> = model.ratings.iter().map(|(rating, pd)| (&**rating, *pd)).collect();
-        let pd = |row: usize| {
-            let pd = pd.get(row).copied().unwrap_or_else(|| table[&*rating[row]]);
-            (pd * model.pd_scale.unwrap_or(1.0)).min(1.0)
-        };
         let claim = |row: usize| {
             let [base_loss, lgd_sd] =
                 [base_loss, lgd_sd].map(|column| column.get(row).copied().unwrap_or(0.0));
@@ -63,7 +58,7 @@ impl<'a> Lowered<'a> {
         let len = whole.position_count();
         let ledger = Ledger {
             claims: (0..len).map(claim).collect(),
-            pd: (0..len).map(pd).collect(),
+            pd: whole.pds().to_vec(),
             lgd_rho: (0..len).map(|row| lgd_rho.get(row).copied().unwrap_or(0.0)).collect(),
             rho: rho.clone(),
             loadings: loadings.clone(),

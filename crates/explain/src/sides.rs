@@ -81,7 +81,7 @@ pub fn of_charge(
     terms.check()?;
     let sides = both(sides, "drc_book", |Side { book, model }| {
         terms.check_model(&model)?;
-        Ok((lossfold_drc::Book::new(book)?, model))
+        Ok((lossfold_drc::Book::new(book, terms)?, model))
     })?;
     if terms.approach == Approach::Internal {
         let lowered = both(sides.each_ref(), "drc_book", |(book, model)| {
@@ -91,7 +91,8 @@ pub fn of_charge(
         })?;
         return of_loss(lowered, Measure::InternalCharge, internal::CONFIDENCE, stepwise, engine);
     }
-    let [before, after] = both(sides.each_ref(), "drc_book", |(book, _)| standardised::lower(book, terms))?;
+    let [before, after] =
+        both(sides.each_ref(), "drc_book", |(book, model)| standardised::lower(book, model, terms))?;
     let mut warnings = merged(&before.warnings, &after.warnings);
     let gauge = Standardised([before.jumps, after.jumps].concat());
     let charge = |book: &lossfold_drc::Book, first: usize| {

@@ -9,6 +9,7 @@ use crate::remarks::quoted;
 use crate::sheet::Sheet;
 use crate::totals::Totals;
 use crate::unit::Unit;
+use crate::unused::{Known, Unused};
 use lossfold_api::v1::{Book, LabelColumn, LoadingColumn, StateLossColumn, Trades};
 
 /// What exports write for nothing. As an obligor, it would make unrelated positions default together.
@@ -79,21 +80,30 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     }
 
     sheet.id_column = places.id;
+    if !trades {
+        sheet.is_subheading = is_subheading;
+    }
     let (rows, mut totals, mut remove) =
         (sheet.rows_left(), amount_column.map(|column| Totals::new(sheet, column)), Vec::new());
     let others = sheet.number_columns().filter(|&column| Some(column) != amount_column);
     let mut numbers = Values::new(amount_column.into_iter().chain(others), rows);
     let mut more = sheet.advance();
     if more {
-        places.check_lookalikes(sheet);
+        places.check_lookalikes(sheet, |_| true);
         // Nobody asked for a date or a list as a label.
-        places.labels.retain(|label| !matches!(labels, Labels::All) || !sheet.is_opaque(label.1));
+        places.labels.retain(|label| !matches!(labels, Labels::Stored(None)) || !sheet.is_opaque(label.1));
     }
     let mut maturities = places.maturity.map(|column| Maturities::new(sheet, column, context.calendar));
     let factors = places.loadings.iter().map(|loading| loading.factor);
     let texts =
         [places.id, places.obligor, places.rating, places.candidate].into_iter().chain(factors).flatten();
     let mut texts = Values::new(texts.chain(places.labels.iter().map(|label| label.1)), rows);
+    let known = Known {
+        obligor: places.obligor.is_some(),
+        lgd: places.lgd.is_some() || !places.states.is_empty(),
+        ..Known::default()
+    };
+    let mut unused = Unused::new(sheet, &places.of_model(), places.of_obligor(), known);
     while more {
         let removal = places.remove.map(|column| is_true(sheet, column));
         let removed = removal == Some(true);
@@ -101,6 +111,9 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
             remove.extend(removal);
             numbers.push(|column| if removed { 0.0 } else { sheet.number(column) });
             texts.push(|column| sheet.text(column));
+            if !removed {
+                unused.note(sheet, amount_column.and_then(|_| numbers.0[0].1.last().copied()).unwrap_or(0.0));
+            }
             if let Some((maturities, column)) = maturities.as_mut().zip(places.maturity) {
                 if !removed && sheet.cell(column).is_empty() {
                     sheet.cell_fault(column, "the cell is empty; give years or a date");
@@ -112,7 +125,9 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         more = sheet.advance();
     }
     totals.into_iter().for_each(|totals| totals.finish(sheet, &numbers.0[0].1));
-    let lone = texts.0.iter().find(|column| Some(column.0) == places.obligor && !trades && sheet.is_grid());
+    unused.finish(sheet, amount_column, &places.asked_for);
+    let lone =
+        texts.0.iter().find(|column| Some(column.0) == places.obligor && !trades && sheet.is_saved_grid());
     if let Some(row) = lone.and_then(|column| column.1.iter().position(String::is_empty)) {
         sheet.notes.add(format_args!(
             "row {} and others with no obligor stand alone; a merged cell fills only its first row",
@@ -152,6 +167,11 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
             .collect(),
     };
     (Trades { positions: Some(book), remove, candidate: texts.take(places.candidate) }, money)
+}
+
+/// The id of a position nearly always has a digit, and is often one short word.
+pub fn is_subheading(_: &Sheet, text: &str) -> bool {
+    !text.contains(|c: char| c.is_ascii_digit()) && text.chars().count() > 4
 }
 
 fn is_true(sheet: &mut Sheet, column: usize) -> bool {

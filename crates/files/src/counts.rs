@@ -166,6 +166,9 @@ pub fn read(sheet: &mut Sheet, only: &[String]) -> Vec<CountColumn> {
     let column =
         |at| Column { at, values: Vec::new(), numeric: !only.is_empty(), waiting: None, sums: [0; 2] };
     let mut columns: Vec<Column> = choose(sheet, only).into_iter().map(column).collect();
+    sheet.paths.extend(
+        columns.iter().enumerate().map(|(place, column)| (column.at, format!("columns[{place}].values"))),
+    );
     let headless = |sheet: &Sheet, columns: &[Column]| {
         only.is_empty()
             && !columns.is_empty()

@@ -5,7 +5,7 @@
 
 use crate::remarks::quoted;
 use crate::sheet::Sheet;
-use crate::source::STORED_DATE;
+use crate::source::{NO_ZONE, STORED_DATE};
 use chrono::{Datelike, Month, NaiveDate};
 use std::str::FromStr;
 
@@ -53,6 +53,19 @@ impl std::fmt::Display for Date {
 }
 
 impl Date {
+    /// The latest day that a cell can stand for, if it is a likely date.
+    pub(crate) fn latest_reading(text: &str) -> Option<Self> {
+        /// Eight digits that give a year outside these are some other number.
+        const YEARS: std::ops::Range<i32> = 1970..2200;
+        let latest = match Written::new(
+            text.strip_prefix(STORED_DATE).map_or(text, |date| date.trim_end_matches(NO_ZONE)),
+        )? {
+            Written::Plain(date) => date,
+            Written::Ordered { readings: [a, b], .. } => a.max(b),
+        };
+        latest.filter(|date| YEARS.contains(&date.0.year()) || date.0.year() == 9999)
+    }
+
     pub(crate) fn days_since(self, earlier: Self) -> i64 {
         (self.0 - earlier.0).num_days()
     }
@@ -135,6 +148,7 @@ pub struct Dates {
     /// The latest day of the month among the dates that need no order, and whether any other needs one.
     latest_plain_day: Option<u32>,
     has_ordered: bool,
+    lacks_zone: bool,
 }
 
 impl Dates {
@@ -148,6 +162,7 @@ impl Dates {
             doubt: None,
             latest_plain_day: None,
             has_ordered: false,
+            lacks_zone: false,
         }
     }
 
@@ -155,6 +170,9 @@ impl Dates {
     pub fn take(&mut self, sheet: &mut Sheet, index: usize) -> bool {
         let text = sheet.cell(self.column);
         let text = text.strip_prefix(STORED_DATE).filter(|_| sheet.is_opaque(self.column)).unwrap_or(text);
+        let in_utc = text.strip_suffix(NO_ZONE).filter(|_| sheet.is_opaque(self.column));
+        self.lacks_zone |= in_utc.is_some();
+        let text = in_utc.unwrap_or(text);
         let (Some(written), shown) = (Written::new(text), quoted(text)) else { return false };
         self.has_ordered |= matches!(written, Written::Ordered { .. });
         let (date, order) = match written {
@@ -201,8 +219,12 @@ impl Dates {
 
     pub fn finish(self, sheet: &mut Sheet) -> Vec<(usize, Date)> {
         self.doubt.into_iter().filter(|_| self.order.is_none()).for_each(|doubt| sheet.faults.add(doubt));
+        if self.lacks_zone {
+            let heading = quoted(&sheet.headings[self.column].text);
+            sheet.warnings.add(format_args!("column {heading} holds times with no zone, which count on their days in UTC and so may be a day off; store dates in their place"));
+        }
         // A spreadsheet that expects the other order takes what it can for dates, and leaves the rest as text.
-        if sheet.is_grid() && self.has_ordered && self.latest_plain_day.is_some_and(|day| day <= 12) {
+        if sheet.is_saved_grid() && self.has_ordered && self.latest_plain_day.is_some_and(|day| day <= 12) {
             let heading = quoted(&sheet.headings[self.column].text);
             sheet.faults.add(format_args!(
                 "column {heading} holds both dates and text, so the spreadsheet may have swapped days and months; import the column again in its own order"

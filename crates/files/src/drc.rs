@@ -1,7 +1,7 @@
 //! The files of the default risk charge: a trading book's positions, and the charges of earlier weeks.
 
 use crate::book::{self, Context};
-use crate::date::{Calendar, Dates};
+use crate::date::Dates;
 use crate::heading::{Claim, Heading, Names, Renaming};
 use crate::maturity::{self, Maturities};
 use crate::notation::Quantity;
@@ -10,10 +10,11 @@ use crate::remarks::quoted;
 use crate::sheet::Sheet;
 use crate::totals::Totals;
 use crate::unit::{Unit, words};
+use crate::unused::{Charge, Known, Unused};
 use lossfold_api::v1::{DrcBook, LabelColumn, LoadingColumn};
 
 /// The columns that a book for `risk` does not have, or knows by fewer names.
-pub const COLUMNS: [Names; 13] = [
+pub const COLUMNS: [Names; 14] = [
     ("obligor", &["obligorid", "obligorname", "issuer", "issuerid", "issuername", "referenceentity"]),
     ("seniority", &[]),
     ("notional", &["notionalamount", "nominal", "facevalue", "parvalue"]),
@@ -32,6 +33,7 @@ pub const COLUMNS: [Names; 13] = [
         ],
     ),
     ("bucket", &["drcbucket"]),
+    ("credit_quality_step", &["cqs"]),
     ("credit_risk_weight", &[]),
     ("cds_spread", &[]),
     ("cds_recovery", &[]),
@@ -59,34 +61,43 @@ pub fn heading(text: &str, renamings: &[Renaming]) -> Heading {
 #[derive(Default)]
 struct Numbers {
     column: Option<usize>,
+    /// Whether the approach uses it. If not, it has no faults.
+    is_needed: bool,
     values: Vec<f64>,
 }
 
 impl Numbers {
-    fn find(sheet: &mut Sheet, name: &str, quantity: Quantity) -> Self {
+    fn find(sheet: &mut Sheet, name: &str, quantity: Quantity, is_needed: bool) -> Self {
         let column = sheet.column(name);
         column.into_iter().for_each(|column| sheet.expect_numbers(column, quantity));
-        Self { column, values: Vec::new() }
+        Self { column, is_needed, values: Vec::new() }
     }
 
     fn push(&mut self, sheet: &mut Sheet) {
-        let value = |column| if sheet.cell(column).is_empty() { f64::NAN } else { sheet.number(column) };
+        let value = |column| {
+            if sheet.cell(column).is_empty() { f64::NAN } else { number(sheet, column, self.is_needed) }
+        };
         self.values.extend(self.column.map(value));
     }
 }
 
-/// The positions, and the unit of their amounts. `label` is a further column to read.
-pub fn read_book(
-    sheet: &mut Sheet,
-    label: Option<&str>,
-    calendar: Calendar,
-    context: &Context,
-) -> (DrcBook, Unit) {
-    let places = Places::of_names(sheet, label);
-    let mut money = [MONEY[0], MONEY[1], MONEY[2]].map(|name| Numbers::find(sheet, name, Quantity::Money));
-    let mut fractions = FRACTIONS.map(|name| Numbers::find(sheet, name, Quantity::Fraction));
+fn number(sheet: &mut Sheet, column: usize, is_needed: bool) -> f64 {
+    if is_needed { sheet.number(column) } else { sheet.any_number(column) }
+}
+
+/// The positions, and the unit of their amounts. `labels` are further columns to read. Without `has_model`, the columns
+/// of the internal model are not needed.
+pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &Context) -> (DrcBook, Unit) {
+    let (places, calendar) = (Places::of_names(sheet, labels), context.calendar);
+    let mut money =
+        [MONEY[0], MONEY[1], MONEY[2]].map(|name| Numbers::find(sheet, name, Quantity::Money, true));
+    let mut fractions = FRACTIONS.map(|name| {
+        Numbers::find(sheet, name, Quantity::Fraction, has_model || name == "credit_risk_weight")
+    });
     let [seniority, bucket, rating, maturity] =
         ["seniority", "bucket", "rating", "maturity"].map(|name| sheet.column(name));
+    let step = rating.is_none().then(|| sheet.column("credit_quality_step")).flatten();
+    let rating = rating.or(step);
     let betas: Vec<usize> = places.loadings.iter().map(|loading| loading.beta).chain(places.rho).collect();
     betas.iter().for_each(|&column| sheet.expect_numbers(column, Quantity::Fraction));
     let amount =
@@ -102,7 +113,7 @@ pub fn read_book(
     }
     let Some(amount) = amount.filter(|_| sheet.faults.is_empty()) else { return Default::default() };
 
-    sheet.id_column = places.id;
+    (sheet.id_column, sheet.is_subheading) = (places.id, book::is_subheading);
     let mut more = sheet.advance();
     let is_blank = |sheet: &Sheet| sheet.number_columns().all(|column| sheet.cell(column).is_empty());
     if more && maturity.is_some_and(|column| Maturities::is_unit(sheet.cell(column))) && is_blank(sheet) {
@@ -112,8 +123,8 @@ pub fn read_book(
     }
     let mut maturities = maturity.map(|column| Maturities::new(sheet, column, calendar));
     if more {
-        places.check_lookalikes(sheet);
-        check_lookalikes(sheet, label);
+        places.check_lookalikes(sheet, |meant| has_model || meant == "obligor");
+        check_lookalikes(sheet, &places.asked_for, has_model);
     }
     let (kinds, sides) = (headed(sheet, |heading| heading.name == "instrument"), headed(sheet, is_side));
     let named = [places.id, places.obligor, seniority, bucket, rating].into_iter();
@@ -122,13 +133,25 @@ pub fn read_book(
     let mut texts: Vec<(Option<usize>, Vec<String>)> = texts.map(|column| (column, Vec::new())).collect();
     let (mut beta_values, mut instrument) = (vec![Vec::new(); betas.len()], Vec::new());
     let (mut totals, mut amounts) = (Totals::new(sheet, amount), Vec::new());
+    let numbers = money.iter().chain(&fractions).map(|numbers| numbers.column);
+    let used = numbers.chain([seniority, bucket, rating, maturity]).flatten().chain(kinds.iter().copied());
+    let used = Vec::from_iter(used.chain(places.of_model()));
+    let of_obligor =
+        [bucket, rating, fractions[1].column].into_iter().flatten().chain(places.of_obligor()).collect();
+    let known = Known {
+        obligor: places.obligor.is_some(),
+        lgd: !has_model || fractions[4].column.is_some(),
+        charge: Some(Charge { has_maturity: maturity.is_some(), as_of: calendar.as_of }),
+        ..Known::default()
+    };
+    let mut unused = Unused::new(sheet, &used, of_obligor, known);
     while more {
         if totals.admits(sheet, &amounts) {
             money.iter_mut().chain(&mut fractions).for_each(|numbers| numbers.push(sheet));
             betas
                 .iter()
                 .zip(&mut beta_values)
-                .for_each(|(&column, values)| values.push(sheet.number(column)));
+                .for_each(|(&column, values)| values.push(number(sheet, column, has_model)));
             texts
                 .iter_mut()
                 .for_each(|(column, values)| values.extend(column.map(|column| sheet.text(column))));
@@ -142,11 +165,13 @@ pub fn read_book(
                 .find(|numbers| numbers.column == Some(amount))
                 .and_then(|numbers| numbers.values.last());
             amounts.push(last.copied().filter(|last| !last.is_nan()).unwrap_or(0.0));
+            unused.note(sheet, amounts[amounts.len() - 1]);
             sides.iter().for_each(|&column| check_side(sheet, column, amounts[amounts.len() - 1]));
         }
         more = sheet.advance();
     }
     totals.finish(sheet, &amounts);
+    unused.finish(sheet, Some(amount), &places.asked_for);
     if let Some(row) = texts[1].1.iter().position(String::is_empty) {
         sheet
             .notes
@@ -157,7 +182,12 @@ pub fn read_book(
 
     let (mut texts, mut betas) = (texts.into_iter().map(|column| column.1), beta_values.into_iter());
     let mut text = || texts.next().unwrap_or_default();
-    let [id, obligor, seniority, bucket, rating] = [(); 5].map(|()| text());
+    let [id, obligor, seniority, bucket, mut rating] = [(); 5].map(|()| text());
+    // Only the heading tells such a number from a grade of the bank's own.
+    rating
+        .iter_mut()
+        .filter(|cell| step.is_some() && cell.parse::<u8>().is_ok())
+        .for_each(|cell| cell.insert_str(0, "CQS"));
     let loadings = places.loadings.iter().zip(&mut betas);
     let loadings = loadings
         .map(|(loading, beta)| LoadingColumn { name: context.spelling(&loading.name), beta, factor: text() })
@@ -224,17 +254,22 @@ fn check_unit(sheet: &mut Sheet, column: usize, unit: &Unit) {
 }
 
 /// Refuses an unknown heading that looks like a column which has a default, and so would not be missed.
-fn check_lookalikes(sheet: &mut Sheet, label: Option<&str>) {
+fn check_lookalikes(sheet: &mut Sheet, asked_for: &[usize], has_model: bool) {
     const HINTS: [(&str, &[&str]); 4] = [
         ("maturity", &["matur", "tenor", "expir"]),
         ("lgd", &["recovery", "lossgiven"]),
         ("jump_to_default", &["jumpto"]),
         ("credit_risk_weight", &[]),
     ];
-    let has = |name: &str| sheet.headings.iter().any(|heading| heading.name == name);
-    let is_asked = |heading: &Heading| label.is_some_and(|label| crate::heading::same(label, &heading.text));
+    let has = |name: &str| {
+        sheet.headings.iter().any(|heading| heading.name == name) || (name == "lgd" && !has_model)
+    };
     let mut faults = Vec::new();
-    for heading in sheet.headings.iter().filter(|heading| heading.claim == Claim::None && !is_asked(heading))
+    for (_, heading) in sheet
+        .headings
+        .iter()
+        .enumerate()
+        .filter(|(column, heading)| heading.claim == Claim::None && !asked_for.contains(column))
     {
         let key = words(&heading.text).concat();
         let resembles = |(name, hints): &(&str, &[&str])| {
@@ -255,11 +290,12 @@ fn check_lookalikes(sheet: &mut Sheet, label: Option<&str>) {
 }
 
 /// The charges of earlier weeks, the oldest first. They are sorted by their dates, if they have any.
-pub fn read_history(sheet: &mut Sheet, calendar: Calendar, context: &Context) -> Vec<f64> {
+pub fn read_history(sheet: &mut Sheet, context: &Context) -> Vec<f64> {
     /// Holidays move a weekly run by a few days.
     const WEEK: std::ops::RangeInclusive<i64> = 3..=11;
     /// The charges that enter the average beside the latest.
     const COUNTED: usize = 11;
+    let calendar = context.calendar;
     let Some(column) = sheet.column("charge") else {
         sheet.lacks("a charge column", "name another heading with --column charge=HEADING");
         return Vec::new();

@@ -1,7 +1,8 @@
-//! The bytes of a file or of standard input.
+//! The bytes of a file or of standard input, or the columns of a table in memory.
 
 use crate::{Error, limits};
 use bytes::Bytes;
+use lossfold_api::v1::TableColumn;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -9,6 +10,8 @@ use std::path::Path;
 pub struct Input {
     pub(crate) name: String,
     pub(crate) bytes: Bytes,
+    /// In place of the bytes.
+    pub(crate) columns: Option<Vec<TableColumn>>,
 }
 
 /// What messages call the file at this path.
@@ -18,7 +21,11 @@ pub fn name_of(path: &Path) -> String {
 
 impl Input {
     pub fn new(name: &str, bytes: Vec<u8>) -> Self {
-        Self { name: name.to_owned(), bytes: bytes.into() }
+        Self { name: name.to_owned(), bytes: bytes.into(), columns: None }
+    }
+
+    pub fn of_columns(name: &str, columns: Vec<TableColumn>) -> Self {
+        Self { columns: Some(columns), ..Self::new(name, Vec::new()) }
     }
 
     /// The path `-` is standard input.
@@ -37,17 +44,14 @@ impl Input {
             ),
             Err(error) => format!("cannot open the file: {error}; check its path"),
         };
-        Err(Error { origin, faults: vec![fault] })
+        Err(Error::one(&origin, fault))
     }
 
     /// The whole file as text, which is UTF-8 unless a byte order mark says otherwise.
     pub fn text(self) -> Result<String, Error> {
         match encoding_rs::UTF_8.decode(&self.bytes) {
             (text, _, false) => Ok(text.into_owned()),
-            _ => Err(Error {
-                origin: self.name,
-                faults: vec!["the file is not UTF-8 text; save it as that".to_owned()],
-            }),
+            _ => Err(Error::one(&self.name, "the file is not UTF-8 text; save it as that".to_owned())),
         }
     }
 }

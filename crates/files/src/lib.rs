@@ -7,15 +7,17 @@
 //! This crate is internal to lossfold: its interface may change in any release.
 
 mod amounts;
+mod asides;
 mod book;
 mod counts;
 mod date;
 mod drc;
 mod heading;
 mod input;
-mod limits;
+pub mod limits;
 mod losses;
 mod maturity;
+mod meter;
 mod migration;
 mod notation;
 mod number;
@@ -28,20 +30,36 @@ mod tables;
 mod top;
 mod totals;
 mod unit;
+mod unused;
 
 pub use date::{Calendar, Date, DateOrder};
 pub use heading::Renaming;
 pub use input::{Input, name_of};
+pub use meter::Meter;
 pub use number::DecimalMark;
 pub use places::Labels;
-pub use reader::{Options, Reader, SheetChoice};
+pub use reader::{Checks, Options, Reader, Remarks, SheetChoice};
 pub use source::Encoding;
 
-/// What is wrong with a file. Each fault names its place, the value and the remedy.
+use lossfold_api::v1::Fault;
+
+/// What is wrong with a file. Each fault names its place, the value and the remedy. That of a cell has the cell's path
+/// in the message as its field, such as `pd[3]`.
 #[derive(Debug, thiserror::Error)]
-#[error("{origin}: {}", faults.join("; "))]
+#[error("{}", self.lines().collect::<Vec<_>>().join("; "))]
 pub struct Error {
     /// The file, or the flag.
     pub origin: String,
-    pub faults: Vec<String>,
+    pub faults: Vec<Fault>,
+}
+
+impl Error {
+    fn one(origin: &str, description: String) -> Self {
+        Self { origin: origin.to_owned(), faults: vec![Fault { field: String::new(), description }] }
+    }
+
+    /// Each fault after its origin.
+    pub fn lines(&self) -> impl Iterator<Item = String> {
+        self.faults.iter().map(|fault| remarks::about(&self.origin, &fault.description))
+    }
 }

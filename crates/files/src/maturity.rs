@@ -100,26 +100,20 @@ impl Maturities {
         self.years.push(years);
     }
 
+    /// A date before the day of the book gives years below 0, which the service judges.
     pub fn finish(mut self, sheet: &mut Sheet) -> Vec<f64> {
         self.first_date.into_iter().for_each(|fault| sheet.faults.add(fault));
-        let (dates, is_sure) = (self.dates.finish(sheet), sheet.faults.is_empty());
-        let Some(as_of) = self.calendar.as_of.filter(|_| is_sure) else { return self.years };
+        let dates = self.dates.finish(sheet);
+        let Some(as_of) = self.calendar.as_of else { return self.years };
         for (row, date) in dates {
-            self.years[row] = (date.days_since(as_of) as f64 / DAYS).min(LONGEST);
-            if date < as_of {
-                let (row, heading) = (row + 1, quoted(&sheet.headings[self.column].text));
-                sheet.faults.add(format_args!(
-                    "row {row}, column {}: {date} is before --as-of {as_of}; take out what has matured",
-                    heading.trim_matches('"')
-                ));
-            }
+            self.years[row] = (date.days_since(as_of) as f64 / DAYS).clamp(-LONGEST, LONGEST);
         }
         self.years
     }
 }
 
 /// The years of a text such as 6M, 5Y or perpetual.
-fn tenor(text: &str) -> Option<f64> {
+pub fn tenor(text: &str) -> Option<f64> {
     if !text.ends_with(|c: char| c.is_ascii_alphabetic()) {
         return None;
     }

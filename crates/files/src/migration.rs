@@ -8,6 +8,7 @@ use crate::sheet::Sheet;
 use crate::source::Row;
 use crate::unit::Unit;
 use lossfold_api::v1::{ForwardCurves, TransitionMatrix};
+use lossfold_vocabulary::Scale;
 
 /// Numbers with a label for each row and a heading for each column.
 #[derive(Default)]
@@ -41,6 +42,9 @@ fn read_grid(sheet: &mut Sheet, wanted: &str) -> Grid {
         grid.columns.push(name.to_owned());
     }
     sheet.id_column = Some(labels);
+    sheet.is_subheading = |sheet, text| {
+        Scale::rating_of(text).is_none() && !sheet.headings.iter().any(|heading| same(&heading.text, text))
+    };
     while sheet.advance() {
         if grid.rows.len() == limits::GRID_SIDE {
             sheet
@@ -66,16 +70,20 @@ pub fn read_transitions(sheet: &mut Sheet) -> TransitionMatrix {
     TransitionMatrix { ratings: rows.into_iter().map(spelt).collect(), states: columns, values }
 }
 
-/// The years in a heading such as 2, 0.5, 2y or Year 2.
+/// The years in a heading such as 2, 0.5, 2y, 6M or Year 2.
 fn years_in(heading: &str) -> Option<f64> {
     let lower = without_rate(heading).0.to_lowercase();
+    if let Some(months) = ["months", "month", "mo", "m"].iter().find_map(|word| lower.strip_suffix(word)) {
+        return months.trim().parse::<u16>().ok().map(|months| f64::from(months) / 12.0);
+    }
     let words = ["years", "year", "yrs", "yr", "y"];
     let bare =
         words.iter().find_map(|word| lower.strip_suffix(word).or(lower.strip_prefix(word))).unwrap_or(&lower);
     bare.trim().replace(',', ".").parse().ok().filter(|years: &f64| years.is_finite())
 }
 
-/// The headings of curves are the first row that has a term in every cell after its corner.
+/// The headings of curves are the first row that has a term in every cell after its corner, or that has no term and
+/// stands right above one.
 pub fn curves_likeness(rows: &[Row]) -> usize {
     let mut texts = rows[0]
         .texts()
@@ -84,12 +92,30 @@ pub fn curves_likeness(rows: &[Row]) -> usize {
         .peekable();
     let has_terms =
         texts.peek().is_some() && texts.all(|text| years_in(text).is_some() || text == "__index_level_0__");
-    if has_terms && rows.len() > 1 && rows[0].cells.len() > 1 { 2 } else { 0 }
+    let starts_term =
+        |row: &Row| row.texts().find(|text| !text.is_empty()).is_some_and(|text| years_in(text).is_some());
+    let names = rows[0].texts().filter(|text| !text.is_empty() && years_in(text).is_none()).count();
+    let below = rows
+        .get(1)
+        .filter(|row| starts_term(row))
+        .map(|row| row.texts().filter(|text| !text.is_empty()).count());
+    // Below a title, a row of terms is followed by a row that starts with a rating.
+    let is_turned = below.is_some_and(|below| (below - 1..=below).contains(&names) && below > 1)
+        && rows.get(2).is_none_or(starts_term);
+    if (has_terms || is_turned) && rows.len() > 1 && rows[0].cells.len() > 1 { 2 } else { 0 }
 }
 
-/// A table with the terms in its first row, and a rating in the first cell of each other.
+/// A table with the terms in its first row, and a rating in the first cell of each other, or the other way round.
 pub fn read_curves(sheet: &mut Sheet, states: &[String]) -> ForwardCurves {
-    let Grid { rows, columns, values } = read_grid(sheet, "terms in years");
+    let mut grid = read_grid(sheet, "terms in years");
+    let are_terms = |texts: &[String]| texts.iter().all(|text| years_in(text).is_some());
+    if !are_terms(&grid.columns) && are_terms(&grid.rows) {
+        let width = grid.columns.len();
+        let values =
+            (0..width).flat_map(|column| grid.values.iter().skip(column).step_by(width).copied()).collect();
+        grid = Grid { rows: grid.columns, columns: grid.rows, values };
+    }
+    let Grid { rows, columns, values } = grid;
     let term = |heading: &String| {
         years_in(heading).unwrap_or_else(|| {
             sheet

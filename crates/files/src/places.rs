@@ -1,7 +1,7 @@
 //! Where the columns of a book, or of trades, are in a sheet.
 
 use crate::book::Context;
-use crate::heading::{Claim, same};
+use crate::heading::same;
 use crate::number::Written;
 use crate::remarks::quoted;
 use crate::sheet::Sheet;
@@ -13,9 +13,10 @@ const RENAME: &str = "name another heading with --column";
 /// Which of the columns that are not the model's to read.
 #[derive(Clone, Copy)]
 pub enum Labels<'a> {
-    /// This one, if any. A book must have it, and trades may.
-    Only(Option<&'a str>),
-    All,
+    /// These. A book must have them, and trades may.
+    Only(&'a [&'a str]),
+    /// For a book that is stored, and so may meet any model: these, or else all.
+    Stored(Option<&'a [&'a str]>),
 }
 
 pub struct Loading {
@@ -45,8 +46,8 @@ pub struct Places {
     pub remove: Option<usize>,
     pub candidate: Option<usize>,
     trades: bool,
-    /// The label that the user asked for, whose heading therefore needs no second look.
-    asked_for: Option<usize>,
+    /// The labels that the user asked for, whose headings therefore need no second look.
+    pub asked_for: Vec<usize>,
 }
 
 impl Places {
@@ -57,16 +58,14 @@ impl Places {
         let [remove, candidate] =
             ["remove", "candidate"].map(|name| trades.then(|| sheet.column(name)).flatten());
         let lone_lgd = lgd.filter(|_| exposure.is_none());
-        if lone_lgd.and(loss).is_some() {
-            let remedy = "if it is the exposure, give its heading with --column exposure=HEADING";
-            sheet.notes.add(format_args!(
-                "the loss column is lost in full on default, and the LGD is not used; {remedy}"
-            ));
+        if let Some(lgd) = lone_lgd.filter(|_| loss.is_some()) {
+            let lgd = quoted(&sheet.headings[lgd].text);
+            sheet.warnings.add(format_args!("the loss column is lost in full on default, and the LGD is not used; give its heading with --column exposure=HEADING if it is the exposure, or --column label={lgd} if it is the loss"));
         }
         let (exposure, lgd) = exposure.zip(lgd).unzip();
         let migrates = !(states.is_empty() && context.states.is_empty());
         // A stored book may be given a transition matrix later.
-        let is_stored = matches!(labels, Labels::All);
+        let is_stored = matches!(labels, Labels::Stored(_));
         let rating = if pd.is_none() || migrates || is_stored { sheet.column("rating") } else { None };
         let [lgd_sd, lgd_rho] = ["lgd_sd", "lgd_rho"].map(|name| sheet.column(name));
         // One without PDs may be valued with curves then. In any other, these two are labels.
@@ -81,6 +80,9 @@ impl Places {
         if pd.or(rating).or(remove).is_none() {
             sheet.lacks("a pd or a rating column", &format!("{RENAME} pd=HEADING"));
         }
+        sheet.paths.extend(
+            states.iter().enumerate().map(|(place, state)| (state.1, format!("state_losses[{place}].loss"))),
+        );
         let loadings = loadings(sheet);
         let mut places = Self {
             id,
@@ -101,42 +103,68 @@ impl Places {
             remove,
             candidate,
             trades,
-            asked_for: None,
+            asked_for: Vec::new(),
         };
         match labels {
-            Labels::Only(label) => label.into_iter().for_each(|label| places.add_label(sheet, label)),
-            Labels::All => places.add_other_columns(sheet),
+            Labels::Only(labels) | Labels::Stored(Some(labels)) => {
+                labels.iter().for_each(|label| places.add_label(sheet, label))
+            }
+            Labels::Stored(None) => places.add_other_columns(sheet),
         }
         places
     }
 
-    /// Only the columns that say whose a position is and how that name moves, and one label.
-    pub fn of_names(sheet: &mut Sheet, label: Option<&str>) -> Self {
+    /// Only the columns that say whose a position is and how that name moves, and some labels.
+    pub fn of_names(sheet: &mut Sheet, labels: &[&str]) -> Self {
         let [id, obligor, rho] = ["id", "obligor", "rho"].map(|name| sheet.column(name));
         let mut places = Self { id, obligor, rho, loadings: loadings(sheet), ..Self::default() };
-        label.into_iter().for_each(|label| places.add_label(sheet, label));
+        labels.iter().for_each(|label| places.add_label(sheet, label));
         places
     }
 
     fn add_label(&mut self, sheet: &mut Sheet, label: &str) {
         let by_text: Vec<usize> =
             (0..sheet.headings.len()).filter(|&column| same(&sheet.headings[column].text, label)).collect();
-        self.asked_for = by_text.first().copied().or_else(|| sheet.column(label));
-        self.labels.extend(self.asked_for.map(|column| (label.to_owned(), column)));
+        let found = by_text.first().copied().or_else(|| sheet.column(label));
+        self.asked_for.extend(found);
+        self.labels.extend(found.map(|column| (label.to_owned(), column)));
         if by_text.len() > 1 {
             sheet.faults.add(format_args!("column {} is there twice; keep one", quoted(label)));
-        } else if self.asked_for.is_none() && !self.trades {
+        } else if found.is_none() && !self.trades {
             sheet.lacks(&format!("the column {} to group by", quoted(label)), "give --group-by one of them");
         }
     }
 
-    fn add_other_columns(&mut self, sheet: &mut Sheet) {
+    /// The columns in which the rows of one obligor must agree.
+    pub fn of_obligor(&self) -> Vec<usize> {
         let loadings = self.loadings.iter().flat_map(|loading| [Some(loading.beta), loading.factor]);
-        let plain =
-            [self.id, self.obligor, self.loss, self.exposure, self.lgd, self.pd, self.rating, self.rho];
-        let states = self.states.iter().map(|state| Some(state.1));
-        let further = [self.lgd_sd, self.lgd_rho, self.coupon, self.maturity].into_iter().chain(states);
-        let model: HashSet<usize> = plain.into_iter().chain(further).chain(loadings).flatten().collect();
+        [self.pd, self.rating, self.rho, self.lgd_rho].into_iter().chain(loadings).flatten().collect()
+    }
+
+    /// All but the labels.
+    pub fn of_model(&self) -> Vec<usize> {
+        let plain = [
+            self.id,
+            self.obligor,
+            self.loss,
+            self.exposure,
+            self.lgd,
+            self.lgd_sd,
+            self.coupon,
+            self.maturity,
+            self.remove,
+            self.candidate,
+        ];
+        plain
+            .into_iter()
+            .flatten()
+            .chain(self.states.iter().map(|state| state.1))
+            .chain(self.of_obligor())
+            .collect()
+    }
+
+    fn add_other_columns(&mut self, sheet: &mut Sheet) {
+        let model: HashSet<usize> = self.of_model().into_iter().collect();
         let mut names = HashSet::new();
         for (column, heading) in sheet.headings.iter().enumerate() {
             if !model.contains(&column) && !heading.text.is_empty() {
@@ -151,25 +179,23 @@ impl Places {
     }
 
     /// Refuses unknown headings that look like one whose absence would pass unnoticed, going by the cells of
-    /// the current row.
-    pub fn check_lookalikes(&self, sheet: &mut Sheet) {
-        for column in (0..sheet.headings.len()).filter(|&column| Some(column) != self.asked_for) {
+    /// the current row. Only the columns that are `needed` count.
+    pub fn check_lookalikes(&self, sheet: &mut Sheet, needed: impl Fn(&str) -> bool) {
+        for column in (0..sheet.headings.len()).filter(|column| !self.asked_for.contains(column)) {
             let (heading, cell) = (&sheet.headings[column], sheet.cell(column));
             let text = quoted(&heading.text);
             let meant = heading.resembles().filter(|&meant| match meant {
+                _ if !needed(meant) => false,
                 "obligor" => self.obligor.is_none(),
                 "factor_<kind>" => !self.loadings.is_empty(),
                 "remove" => self.trades && self.remove.is_none(),
                 "candidate" => self.trades && self.candidate.is_none(),
                 _ => cell.is_empty() || Written::new(cell).is_some(),
             });
-            let party = ["issuer", "counterparty", "borrower"].iter().any(|name| same(name, &heading.text));
             if let Some(meant) = meant {
                 sheet.faults.add(format_args!(
                     "column {text} looks like {meant} but is not spelt so; rename it, or give --column {meant}={text} to use it or --column label={text} to leave it out"
                 ));
-            } else if party && heading.claim == Claim::None && self.obligor.is_none() {
-                sheet.notes.add(format_args!("column {text} is only a label; give --column obligor={text} if rows that share it default together"));
             }
         }
     }
@@ -189,6 +215,7 @@ fn loadings(sheet: &mut Sheet) -> Vec<Loading> {
     for (column, heading) in sheet.headings.clone().iter().enumerate() {
         if let Some(name) = heading.member_of("beta") {
             if sheet.column(&heading.name) == Some(column) {
+                sheet.paths.insert(column, format!("loadings[{}].beta", loadings.len()));
                 loadings.push(Loading {
                     name: name.to_owned(),
                     beta: column,

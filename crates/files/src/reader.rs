@@ -5,13 +5,14 @@ use crate::date::Calendar;
 use crate::heading::{Heading, Renaming};
 use crate::notation::Notation;
 use crate::number::DecimalMark;
-use crate::remarks::quoted;
+use crate::remarks::{Listing, about, quoted};
 use crate::sheet::Sheet;
-use crate::source::{Encoding, Layout, Row, Source};
+use crate::source::{self, Encoding, Layout, Row, Source};
 use crate::top::{self, Likeness};
-use crate::{Error, Input, Labels, counts, drc, migration, tables};
+use crate::{Error, Input, Labels, Meter, counts, drc, migration, tables};
 use lossfold_api::v1::{
-    Book, CorrelationMatrix, CountColumn, DrcBook, ForwardCurves, RatingPd, Trades, TransitionMatrix,
+    Book, CorrelationMatrix, CountColumn, DrcBook, DrcTerms, Fault, ForwardCurves, RatingPd, Trades,
+    TransitionMatrix,
 };
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -46,6 +47,24 @@ pub struct Options {
     pub columns: Vec<Renaming>,
     pub decimal: Option<DecimalMark>,
     pub encoding: Option<Encoding>,
+    /// Makes each warning a fault.
+    pub strict: bool,
+}
+
+/// The service's checks of a book's values. Each gives faults whose fields are paths within the book.
+#[derive(Clone, Copy)]
+pub struct Checks {
+    pub book: fn(&Book) -> Vec<Fault>,
+    pub drc_book: fn(&DrcBook, &DrcTerms) -> Vec<Fault>,
+}
+
+/// What the user should know about the files, each line once.
+#[derive(Debug, Default)]
+pub struct Remarks {
+    /// How they were read.
+    pub notes: Vec<String>,
+    /// What they hold that would change a figure, and was not used.
+    pub warnings: Vec<String>,
 }
 
 pub struct Reader {
@@ -53,18 +72,34 @@ pub struct Reader {
     /// Those of the options that no file has had a use for yet.
     unused: Options,
     context: Context,
-    notes: Vec<String>,
+    checks: Checks,
+    meter: Meter,
+    remarks: Remarks,
 }
 
 impl Reader {
     pub fn new(options: Options) -> Self {
-        Self { unused: options.clone(), options, context: Context::default(), notes: Vec::new() }
+        let checks = Checks { book: |_| Vec::new(), drc_book: |_, _| Vec::new() };
+        let (context, meter, remarks) = Default::default();
+        Self { unused: options.clone(), options, context, checks, meter, remarks }
     }
 
-    /// For the maturities of a book's bonds.
-    pub fn with_calendar(mut self, calendar: Calendar) -> Self {
+    /// They are run on a book with cells that cannot be read, which the service would never see.
+    pub fn with_checks(self, checks: Checks) -> Self {
+        Self { checks, ..self }
+    }
+
+    pub fn with_meter(self, meter: Meter) -> Self {
+        Self { meter, ..self }
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.options.strict
+    }
+
+    /// For the dates of the files that follow.
+    pub fn set_calendar(&mut self, calendar: Calendar) {
         self.context.calendar = calendar;
-        self
     }
 
     /// Read this before the book, whose headings may then name the factors in any letter case.
@@ -101,35 +136,34 @@ impl Reader {
         self.read_columns(input, Some("ratings"), tables::read_ratings)
     }
 
-    /// The positions of a trading book, with the column `label`. A second book must have the first one's unit.
-    pub fn drc_book(
-        &mut self,
-        input: &Input,
-        label: Option<&str>,
-        calendar: Calendar,
-    ) -> Result<DrcBook, Error> {
-        let context = self.context.clone();
+    /// The positions of a trading book, with the columns `labels`. A second book must have the first one's unit.
+    pub fn drc_book(&mut self, input: &Input, labels: &[&str], terms: &DrcTerms) -> Result<DrcBook, Error> {
+        let (context, check) = (self.context.clone(), self.checks.drc_book);
+        let has_model = !terms.approach.starts_with("standardi");
         let (book, money) = self.read_headed(input, None, drc::heading, |sheet| {
-            drc::read_book(sheet, label, calendar, &context)
+            let (book, money) = drc::read_book(sheet, labels, has_model, &context);
+            sheet.faults.complete(|| check(&book, terms));
+            (book, money)
         })?;
         self.context.money = Some(money);
         Ok(book)
     }
 
     /// The charges of earlier weeks. Read this after the book, whose unit of money they must have.
-    pub fn history(&mut self, input: &Input, calendar: Calendar) -> Result<Vec<f64>, Error> {
+    pub fn history(&mut self, input: &Input) -> Result<Vec<f64>, Error> {
         let context = self.context.clone();
-        self.read_headed(input, Some("history"), drc::heading, |sheet| {
-            drc::read_history(sheet, calendar, &context)
-        })
+        self.read_headed(input, Some("history"), drc::heading, |sheet| drc::read_history(sheet, &context))
     }
 
     /// A second book must have the first one's unit of money.
     pub fn book(&mut self, input: &Input, labels: Labels) -> Result<Book, Error> {
-        let context = self.context.clone();
-        let (rows, money) =
-            self.read_columns(input, None, |sheet| book::read(sheet, labels, false, &context))?;
-        let book = rows.positions.unwrap_or_default();
+        let (context, check) = (self.context.clone(), self.checks.book);
+        let (book, money) = self.read_columns(input, None, |sheet| {
+            let (rows, money) = book::read(sheet, labels, false, &context);
+            let book = rows.positions.unwrap_or_default();
+            sheet.faults.complete(|| check(&book));
+            (book, money)
+        })?;
         self.context = Context {
             factors: book.loadings.iter().map(|column| column.name.clone()).collect(),
             money: Some(money),
@@ -140,10 +174,10 @@ impl Reader {
 
     /// Rows like a book's, with the optional columns `remove` and `candidate`. Read this after the book,
     /// whose unit of money the trades must have.
-    pub fn trades(&mut self, input: &Input, label: Option<&str>) -> Result<Trades, Error> {
+    pub fn trades(&mut self, input: &Input, labels: &[&str]) -> Result<Trades, Error> {
         let context = self.context.clone();
         self.read_columns(input, Some("what-if"), |sheet| {
-            book::read(sheet, Labels::Only(label), true, &context).0
+            book::read(sheet, Labels::Only(labels), true, &context).0
         })
     }
 
@@ -166,9 +200,9 @@ impl Reader {
         self.read(input, None, &renamings, &counts::likeness, |sheet| counts::read(sheet, only))
     }
 
-    /// What the user should know about how the files were read. An option that fitted no file is a fault,
+    /// An option that fitted no file is a fault,
     /// since the column that it was meant to replace may have been used.
-    pub fn finish(self) -> Result<Vec<String>, Error> {
+    pub fn finish(self) -> Result<Remarks, Error> {
         let (origin, fault) = match (self.unused.columns.first(), self.unused.sheets.first()) {
             (Some(column), _) => (
                 "--column",
@@ -178,9 +212,9 @@ impl Reader {
                 "--sheet",
                 format!("no file is left to have the sheet {}; name one sheet per file", quoted(&sheet.name)),
             ),
-            (None, None) => return Ok(self.notes),
+            (None, None) => return Ok(self.remarks),
         };
-        Err(Error { origin: origin.to_owned(), faults: vec![fault] })
+        Err(Error::one(origin, fault))
     }
 
     /// Reads a table whose columns are known by name.
@@ -222,43 +256,58 @@ impl Reader {
         read: impl Fn(&mut Sheet) -> T,
     ) -> Result<T, Error> {
         let refuse_all = |faults| Error { origin: input.name.clone(), faults };
-        let refuse = |fault| refuse_all(vec![fault]);
+        let refuse = |fault| Error::one(&input.name, fault);
+        let bytes = source::unpacked(&input.bytes, &self.meter).map_err(refuse)?;
         let choice = self.unused.sheets.iter().position(|sheet| sheet.flag == flag);
         let choice = choice.map(|at| self.unused.sheets.remove(at).name);
         // Of two workbooks in one role, the second has the first one's sheet unless another is named.
         let repeated =
-            self.options.sheets.iter().rfind(|sheet| sheet.flag == flag && input.bytes.starts_with(b"PK"));
+            self.options.sheets.iter().rfind(|sheet| sheet.flag == flag && bytes.starts_with(b"PK"));
         let choice = choice.or_else(|| Some(repeated?.name.clone()));
         let sheet_flag = format!("--sheet {}NAME", flag.map(|flag| format!("{flag}=")).unwrap_or_default());
-        let mut source = Source::open(&input.bytes, self.options.encoding, choice.as_deref(), &sheet_flag)
-            .map_err(refuse)?;
+        let mut source = match &input.columns {
+            Some(columns) => Source::Columns(columns),
+            None => Source::open(&bytes, self.options.encoding, choice.as_deref(), &sheet_flag, &self.meter)
+                .map_err(refuse)?,
+        };
         let top = top::find(&mut source, likeness, &sheet_flag).map_err(refuse)?;
         if let (Layout::Grid(index), sheets @ [_, _, ..]) = (top.layout, source.sheets()) {
-            self.notes.push(format!(
-                "{}: the sheet {} is read, for no other has such a table",
-                input.name,
-                quoted(&sheets[index])
-            ));
+            let note = format!("the sheet {} is read, for no other has such a table", quoted(&sheets[index]));
+            self.remarks.notes.push(about(&input.name, &note));
         }
-        let mut notation = Notation::new(self.options.decimal, top.layout == Layout::COMMAS);
+        let mut notation =
+            Notation::new(self.options.decimal, top.layout == Layout::COMMAS || top.is_in_memory);
         loop {
-            let mut sheet = Sheet::new(source.rows(top.layout).map_err(refuse)?, &top, renamings, notation)
-                .map_err(refuse)?;
+            let mut sheet =
+                Sheet::new(source.rows(top.layout).map_err(refuse)?, &top, renamings, notation, &self.meter)
+                    .map_err(refuse)?;
             let value = read(&mut sheet);
             if sheet.notation.guessed && sheet.notation.mark == Some(DecimalMark::Comma) {
                 notation = sheet.notation.settled();
                 continue;
             }
             sheet.finish();
+            if self.options.strict {
+                std::mem::take(&mut sheet.warnings)
+                    .finish("warnings")
+                    .into_iter()
+                    .for_each(|warning| sheet.faults.add(warning.description));
+            }
             if !sheet.faults.is_empty() {
-                return Err(refuse_all(sheet.faults.into_lines("faults")));
+                return Err(refuse_all(sheet.faults.finish("faults")));
             }
             let used = |column: &Renaming| {
                 !renamings.is_empty() && sheet.headings.iter().any(|heading| column.fits(&heading.text))
             };
             self.unused.columns.retain(|column| !used(column));
-            self.notes
-                .extend(sheet.notes.into_lines("notes").iter().map(|note| format!("{}: {note}", input.name)));
+            let add = |told: &mut Vec<String>, listing: Listing, kind: &str| {
+                for line in listing.finish(kind).iter().map(|remark| about(&input.name, &remark.description))
+                {
+                    told.extend((!told.contains(&line)).then_some(line));
+                }
+            };
+            add(&mut self.remarks.notes, sheet.notes, "notes");
+            add(&mut self.remarks.warnings, sheet.warnings, "warnings");
             return Ok(value);
         }
     }

@@ -1,6 +1,7 @@
 //! What the user is told about a file.
 
 use crate::limits;
+use lossfold_api::v1::Fault;
 use std::fmt::Display;
 
 /// A user's text inside a message: quoted, escaped and cut short.
@@ -17,17 +18,27 @@ pub fn listed<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
     format!("[{}{}]", shown.join(", "), if texts.next().is_some() { ", ..." } else { "" })
 }
 
+/// A remark after the name of its file, if that has one.
+pub fn about(origin: &str, remark: &str) -> String {
+    if origin.is_empty() { remark.to_owned() } else { format!("{origin}: {remark}") }
+}
+
 /// A list of messages that stops growing at the limit, and counts the rest.
 #[derive(Default)]
-pub struct Remarks {
-    listed: Vec<String>,
+pub struct Listing {
+    listed: Vec<Fault>,
     unlisted: usize,
 }
 
-impl Remarks {
+impl Listing {
     pub fn add(&mut self, remark: impl Display) {
+        self.add_at("", remark);
+    }
+
+    /// `field` is the path of a cell.
+    pub fn add_at(&mut self, field: impl Display, remark: impl Display) {
         if self.listed.len() < limits::LISTED {
-            self.listed.push(remark.to_string());
+            self.listed.push(Fault { field: field.to_string(), description: remark.to_string() });
         } else {
             self.unlisted += 1;
         }
@@ -37,9 +48,21 @@ impl Remarks {
         self.listed.is_empty()
     }
 
+    /// If some cells cannot be read and all else is well, adds what `check` finds in the other cells.
+    pub fn complete(&mut self, check: impl FnOnce() -> Vec<Fault>) {
+        if (1..limits::LISTED).contains(&self.listed.len())
+            && self.listed.iter().all(|fault| !fault.field.is_empty())
+        {
+            let mut found = check();
+            found.retain(|new| self.listed.iter().all(|known| known.field != new.field));
+            found.into_iter().for_each(|fault| self.add_at(fault.field, fault.description));
+        }
+    }
+
     /// `kind` names the messages in the plural.
-    pub fn into_lines(mut self, kind: &str) -> Vec<String> {
-        self.listed.extend((self.unlisted > 0).then(|| format!("and {} more {kind}", self.unlisted)));
+    pub fn finish(mut self, kind: &str) -> Vec<Fault> {
+        let more = |count| Fault { field: String::new(), description: format!("and {count} more {kind}") };
+        self.listed.extend((self.unlisted > 0).then(|| more(self.unlisted)));
         self.listed
     }
 }

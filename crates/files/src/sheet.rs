@@ -1,20 +1,27 @@
 //! A table as headings and rows of cells, with the faults found in them. Every kind of file is read
 //! through it.
 
+use crate::asides::{self, Aside};
 use crate::heading::{Claim, Heading, Renaming, same};
-use crate::limits;
 use crate::notation::{Notation, NumberColumn, Quantity};
 use crate::number::Written;
-use crate::remarks::{Remarks, listed, quoted};
+use crate::remarks::{Listing, listed, quoted};
 use crate::source::{Cell, Kind, Layout, Row, Rows};
 use crate::top::Top;
 use crate::unit::{Unit, rates_in};
+use crate::{Meter, limits};
+use std::collections::HashMap;
 use std::fmt::Display;
 use unicode_normalization::UnicodeNormalization;
 
 pub struct Sheet<'a> {
     rows: Box<dyn Rows<'a> + 'a>,
     layout: Layout,
+    is_in_memory: bool,
+    renamings: Vec<Renaming>,
+    meter: Meter,
+    /// The memory of the rows that the meter has not been told of.
+    unmetered: usize,
     titles: Vec<Row<'a>>,
     pub headings: Vec<Heading>,
     /// The row of units, if there is one.
@@ -33,8 +40,14 @@ pub struct Sheet<'a> {
     pub notation: Notation,
     /// The first number that only the decimal mark can settle.
     doubt: Option<String>,
-    pub faults: Remarks,
-    pub notes: Remarks,
+    /// Whether a row with one text and nothing else is a subheading.
+    pub is_subheading: fn(&Sheet, &str) -> bool,
+    /// The paths in the message of those columns that have another name there.
+    pub paths: HashMap<usize, String>,
+    pub faults: Listing,
+    /// What would have changed the figure, had it been meant so.
+    pub warnings: Listing,
+    pub notes: Listing,
 }
 
 impl<'a> Sheet<'a> {
@@ -43,15 +56,20 @@ impl<'a> Sheet<'a> {
         top: &Top,
         renamings: &[Renaming],
         notation: Notation,
+        meter: &Meter,
     ) -> Result<Self, String> {
         let (mut titles, mut row) = (Vec::new(), Row::default());
         while titles.len() <= top.titles && rows.next(&mut row)? {
-            titles.extend((!row.is_empty()).then(|| row.clone()));
+            titles.extend((top.is_in_memory || !row.is_empty()).then(|| row.clone()));
         }
         let header = titles.pop().unwrap_or_default();
         Ok(Self {
             rows,
             layout: top.layout,
+            is_in_memory: top.is_in_memory,
+            renamings: renamings.to_vec(),
+            meter: meter.clone(),
+            unmetered: 0,
             titles,
             units: Vec::new(),
             margin: top.margin,
@@ -63,8 +81,11 @@ impl<'a> Sheet<'a> {
             count: 0,
             notation,
             doubt: None,
-            faults: Remarks::default(),
-            notes: Remarks::default(),
+            is_subheading: |_, _| false,
+            paths: HashMap::new(),
+            faults: Listing::default(),
+            warnings: Listing::default(),
+            notes: Listing::default(),
         })
     }
 
@@ -95,6 +116,14 @@ impl<'a> Sheet<'a> {
     /// Reports that something is missing, with the headings that there are.
     pub fn lacks(&mut self, what: &str, remedy: &str) {
         let (line, found) = (self.row.line, listed(self.headings.iter().map(|heading| &*heading.text)));
+        // The flag that the remedy asks for may have been given, with a heading that the file lacks.
+        let is_in_vain = |renaming: &&Renaming| {
+            remedy.contains(&format!("--column {}=", renaming.name))
+                && !self.headings.iter().any(|heading| renaming.fits(&heading.text))
+        };
+        let remedy = self.renamings.iter().find(is_in_vain).map_or(remedy.to_owned(), |renaming| {
+            format!("none is spelt {}, which was given for {}", quoted(&renaming.heading), renaming.name)
+        });
         self.faults
             .add(format_args!("the file needs {what}, and line {line} has the headings {found}; {remedy}"));
     }
@@ -122,11 +151,25 @@ impl<'a> Sheet<'a> {
         self.rows.left(self.width).min(limits::ROWS)
     }
 
-    /// Moves to the next row of data. Empty rows, a row of units and repeated headings are passed over.
+    /// Moves to the next row of data. Empty rows, a row of units, repeated headings and asides are passed over.
     pub fn advance(&mut self) -> bool {
+        let (mut is_apart, mut line) = (false, self.row.line);
         loop {
-            match self.rows.next(&mut self.row) {
-                Ok(true) if self.row.is_empty() || self.repeats_headings() => {}
+            let more = self.rows.next(&mut self.row).and_then(|more| self.meter_row().map(|()| more));
+            // A workbook has no rows where a text file has empty ones.
+            is_apart |=
+                self.is_saved_grid() && self.row.line > std::mem::replace(&mut line, self.row.line) + 1;
+            match more {
+                Ok(true) if self.row.is_empty() => {
+                    is_apart = true;
+                    if self.is_in_memory {
+                        self.warnings.add(format_args!(
+                            "the row after row {} is empty, and is neither read nor counted",
+                            self.count
+                        ));
+                    }
+                }
+                Ok(true) if self.repeats_headings() || self.is_aside(is_apart) => {}
                 Ok(true) if self.count == limits::ROWS => {
                     self.faults.add(format_args!(
                         "the file has more than the limit of {} rows; split it",
@@ -149,6 +192,36 @@ impl<'a> Sheet<'a> {
                 }
             }
         }
+    }
+
+    #[inline]
+    fn meter_row(&mut self) -> Result<(), String> {
+        /// What a cell takes beside its text, and the memory of which the meter is told at once.
+        const CELL_BYTES: usize = 48;
+        const STEP: usize = 1 << 18;
+        if self.meter.is_on() {
+            self.unmetered += self.row.texts().map(|text| text.len() + CELL_BYTES).sum::<usize>();
+            if self.unmetered >= STEP {
+                return self.meter.take(std::mem::take(&mut self.unmetered) as u64);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the row is a footnote or a subheading. The user is then told that it is left out.
+    #[inline]
+    fn is_aside(&mut self, is_apart: bool) -> bool {
+        let Some(aside) = asides::kind(&self.row, self.headings.len(), is_apart) else { return false };
+        let text = self.row.texts().find(|text| !text.is_empty()).unwrap_or_default();
+        let (line, shown) = (self.row.line, quoted(text));
+        match aside {
+            Aside::Footnote => self.notes.add(format_args!("line {line} ({shown}) has no numbers, and is left out")),
+            Aside::Subheading if (self.is_subheading)(self, text) => self.warnings.add(format_args!(
+                "line {line} holds nothing but {shown}, and is left out as a subheading; give it its numbers if it is a row of the table"
+            )),
+            Aside::Subheading => return false,
+        }
+        true
     }
 
     #[inline]
@@ -188,7 +261,7 @@ impl<'a> Sheet<'a> {
         let unit_in = |column| Unit::of(self.cell(column)).filter(|_| self.cell(column) != "000");
         let units = self.number_columns().map(|column| Some((column, unit_in(column)?)));
         let Some(units) = units.collect::<Option<Vec<_>>>() else { return false };
-        if units.iter().all(|(_, unit)| *unit == Unit::default()) {
+        if units.iter().all(|(_, unit)| *unit == Unit::default()) && !asides::is_rule(&self.row) {
             return false;
         }
         for (column, unit) in units {
@@ -219,8 +292,9 @@ impl<'a> Sheet<'a> {
         &self.row.cells[column].text
     }
 
-    pub fn is_grid(&self) -> bool {
-        matches!(self.layout, Layout::Grid(_))
+    /// Whether it is in a workbook or a Parquet file.
+    pub fn is_saved_grid(&self) -> bool {
+        matches!(self.layout, Layout::Grid(_)) && !self.is_in_memory
     }
 
     pub fn row(&self) -> &Row<'a> {
@@ -259,6 +333,16 @@ impl<'a> Sheet<'a> {
         plain.unwrap_or_else(|| self.dressed_number(column))
     }
 
+    /// For a column that no figure needs: a cell that is no number reads as NaN, and is no fault.
+    pub fn any_number(&mut self, column: usize) -> f64 {
+        let numbers = self.numbers[column].as_mut().expect("the column was declared to hold numbers");
+        let cell = &self.row.cells[column];
+        let value =
+            self.notation.read_plain(cell, numbers).or_else(|| self.notation.read(cell, numbers).ok());
+        self.notation.doubt = None;
+        value.unwrap_or(f64::NAN)
+    }
+
     #[cold]
     fn dressed_number(&mut self, column: usize) -> f64 {
         self.try_number(column).unwrap_or_else(|problem| {
@@ -269,7 +353,8 @@ impl<'a> Sheet<'a> {
 
     /// The current row, with its line if the row's number does not tell that.
     pub fn place(&self) -> String {
-        let line = (self.row.line != self.count + 1).then(|| format!("line {}", self.row.line));
+        let line = (self.row.line != self.count + 1 && !self.is_in_memory)
+            .then(|| format!("line {}", self.row.line));
         let id =
             self.id_column.and_then(|id| self.row.cells.get(id)).map(|id| format!("id {}", quoted(&id.text)));
         match line.into_iter().chain(id).collect::<Vec<_>>().join(", ") {
@@ -291,7 +376,12 @@ impl<'a> Sheet<'a> {
     }
 
     pub fn cell_fault(&mut self, column: usize, problem: impl Display) {
-        self.faults.add(self.at_cell(column, problem));
+        let (path, fault) =
+            (self.paths.get(&column).unwrap_or(&self.headings[column].name), self.at_cell(column, problem));
+        match self.count.checked_sub(1).filter(|_| !path.is_empty()) {
+            Some(row) => self.faults.add_at(format_args!("{path}[{row}]"), fault),
+            None => self.faults.add(fault),
+        }
     }
 
     /// Reports what only the whole file can show.

@@ -17,11 +17,16 @@ pub struct Top {
     pub titles: usize,
     /// The empty columns to the left of the table.
     pub margin: usize,
+    /// Whether it is the table of a caller, and no file.
+    pub is_in_memory: bool,
 }
 
 /// Of several sheets, only one may convince. If nothing does, this is the nearest thing, so that the refusal
 /// can show what was found. `sheet_flag` is the way to choose a sheet.
 pub fn find(source: &mut Source, likeness: Likeness, sheet_flag: &str) -> Result<Top, String> {
+    if let Source::Columns(_) = source {
+        return Ok(Top { layout: Layout::Grid(0), titles: 0, margin: 0, is_in_memory: true });
+    }
     let (mut candidates, mut first_fault) = (Vec::new(), None);
     for layout in source.layouts() {
         let (mut rows, mut row, mut top) = (source.rows(layout)?, Row::default(), Vec::new());
@@ -68,5 +73,5 @@ fn best_row(rows: &[Row], layout: Layout, likeness: Likeness) -> Option<((usize,
     let titles = convincing.or_else(|| (0..rows.len()).min_by_key(|&at| Reverse(rank(at))))?;
     let margin =
         rows[titles..].iter().filter_map(|row| row.texts().position(|text| !text.is_empty())).min()?;
-    Some((rank(titles), Top { layout, titles, margin }))
+    Some((rank(titles), Top { layout, titles, margin, is_in_memory: false }))
 }

@@ -80,7 +80,11 @@ pub fn steps(result: &DrcResult) -> Vec<Table> {
     let obligor = |obligor: &DrcObligor| {
         let amounts = [obligor.gross_long, obligor.gross_short].into_iter().chain(nets(obligor)).map(money);
         let names = [printable(&obligor.id), printable(&obligor.bucket)];
-        names.into_iter().chain(amounts).chain(obligor.risk_weight.map(percent)).collect()
+        names
+            .into_iter()
+            .chain(amounts)
+            .chain([obligor.risk_weight.map_or("several".to_owned(), percent)])
+            .collect()
     };
     let buckets = result.buckets.iter().map(|bucket| {
         let amounts =
@@ -188,7 +192,13 @@ pub fn by_group(result: &DrcResult) -> Option<Allocation> {
 pub fn by_obligor(result: &DrcResult) -> Option<Allocation> {
     let head = if is_internal(result) { "PD" } else { "Weight" };
     let rate = |obligor: &DrcObligor| {
-        Vec::from_iter(obligor.pd.map(|pd| fixed(100.0 * pd, 2) + "%").or(obligor.risk_weight.map(percent)))
+        vec![
+            obligor
+                .pd
+                .map(|pd| fixed(100.0 * pd, 2) + "%")
+                .or(obligor.risk_weight.map(percent))
+                .unwrap_or("several".to_owned()),
+        ]
     };
     allocation(
         result,

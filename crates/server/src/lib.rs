@@ -17,6 +17,7 @@ pub use config::Config;
 use lossfold_api::v1::book_service_server::BookServiceServer;
 use lossfold_api::v1::job_service_server::JobServiceServer;
 use lossfold_api::v1::risk_service_server::RiskServiceServer;
+use lossfold_api::v1::table_service_server::TableServiceServer;
 use lossfold_service::{Service, StoreError};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -88,6 +89,7 @@ pub async fn serve(
         .add_service(reflection().build_v1alpha().map_err(failed)?)
         .add_service(RiskServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(BookServiceServer::new(rpc.clone()).max_decoding_message_size(most))
+        .add_service(TableServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(JobServiceServer::new(rpc).max_decoding_message_size(most));
 
     let incoming = TcpIncoming::from(bind(config.listen, "gRPC").await?).with_nodelay(Some(true));

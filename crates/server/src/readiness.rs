@@ -5,9 +5,10 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 /// Each name that can be asked about, and whether it needs the store. The empty one is the whole server.
-const SERVICES: [(&str, bool); 4] = [
+const SERVICES: [(&str, bool); 5] = [
     ("", true),
     ("lossfold.v1.RiskService", false),
+    ("lossfold.v1.TableService", false),
     ("lossfold.v1.BookService", true),
     ("lossfold.v1.JobService", true),
 ];

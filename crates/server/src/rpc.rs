@@ -4,6 +4,7 @@ use lossfold_api::v1::book_service_server::BookService;
 use lossfold_api::v1::job_service_server::JobService;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_service_server::RiskService;
+use lossfold_api::v1::table_service_server::TableService;
 use lossfold_api::v1::*;
 use lossfold_service::{Call, Responses, Service};
 use std::sync::Arc;
@@ -181,5 +182,18 @@ impl JobService for Rpc {
     async fn cancel_job(&self, request: Request<CancelJobRequest>) -> Reply<CancelJobResponse> {
         let (call, CancelJobRequest { id }) = open(request)?;
         Ok(CancelJobResponse { job: Some(self.0.jobs.cancel(&call, &id).await?) }.into())
+    }
+}
+
+#[tonic::async_trait]
+impl TableService for Rpc {
+    type ReadTablesStream = Responses<ReadTablesResponse>;
+
+    async fn read_tables(
+        &self,
+        request: Request<Streaming<ReadTablesRequest>>,
+    ) -> Reply<Self::ReadTablesStream> {
+        let (call, parts) = open(request)?;
+        Ok(self.0.tables.read(&call, parts).await?.into())
     }
 }

@@ -14,6 +14,7 @@ mod queue;
 pub mod status;
 mod store;
 mod stream;
+mod tables;
 
 pub use books::Books;
 pub use compute::Compute;
@@ -21,6 +22,7 @@ pub use config::{Config, NatsConfig};
 pub use jobs::Jobs;
 pub use store::{ANNOTATION_BYTES, StoreError};
 pub use stream::Responses;
+pub use tables::{Tables, reader};
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -44,6 +46,7 @@ pub struct Service {
     pub compute: Arc<Compute>,
     pub books: Books,
     pub jobs: Jobs,
+    pub tables: Tables,
     store: Arc<dyn Store>,
 }
 
@@ -57,7 +60,8 @@ impl Service {
             memory: compute.memory().clone(),
             stored_bytes: config.stored_bytes,
         };
-        Ok(Self { compute, books, jobs: Jobs(store.clone()), store })
+        let tables = Tables { memory: compute.memory().clone() };
+        Ok(Self { compute, books, tables, jobs: Jobs(store.clone()), store })
     }
 
     pub fn start(&self) {

@@ -12,6 +12,7 @@ from . import _query
 from ._errors import Error, RiskWarning
 from ._frames import Library, frame
 from ._result import MEASURES, _column
+from ._tables import Reader
 from .v1 import aggregate_pb2
 from .v1.aggregate_pb2 import AggregateCredit, AggregateData
 from .v1.result_pb2 import PmfChunk, RiskEvent
@@ -52,14 +53,18 @@ def _texts(given: Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _book(name: str, keywords: Mapping[str, Any]) -> AggregateCredit:
+def _book(reader: Reader, name: str, keywords: Mapping[str, Any]) -> AggregateCredit:
     _query.check_keywords(keywords, ["book", *_query.RiskQuery.__annotations__])
     if "book" not in keywords:
         raise TypeError(f"the credit {name!r} has no 'book'; give a frame under that key")
-    return AggregateCredit(id=name, query=_query.message(keywords["book"], cast(_query.RiskQuery, keywords)))
+    return AggregateCredit(
+        id=name, query=_query.message(reader, keywords["book"], cast(_query.RiskQuery, keywords))
+    )
 
 
-def request(model: str | Mapping[str, str | float], keywords: AggregateQuery) -> ComputeAggregateRequest:
+def request(
+    reader: Reader, model: str | Mapping[str, str | float], keywords: AggregateQuery
+) -> ComputeAggregateRequest:
     if not isinstance(model, str):
         # A JSON string is a TOML string too, as long as no character is escaped as a surrogate pair.
         pairs = ([json.dumps(str(text), ensure_ascii=False) for text in pair] for pair in model.items())
@@ -73,7 +78,7 @@ def request(model: str | Mapping[str, str | float], keywords: AggregateQuery) ->
             AggregateData(id=name, values=np.ravel(np.asarray(values, np.float64)).tolist())
             for name, values in keywords.get("data", {}).items()
         ],
-        credit=[_book(name, book) for name, book in keywords.get("credit", {}).items()],
+        credit=[_book(reader, name, book) for name, book in keywords.get("credit", {}).items()],
         observations=_texts(observe),
         nodes=_texts(keywords.get("node", [])),
         confidences=np.ravel(keywords.get("confidence", [])).tolist(),

@@ -3,28 +3,28 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Required, TypedDict, cast
+from typing import Any, Literal, Required
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _query
 from ._errors import Error, InputError, RiskWarning
-from ._frames import Frame
+from ._tables import Reader, Reading, Table, Wanted, is_path
 from .v1 import calibration_pb2
 from .v1.result_pb2 import RiskEvent
 from .v1.risk_service_pb2 import CalibrateRequest
 
 
-class CalibrationQuery(TypedDict, total=False):
+class CalibrationQuery(Reading, total=False):
     """The keywords of `Client.calibrate`, which mean what they do in `Client.risk`."""
 
-    ratings: Mapping[str, float]
+    ratings: Mapping[str, float] | Table
     copula: str
     dof: float | None
-    transitions: Frame | None
+    transitions: Table | None
     rescale_transitions: bool
-    curves: Frame | None
+    curves: Table | None
     pd_scale: float | None
     priority: Literal["interactive", "batch"] | None
 
@@ -32,8 +32,8 @@ class CalibrationQuery(TypedDict, total=False):
 class CalibrationJobSpec(CalibrationQuery, _query.JobKeywords, total=False):
     """A calibration for `Client.submit_jobs`."""
 
-    book: Required[Frame]
-    losses: Required[ArrayLike]
+    book: Required[Table]
+    losses: Required[ArrayLike | Table]
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,23 @@ class CalibrationResult:
     message: calibration_pb2.CalibrationResult
 
 
-def request(book: Frame, losses: ArrayLike, keywords: Mapping[str, Any]) -> CalibrateRequest:
-    history, query = np.asarray(losses), cast(_query.RiskQuery, keywords)
+def request(reader: Reader, book: Table, losses: Any, query: Mapping[str, Any]) -> CalibrateRequest:
     if isinstance(book, str):
-        raise InputError("a calibration takes the rows of a book; give download_book(id) for a stored one")
-    if history.ndim != 1 or history.dtype.kind not in "iuf":
+        raise InputError(
+            "a calibration takes a frame or a pathlib.Path; give download_book(id) for a stored book"
+        )
+    of_model = _query.model_tables(query)
+    wanted = [*of_model, Wanted("BOOK", book, "query.book")]
+    if is_path(losses):
+        wanted.append(Wanted("LOSSES", losses, "query.losses"))
+    elif np.ndim(losses) != 1 or np.asarray(losses).dtype.kind not in "iuf":
         raise InputError("losses is not one list of numbers; give what the book lost in each period")
-    risk = _query.message(book, query)
-    asked = calibration_pb2.CalibrationQuery(book=risk.book, model=risk.model, losses=history.tolist())
+    read = reader.read(wanted, query)
+    asked = calibration_pb2.CalibrationQuery(
+        book=read[len(of_model)].book,
+        model=_query.model(query, read),
+        losses=read[-1].amounts if is_path(losses) else np.asarray(losses).tolist(),
+    )
     return CalibrateRequest(query=asked, priority=_query.priority(query))
 
 

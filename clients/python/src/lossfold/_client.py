@@ -1,5 +1,6 @@
 """The calls of the service."""
 
+import datetime
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,11 +15,12 @@ from ._charge import DrcResult, ExplainResult
 from ._counts import CountsFit, CountsProbability
 from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery
 from ._errors import Error, InputError, of_failure
-from ._frames import Frame, Library, frame, library_of
+from ._frames import Library, frame, library_of
 from ._local import LocalServer
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
 from ._result import RiskResult, assemble
+from ._tables import Reader, Reading, Table, Wanted
 from ._transport import File, Transport, open_channel
 from .v1 import book_service_pb2 as books
 from .v1 import counts_pb2, query_pb2, result_pb2
@@ -77,15 +79,14 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def risk(
-        self, book: Frame | str, *, timeout: float | None = None, **query: Unpack[RiskQuery]
-    ) -> RiskResult:
-        """The risk of a frame with the columns of a book, or of the stored book with this id.
+    def risk(self, book: Table, *, timeout: float | None = None, **query: Unpack[RiskQuery]) -> RiskResult:
+        """The risk of a book in a frame or at a `pathlib.Path`, or of the stored book with this id.
 
         After `timeout` seconds the call fails. With `time_limit` it returns the best answer so far.
         """
         _query.check_keywords(query, RiskQuery.__annotations__)
-        message, priority = _query.message(book, query), _query.priority(query)
+        reader = Reader(self._transport, timeout)
+        message, priority = _query.message(reader, book, query), _query.priority(query)
 
         def sketch() -> PmfChunk:
             rough = query_pb2.RiskQuery(pmf=True)
@@ -109,7 +110,7 @@ class Client:
             rough.tolerance = max(rough.tolerance, SKETCH_TOLERANCE)
             return self._compute(rough, False, priority, timeout)[1]
 
-        answer = self._compute(message, query.get("sensitivities", False), priority, timeout)
+        answer = self._compute(message, query.get("sensitivities", False), priority, reader.left())
         return RiskResult(answer, self._frames or library_of(book), sketch)
 
     def _compute(
@@ -120,32 +121,39 @@ class Client:
             self._events(rpc, getattr(risks, f"{rpc}Request")(query=query, priority=priority), timeout)
         )
 
-    def drc(self, positions: Frame, *, timeout: float | None = None, **query: Unpack[DrcQuery]) -> DrcResult:
-        """The default risk charge of a frame with the columns of a trading book."""
+    def drc(self, positions: Table, *, timeout: float | None = None, **query: Unpack[DrcQuery]) -> DrcResult:
+        """The default risk charge of a trading book in a frame or a file."""
         _query.check_keywords(query, DrcQuery.__annotations__)
-        events = self._events("ComputeDefaultRiskCharge", _drc.drc_request(positions, query), timeout)
+        reader = Reader(self._transport, timeout)
+        events = self._events(
+            "ComputeDefaultRiskCharge", _drc.drc_request(reader, positions, query), reader.left()
+        )
         return _charge.charge(events, self._frames or library_of(positions))
 
     def explain(
-        self, before: Frame, after: Frame, *, timeout: float | None = None, **query: Unpack[ExplainQuery]
+        self, before: Table, after: Table, *, timeout: float | None = None, **query: Unpack[ExplainQuery]
     ) -> ExplainResult:
         """Why a measure moved between two books, or with an `approach` the charge between two trading books."""
         _query.check_keywords(query, ExplainQuery.__annotations__)
-        events = self._events("ExplainChange", _drc.explain_request(before, after, query), timeout)
+        reader = Reader(self._transport, timeout)
+        events = self._events(
+            "ExplainChange", _drc.explain_request(reader, before, after, query), reader.left()
+        )
         return _charge.explanation(events, self._frames or library_of(after))
 
     def calibrate(
         self,
-        book: Frame,
-        losses: ArrayLike,
+        book: Table,
+        losses: ArrayLike | File,
         *,
         timeout: float | None = None,
         **query: Unpack[CalibrationQuery],
     ) -> CalibrationResult:
         """Estimates one `rho` for all names from what the book lost in each period."""
         _query.check_keywords(query, CalibrationQuery.__annotations__)
+        reader = Reader(self._transport, timeout)
         return _calibration.answer(
-            self._events("Calibrate", _calibration.request(book, losses, query), timeout)
+            self._events("Calibrate", _calibration.request(reader, book, losses, query), reader.left())
         )
 
     def aggregate(
@@ -157,7 +165,8 @@ class Client:
     ) -> AggregateResult:
         """The law of each node of a model, which is the text of its TOML or an expression for each node."""
         _query.check_keywords(query, AggregateQuery.__annotations__)
-        events = self._events("ComputeAggregate", _aggregate.request(model, query), timeout)
+        reader = Reader(self._transport, timeout)
+        events = self._events("ComputeAggregate", _aggregate.request(reader, model, query), reader.left())
         return AggregateResult(events, self._frames or library_of(None))
 
     def counts_probability(
@@ -197,24 +206,29 @@ class Client:
 
     def counts_fit(
         self,
-        counts: Frame,
+        counts: Table,
         *,
         copula: str | Sequence[str] = (),
         pairwise: bool = False,
         theta: float | None = None,
         rho: ArrayLike | None = None,
         timeout: float | None = None,
+        **reading: Unpack[Reading],
     ) -> CountsFit:
         """Fits Poisson means to every column, and then each copula, or all four. A `theta` or `rho` is held."""
+        _query.check_keywords(reading, Reading.__annotations__)
+        reader = Reader(self._transport, timeout)
         query = counts_pb2.CountsFitQuery(
-            columns=_counts.columns(counts),
+            columns=reader.read([Wanted("COUNTS", counts, "query")], reading)[0].counts,
             copulas=[copula] if isinstance(copula, str) else copula,
             pairwise=pairwise,
             theta=theta,
             rho=_counts.numbers(rho),
         )
         request = risks.FitCountsRequest(query=query)
-        return _counts.fit(self._events("FitCounts", request, timeout), self._frames or library_of(counts))
+        return _counts.fit(
+            self._events("FitCounts", request, reader.left()), self._frames or library_of(counts)
+        )
 
     def _events(self, rpc: str, request: Any, timeout: float | None) -> list[RiskEvent]:
         def call(left: float | None) -> list[RiskEvent]:
@@ -225,9 +239,20 @@ class Client:
 
         return self._transport.retrying(call, timeout)
 
-    def upload_book(self, book: Frame, *, labels: Sequence[str] = ()) -> StoredBook:
+    def upload_book(
+        self,
+        book: Table,
+        *,
+        labels: Sequence[str] = (),
+        as_of: datetime.date | None = None,
+        **reading: Unpack[Reading],
+    ) -> StoredBook:
         """Stores the columns of the model, and of the others the `labels`, for `group_by`."""
-        message = _books.book(book, [labels] if isinstance(labels, str) else labels)
+        _query.check_keywords(reading, Reading.__annotations__)
+        wanted = Wanted(
+            "STORED_BOOK", book, "query.book", [labels] if isinstance(labels, str) else labels, as_of
+        )
+        message = Reader(self._transport).read([wanted], reading)[0].book
         requests = [books.UploadBookRequest(rows=chunk) for chunk in _books.chunks(message)]
         requests.append(books.UploadBookRequest(row_count=_books.row_count(message)))
         return _records.stored_book(
@@ -271,7 +296,7 @@ class Client:
         messages: dict[int, jobs.JobSpec] = {}
         for place, spec in enumerate(specs):
             try:
-                messages[place] = _job_spec(spec)
+                messages[place] = _job_spec(Reader(self._transport), spec)
             except InputError as error:
                 outcomes[place] = error
         if messages:
@@ -339,26 +364,26 @@ class Client:
         return _records.job(self._transport.call("JobService/CancelJob", request, jobs.CancelJobResponse).job)
 
 
-def _job_spec(spec: Mapping[str, Any]) -> jobs.JobSpec:
+def _job_spec(reader: Reader, spec: Mapping[str, Any]) -> jobs.JobSpec:
     # With an id of its own, no job is stored twice by a second try.
     message = jobs.JobSpec(
         request_id=spec.get("request_id") or str(uuid.uuid4()), annotations=spec.get("annotations")
     )
     if "positions" in spec:
         _query.check_keywords(spec, DrcJobSpec.__annotations__)
-        message.drc.CopyFrom(_drc.drc_request(spec["positions"], spec))
+        message.drc.CopyFrom(_drc.drc_request(reader, spec["positions"], spec))
     elif "losses" in spec:
         _query.check_keywords(spec, CalibrationJobSpec.__annotations__)
-        message.calibration.CopyFrom(_calibration.request(spec["book"], spec["losses"], spec))
+        message.calibration.CopyFrom(_calibration.request(reader, spec["book"], spec["losses"], spec))
     elif "model" in spec:
         _query.check_keywords(spec, AggregateJobSpec.__annotations__)
-        message.aggregate.CopyFrom(_aggregate.request(spec["model"], cast(AggregateQuery, spec)))
+        message.aggregate.CopyFrom(_aggregate.request(reader, spec["model"], cast(AggregateQuery, spec)))
     elif "before" in spec:
         _query.check_keywords(spec, ExplainJobSpec.__annotations__)
-        message.explanation.CopyFrom(_drc.explain_request(spec["before"], spec["after"], spec))
+        message.explanation.CopyFrom(_drc.explain_request(reader, spec["before"], spec["after"], spec))
     else:
         _query.check_keywords(spec, RiskJobSpec.__annotations__)
         work = message.sensitivities if spec.get("sensitivities") else message.loss_distribution
-        work.query.CopyFrom(_query.message(spec["book"], cast(RiskQuery, spec)))
+        work.query.CopyFrom(_query.message(reader, spec["book"], cast(RiskQuery, spec)))
         work.priority = _query.priority(spec)
     return message

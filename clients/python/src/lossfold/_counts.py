@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import Error, Fault, RiskWarning, refusal
-from ._frames import LISTED, Array, Columns, Frame, Library, frame
+from ._frames import Array, Library, frame
 from ._result import _column
 from .v1 import counts_pb2
 from .v1.result_pb2 import RiskEvent
@@ -70,27 +70,6 @@ def whole(values: ArrayLike, field: str) -> list[int]:
             Fault(f"query.{field}", f"{field} has {given[wrong[0]]:g}; give a whole number from 0 up")
         )
     return [int(value) for value in given]
-
-
-def columns(source: Frame) -> list[counts_pb2.CountColumn]:
-    """Every column is a count. A pandas index is not."""
-    native: Any = source
-    table = Columns(
-        native.reset_index(drop=True) if hasattr(native, "reset_index") else native, "query.columns"
-    )
-    found = []
-    for place, (name, heading) in enumerate(table.headings.items()):
-        table.field = f"query.columns[{place}]"
-        values = np.array(table.numbers(name, np.zeros(len(table.frame), np.bool_), "values"))
-        for row in _not_counts(values)[:LISTED]:
-            table.row_fault(
-                row, name, f"{values[row]:g} is not a count; give a whole number from 0 up", "values"
-            )
-        found.append((str(heading), values))
-    table.check()
-    return [
-        counts_pb2.CountColumn(id=name, values=values.astype(np.uint32).tolist()) for name, values in found
-    ]
 
 
 def _parts(events: Iterable[RiskEvent], kind: str) -> Sequence[Any]:

@@ -1,5 +1,6 @@
-"""Checked columns out of a pandas or Polars frame, and frames out of columns."""
+"""The columns of a pandas or Polars frame as the server reads them, and frames out of columns."""
 
+import datetime
 import importlib.util
 from collections.abc import Mapping
 from decimal import Decimal
@@ -16,8 +17,11 @@ from ._errors import Fault, refusal
 Frame: TypeAlias = IntoDataFrame
 Library: TypeAlias = Literal["pandas", "polars"]
 Array: TypeAlias = NDArray[np.float64]
+Column: TypeAlias = tuple[str, Array | list[str]]
+"""A heading with numbers, in which NaN is an empty cell, or with texts."""
 
-LISTED = 20
+# Beyond this a float does not hold every whole number, and an id would change.
+WHOLE = 2**53
 
 
 def library_of(source: object) -> Library:
@@ -44,84 +48,71 @@ def frame(columns: Mapping[str, Any], library: Library) -> Any:
     return nw.from_dict(native, backend=library).to_native()
 
 
-def text_of(value: object) -> str:
+def _text(value: object) -> str:
     """pandas turns whole numbers into floats where one is missing, and id 7.0 must still match id 7."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+    if isinstance(value, datetime.date):
+        return datetime.date.isoformat(value)
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-class Columns:
-    """A frame's columns by name in any letter case, with the faults found in them under the path `field`."""
-
-    def __init__(self, source: Frame, field: str) -> None:
-        self.field = field
-        self.faults: list[Fault] = []
-        native: Any = source
-        if nw.dependencies.is_pandas_dataframe(native):
-            levels = [name for name in native.index.names if name is not None and name not in native.columns]
-            native = native.reset_index(levels) if levels else native
-        try:
-            self.frame = nw.from_native(native, eager_only=True)
-        except (TypeError, ValueError) as error:
-            raise refusal(
-                Fault(
-                    field,
-                    f"give a pandas or Polars DataFrame with distinct columns, or a stored book's id: {error}",
-                )
-            ) from None
-        self.headings: dict[str, Any] = {}
-        for heading in self.frame.columns:
-            if self.headings.setdefault(str(heading).strip().lower(), heading) != heading:
-                self.fault(f"column {heading!r} is there twice; keep one")
-
-    def __contains__(self, name: str) -> bool:
-        return name.lower() in self.headings
-
-    def __getitem__(self, name: str) -> nw.Series[Any]:
-        column: nw.Series[Any] = self.frame.get_column(self.headings[name.lower()])
-        return column
-
-    def fault(self, description: str) -> None:
-        self.faults.append(Fault(self.field, description))
-
-    def row_fault(self, row: int, name: str, problem: str, path: str | None = None) -> None:
-        named = f" (id {text_of(self['id'].item(row))!r})" if "id" in self else ""
-        place = f"{self.field}.{path or name}[{row}]"
-        self.faults.append(Fault(place, f"row {row + 1}{named}, column {name}: {problem}"))
-
-    def check(self) -> None:
-        if self.faults:
-            raise refusal(*self.faults[:LISTED])
-
-    def missing(self, name: str) -> NDArray[np.bool_]:
-        column = self[name].fill_nan(None) if self[name].dtype.is_float() else self[name]
-        return np.asarray(column.is_null().to_numpy(), dtype=np.bool_)
-
-    def texts(self, name: str) -> list[str]:
-        """A missing value is the empty text."""
-        if name not in self:
-            return []
-        values = zip(self[name].to_list(), self.missing(name).tolist(), strict=True)
-        return ["" if missing else text_of(value) for value, missing in values]
-
-    def numbers(self, name: str, unread: NDArray[np.bool_], path: str | None = None) -> list[float]:
-        """The rows that are `unread` may be empty. Text is never parsed, for "1,234" has two readings."""
-        if name not in self:
-            return []
-        column, missing = self[name], self.missing(name)
-        for row in np.flatnonzero(missing & ~unread)[:LISTED].tolist():
-            self.row_fault(row, name, "the cell is empty; give a number", path)
-        values = np.zeros(len(missing))
-        present = column.filter((~missing).tolist()) if missing.any() else column
+def _cells(column: nw.Series[Any]) -> Array | list[str]:
+    missing = np.asarray(column.is_null().to_numpy(), dtype=np.bool_)
+    if column.dtype.is_numeric() and not missing.all():
+        present, numbers = column.drop_nulls(), np.full(len(missing), np.nan)
         if column.dtype == nw.Float32:
             # Printed, a single-precision 0.001 is 0.001 again, and not a little more.
-            values[~missing] = np.asarray(present.to_numpy(), np.float32).astype(str).astype(np.float64)
-        elif column.dtype.is_numeric():
-            values[~missing] = present.cast(nw.Float64).to_numpy()
+            numbers[~missing] = np.asarray(present.to_numpy(), np.float32).astype(str).astype(np.float64)
         else:
-            for row, value in zip(np.flatnonzero(~missing).tolist(), present.to_list(), strict=True):
-                if isinstance(value, Real | Decimal) and not isinstance(value, bool):
-                    values[row] = float(value)
-                elif len(self.faults) < LISTED:
-                    self.row_fault(row, name, f"{value!r:.60} is not a number; convert the column", path)
-        numbers: list[float] = values.tolist()
-        return numbers
+            numbers[~missing] = present.cast(nw.Float64).to_numpy()
+        if column.dtype.is_float() or np.nanmax(np.abs(numbers)) < WHOLE:
+            return numbers
+    values = list(zip(column.to_list(), missing.tolist(), strict=True))
+    if all(gap or _is_number(value) for value, gap in values):
+        return np.array([np.nan if gap else float(value) for value, gap in values])
+    return ["" if gap else _text(value) for value, gap in values]
+
+
+def _is_number(value: Any) -> bool:
+    is_real = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    return is_real and not (isinstance(value, int | Decimal) and abs(float(value)) >= WHOLE)
+
+
+def _opened(source: Frame, field: str, *, with_index: bool = True) -> nw.DataFrame[Any]:
+    native: Any = source
+    if with_index and nw.dependencies.is_pandas_dataframe(native):
+        levels = [name for name in native.index.names if name is not None and name not in native.columns]
+        native = native.reset_index(levels) if levels else native
+    try:
+        opened: nw.DataFrame[Any] = nw.from_native(native, eager_only=True)
+    except (TypeError, ValueError) as error:
+        remedy = "give a pandas or Polars DataFrame with distinct columns, a path, or a stored book's id"
+        raise refusal(Fault(field, f"{remedy}: {error}")) from None
+    return opened
+
+
+def _columns(opened: nw.DataFrame[Any]) -> list[Column]:
+    return [(_text(heading), _cells(opened.get_column(heading))) for heading in opened.columns]
+
+
+def columns(source: Frame, field: str, *, with_index: bool = True) -> list[Column]:
+    """A named pandas index counts as a column. `field` is the path of a fault."""
+    return _columns(_opened(source, field, with_index=with_index))
+
+
+def grid(source: Frame, field: str, *, square: bool = False) -> list[Column]:
+    """A matrix, with the names of its rows first: a first column of text, the index, or else the headings."""
+    opened = _opened(source, field)
+    found, index = _columns(opened), nw.maybe_get_index(opened)
+    if found and (isinstance(found[0][1], list) or (square and len(found) > len(opened))):
+        return found
+    if index is not None and list(index) != list(range(len(index))):
+        return [("", [_text(label) for label in index]), *found]
+    if found and len(opened) > len(found) or (found and not square and _names_rows(found)):
+        return found
+    return [("", [heading for heading, _ in found][: len(opened)]), *found]
+
+
+def _names_rows(found: list[Column]) -> bool:
+    """Chances and rates are not all whole numbers from 1 up, as terms and a bank's own grades are."""
+    first = np.asarray(found[0][1])
+    return len(first) > 1 and bool(np.all(np.diff(first) > 0) and first[-1] >= 2)

@@ -1,35 +1,37 @@
 """What can be asked about a book, and the request that asks it."""
 
+import datetime
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Required, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _books
 from ._errors import InputError
-from ._frames import Frame
+from ._tables import Reader, Reading, Table, Wanted
 from .v1 import query_pb2, risk_service_pb2
 from .v1.model_pb2 import Model
+from .v1.table_service_pb2 import ReadTablesResponse
 
 
-class RiskQuery(TypedDict, total=False):
+class RiskQuery(Reading, total=False):
     """The keywords of `Client.risk`. Each means what the flag of `lossfold risk` with its name means."""
 
     confidence: ArrayLike
     rho: float | None
-    factors: Frame | None
+    factors: Table | None
     repair_factors: bool
-    ratings: Mapping[str, float]
+    ratings: Mapping[str, float] | Table
     copula: str
     dof: float | None
     theta: float | None
-    transitions: Frame | None
+    transitions: Table | None
     rescale_transitions: bool
-    curves: Frame | None
+    curves: Table | None
     fix_factor: Mapping[str, float]
     pd_scale: float | None
-    what_if: Frame | None
+    what_if: Table | None
+    as_of: datetime.date | None
     contributions: bool
     group_by: str | None
     sensitivities: bool
@@ -59,7 +61,7 @@ class JobKeywords(TypedDict, total=False):
 class RiskJobSpec(RiskQuery, JobKeywords, total=False):
     """A book for `Client.submit_jobs`."""
 
-    book: Required[Frame | str]
+    book: Required[Table]
 
 
 # Their laws are their own, and not the model's.
@@ -92,29 +94,52 @@ def priority(query: Mapping[str, Any]) -> risk_service_pb2.Priority:
     return PRIORITIES[query.get("priority")]
 
 
-def model(query: Mapping[str, Any]) -> Model:
-    factors, transitions, curves = query.get("factors"), query.get("transitions"), query.get("curves")
-    return Model(
+def _is_mapping(ratings: Any) -> bool:
+    """A pandas Series is one too."""
+    return hasattr(ratings, "items") and not hasattr(ratings, "columns")
+
+
+def model_tables(query: Mapping[str, Any], field: str = "query.model") -> list[Wanted]:
+    """Those of the model's keywords that are tables, in the order in which they are read."""
+    given = [(name, query.get(name)) for name in ("factors", "ratings", "transitions", "curves")]
+    return [
+        Wanted(name.upper(), table, f"{field}.{name}")
+        for name, table in given
+        if table is not None and not (name == "ratings" and _is_mapping(table))
+    ]
+
+
+def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model:
+    """`read` has the model's tables, and may have others."""
+    ratings = query.get("ratings")
+    pairs = ratings.items() if ratings is not None and _is_mapping(ratings) else ()
+    message = Model(
         rho=query.get("rho"),
-        factors=None if factors is None else _books.matrix(factors),
         repair_factors=query.get("repair_factors", False),
-        ratings=[{"rating": str(rating), "pd": pd} for rating, pd in query.get("ratings", {}).items()],
+        ratings=[{"rating": str(rating), "pd": pd} for rating, pd in pairs],
         fixed_factors=[{"id": name, "value": value} for name, value in query.get("fix_factor", {}).items()],
         pd_scale=query.get("pd_scale"),
         copula=query.get("copula"),
         dof=query.get("dof"),
         theta=query.get("theta"),
-        transitions=None if transitions is None else _books.transitions(transitions),
         rescale_transitions=query.get("rescale_transitions", False),
-        curves=None if curves is None else _books.curves(curves),
+        strict=query.get("strict", False),
     )
+    for table in read:
+        message.MergeFrom(table.model)
+    return message
 
 
-def message(book: Frame | str, query: RiskQuery) -> query_pb2.RiskQuery:
+def message(reader: Reader, book: Table, query: RiskQuery) -> query_pb2.RiskQuery:
     """A text is the id of a stored book."""
-    group_by, what_if = query.get("group_by"), query.get("what_if")
-    labels = [group_by] if group_by else []
-    modelled = model(query)
+    group_by, what_if, as_of = query.get("group_by"), query.get("what_if"), query.get("as_of")
+    labels, wanted = [group_by] if group_by else [], model_tables(query)
+    if not isinstance(book, str):
+        wanted.append(Wanted("BOOK", book, "query.book", labels, as_of))
+    if what_if is not None:
+        wanted.append(Wanted("TRADES", what_if, "query.what_if.positions", labels, as_of))
+    read = reader.read(wanted, query)
+    by_kind = {one.kind: table for one, table in zip(wanted, read, strict=True)}
     same_names = (
         "contributions",
         "smoothing",
@@ -128,10 +153,10 @@ def message(book: Frame | str, query: RiskQuery) -> query_pb2.RiskQuery:
         "validate",
     )
     return query_pb2.RiskQuery(
-        book=None if isinstance(book, str) else _books.book(book, labels, modelled),
+        book=None if isinstance(book, str) else by_kind["BOOK"].book,
         book_id=book if isinstance(book, str) else None,
-        model=modelled,
-        what_if=None if what_if is None else _books.trades(what_if, labels, modelled),
+        model=model(query, read),
+        what_if=None if what_if is None else by_kind["TRADES"].trades,
         confidences=np.ravel(query.get("confidence", [])).tolist(),
         cdf_at=np.ravel(query.get("cdf_at", [])).tolist(),
         group_by=group_by,

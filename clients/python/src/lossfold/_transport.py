@@ -72,6 +72,17 @@ class Transport:
         finally:
             call.cancel()
 
+    def exchange(
+        self, method: str, requests: Iterable[Message], response: type[M], timeout: float | None
+    ) -> Iterator[M]:
+        """As `stream`, for a call that takes several requests."""
+        rpc = self.channel.stream_stream(f"/lossfold.v1.{method}", serialize, response.FromString)
+        call = rpc(iter(requests), timeout=timeout, metadata=self.metadata)
+        try:
+            yield from call
+        finally:
+            call.cancel()
+
     def retrying(
         self, attempt: Callable[[float | None], T], timeout: float | None = None, reconnect: bool = False
     ) -> T:

@@ -1,6 +1,7 @@
 //! The functions of the language.
 
 use super::compile::{Compiler, Value};
+use super::repeats::Source;
 use super::shape::HEAVY;
 use super::signature::{Domain, SIGNATURES};
 use super::{Id, Joint, Op, Operator};
@@ -97,7 +98,7 @@ impl<'a> Compiler<'a> {
                     None => Ok(self.graph.number(none)),
                 };
                 let (low, high) = (bound("min", f64::NEG_INFINITY)?, bound("max", f64::INFINITY)?);
-                let (scope, drawn) = self.redraw(of, &[])?;
+                let (scope, drawn) = self.redraw(of, None)?;
                 let id = self.graph.push(Op::Truncate(scope), vec![drawn, low, high]);
                 if self.graph[id].shape.low > self.graph[id].shape.high {
                     return Err((at, "no value lies between min and max; widen them".to_owned()));
@@ -266,7 +267,7 @@ impl<'a> Compiler<'a> {
                 format!("the count of a compound sum must be a whole number that is not negative; {remedy}"),
             ));
         }
-        let (scope, size_id) = self.redraw(size, &[count])?;
+        let (scope, size_id) = self.redraw(size, Some((count, count_id)))?;
         if self.graph[size_id].shape.tails[0] < HEAVY {
             let remedy = "sum the gains apart as positive sizes, and subtract that sum";
             return Err((
@@ -315,6 +316,9 @@ impl<'a> Compiler<'a> {
             self.listings.insert(known.clone(), Law::of_values(values));
         }
         let id = self.graph.push(Op::Listed(self.listings[&known].clone()), Vec::new());
+        if kind == "credit" && self.graph.scope == 0 {
+            self.repeats.note(&self.graph, Source::Credit(name.to_owned()), id);
+        }
         self.inexact.extend((error > 0.0).then_some((id, error)));
         Ok(id)
     }

@@ -1,5 +1,6 @@
 //! From the expressions of the nodes to operations.
 
+use super::repeats::{Repeats, Source};
 use super::{Graph, Id, Op, Operator, Scope};
 use crate::error::{Quoted, Violations, did_you_mean};
 use crate::language::Document;
@@ -54,6 +55,8 @@ pub struct Model {
     pub(crate) needs: Vec<Vec<usize>>,
     /// The operations that were computed elsewhere, each with its relative error.
     pub(crate) inexact: Vec<(Id, f64)>,
+    /// Where it may not say what its author means.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// A compound sum or a truncation whose size is being copied.
@@ -77,6 +80,7 @@ pub(super) struct Compiler<'a> {
     depth: usize,
     pub listings: HashMap<String, Law>,
     pub inexact: Vec<(Id, f64)>,
+    pub repeats: Repeats,
 }
 
 impl Model {
@@ -94,6 +98,7 @@ impl Model {
             depth: 0,
             listings: HashMap::new(),
             inexact: Vec::new(),
+            repeats: Repeats::default(),
         };
         let refuse =
             |node: usize, slip| Violations::one("model", document.describe(Some(&nodes[node]), slip));
@@ -114,7 +119,8 @@ impl Model {
                 }
             }
         }
-        Ok(Self { graph: compiler.graph, named, nodes, needs, inexact: compiler.inexact })
+        let warnings = compiler.repeats.warnings(&compiler.graph, &nodes);
+        Ok(Self { graph: compiler.graph, named, nodes, needs, inexact: compiler.inexact, warnings })
     }
 }
 
@@ -241,16 +247,34 @@ impl<'a> Compiler<'a> {
         seen.into_iter().filter(|node| node.1).map(|node| node.0).collect()
     }
 
-    /// A copy of `size` that is drawn afresh each time, with its scope.
-    pub fn redraw(&mut self, size: &'a Expression, beside: &[&'a Expression]) -> Result<(Scope, Id), Slip> {
-        let mut common = self.common_causes(&[&[size], beside].concat());
+    /// A copy of `size` that is drawn afresh each time, with its scope. For a compound sum, `count` is its count as it is
+    /// written and as an operation.
+    pub fn redraw(
+        &mut self,
+        size: &'a Expression,
+        count: Option<(&'a Expression, Id)>,
+    ) -> Result<(Scope, Id), Slip> {
+        let mut common =
+            self.common_causes(&Vec::from_iter([size].into_iter().chain(count.map(|count| count.0))));
         common.extend(self.redraws.last().into_iter().flat_map(|outer| &outer.common));
         self.scopes += 1;
         let scope = self.scopes;
         self.redraws.push(Redraw { scope, common, copies: HashMap::new() });
         self.graph.scope = scope;
         let id = self.number(size)?;
-        self.redraws.pop();
+        let Redraw { common, copies, .. } = self.redraws.pop().expect("it was pushed");
+        let is_random =
+            |node: &usize| matches!(copies[node], Value::Number(id) if self.graph.constant(id).is_none());
+        let mut drawn =
+            Vec::from_iter(copies.keys().copied().filter(|node| !common.contains(node) && is_random(node)));
+        drawn.sort_unstable();
+        for (node, (_, count)) in drawn.into_iter().filter_map(|node| Some((node, count?))) {
+            self.repeats.note(
+                &self.graph,
+                Source::Size { node: self.document.nodes[node].0.clone(), count },
+                id,
+            );
+        }
         self.graph.scope = self.redraws.last().map_or(0, |outer| outer.scope);
         Ok((scope, id))
     }

@@ -5,6 +5,7 @@ mod calls;
 mod compile;
 mod flatten;
 mod joint;
+mod repeats;
 pub mod shape;
 pub mod signature;
 

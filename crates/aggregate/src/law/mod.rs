@@ -373,6 +373,23 @@ impl Law {
         }
     }
 
+    /// The width of the cell or the lattice's step that x lies in. It is 0 for a closed form.
+    pub fn resolution(&self, x: f64) -> f64 {
+        match self {
+            Self::Total(total) => total.resolution(x),
+            Self::Table(table) => table.resolution(x),
+            Self::Piece(piece) => match (x - piece.shift) / piece.slope {
+                back if piece.low < back && back <= piece.high => {
+                    piece.slope.abs() * piece.of.resolution(back)
+                }
+                _ => 0.0,
+            },
+            Self::Mixture(parts) => parts.iter().map(|part| part.1.resolution(x)).fold(0.0, f64::max),
+            Self::Smeared(of, _) => of.resolution(x),
+            Self::Point(_) | Self::Family { .. } => 0.0,
+        }
+    }
+
     /// How far a lattice may have moved atoms near x.
     pub fn grain(&self, x: f64) -> f64 {
         match self {

@@ -121,6 +121,11 @@ impl Table {
         (first.low, held.next_back().unwrap_or(&first).high)
     }
 
+    pub fn resolution(&self, x: f64) -> f64 {
+        let cell = self.cells.get(self.cells.partition_point(|cell| cell.high < x));
+        cell.filter(|cell| cell.low <= x).map_or(0.0, |cell| cell.high - cell.low)
+    }
+
     pub fn ends(&self, x: f64) -> Ends {
         let at = self.cells.partition_point(|cell| cell.high <= x);
         match self.cells.get(at).filter(|cell| cell.low < x) {

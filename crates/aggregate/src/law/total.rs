@@ -512,6 +512,11 @@ impl Total {
         cells.map(|cell| (cell.low, cell.mass)).collect()
     }
 
+    pub fn resolution(&self, x: f64) -> f64 {
+        let is_outside = x < self.support.0 || x > self.support.1 || self.beyond_noise(x).is_some();
+        if is_outside { 0.0 } else { self.window(self.rung(x)).step }
+    }
+
     /// How far the lattice may have moved atoms near x.
     pub fn grain(&self, x: f64) -> f64 {
         let plan = self.plan();

@@ -52,8 +52,17 @@ impl Grid {
         };
         let median = quantile(0.5);
         let spread = (quantile(0.8) - quantile(0.2)).max(NARROWEST * median.abs()).max(1e-100);
-        let axis = match aim.logarithmic && shape.low == 0.0 && !shape.whole {
-            true => Axis { centre: 0.0, scale: (1e-12 * median).max(1e-100) },
+        // A divisor's values near zero are its quotient's tails, on whichever sides of zero it has values.
+        let at_zero = cells.partition_point(|cell| cell.middle() < 0.0);
+        let near_zero = masses[at_zero.saturating_sub(1)..cells.len().min(at_zero + 1)].iter().sum::<f64>();
+        let has_pole = aim.logarithmic && !shape.whole && shape.low <= 0.0 && shape.high >= 0.0;
+        let has_pole = has_pole
+            && (shape.low == 0.0 || old.centre == 0.0 && old.scale < 1e-9 * spread || near_zero > aim.idle);
+        let axis = match has_pole {
+            true => Axis {
+                centre: 0.0,
+                scale: (1e-12 * median.abs().max(if shape.low < 0.0 { spread } else { 0.0 })).max(1e-100),
+            },
             false => Axis { centre: median, scale: spread },
         };
 
@@ -69,7 +78,9 @@ impl Grid {
         };
         let verdict = |(at, (&span, &mass)): (usize, (&Span, &f64))| {
             // Its shares of the shortfall and of the variance, where those are finite.
-            let (distance, tail) = (distance(&span), below[at + 1].min(above[at]).max(aim.tail));
+            let from_zero = (below[at + usize::from(at >= at_zero)] - below[at_zero]).abs();
+            let tail = below[at + 1].min(above[at]).min(if has_pole { from_zero } else { 1.0 }).max(aim.tail);
+            let distance = distance(&span);
             let first = if order > 1.0 { distance / tail_reach / tail } else { 0.0 };
             let moments = mass * (first + if order > 2.0 { distance * distance / variance } else { 0.0 });
             // A cell over which the normal score leaps holds a peak, however narrow it is on the axis.

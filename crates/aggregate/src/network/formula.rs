@@ -402,7 +402,7 @@ impl<'a> Evaluator<'a> {
         /// The cells of one draw, which several multiply.
         const MOST_CELLS: [usize; limits::JOINED_DRAWS] = [4096, 128, 32];
         let depth = place.bound.len() + body.integrals();
-        let aim = Aim { cells: [24, 12, 8][depth], ..self.setting.aim };
+        let aim = Aim { cells: [24, 12, 8][depth], logarithmic: body.divides_by(draw), ..self.setting.aim };
         let grid = Grid::fitted(&[(1.0, law.clone())], shape, aim).halved(self.setting.level);
         if aim.cells << self.setting.level > MOST_CELLS[depth] && !grid.is_fixed() {
             return Err(Fault::TooLarge(format!("a draw within a loss needs {} cells", grid.cells.len())));
@@ -423,6 +423,16 @@ impl<'a> Evaluator<'a> {
 }
 
 impl Formula {
+    fn uses(&self, draw: usize) -> bool {
+        matches!(self.kind, Kind::Bound(own) if own == draw)
+            || self.operands.iter().any(|operand| operand.uses(draw))
+    }
+
+    fn divides_by(&self, draw: usize) -> bool {
+        (matches!(self.kind, Kind::Op(Op::Binary(Operator::Over))) && self.operands[1].uses(draw))
+            || self.operands.iter().any(|operand| operand.divides_by(draw))
+    }
+
     /// How many integrals lie inside each other in it.
     pub fn integrals(&self) -> usize {
         let inner = self.operands.iter().map(|operand| operand.integrals()).max().unwrap_or(0);

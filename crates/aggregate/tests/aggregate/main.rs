@@ -1,5 +1,6 @@
 //! The engine against closed forms, plain sums, simulation and Lin's tables.
 
+mod closed_forms;
 mod exact;
 mod published;
 mod refusals;

@@ -5,7 +5,7 @@ use super::input::{Model, Positions};
 use super::rows::{Heading, Rows};
 use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
-use foldhash::{HashMap, HashMapExt};
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use std::mem::take;
 
 pub(super) fn count_rows(positions: &Positions) -> Result<usize, Violations> {
@@ -146,7 +146,12 @@ pub(super) fn losses(positions: &mut Positions, rows: &mut Rows, warnings: &mut 
     }
 }
 
-pub(super) fn pds(positions: &mut Positions, model: &Model, rows: &mut Rows) -> Vec<f64> {
+pub(super) fn pds(
+    positions: &mut Positions,
+    model: &Model,
+    rows: &mut Rows,
+    warnings: &mut Vec<String>,
+) -> Vec<f64> {
     const REMEDY: &str = "give the probability of default as a fraction, such as 0.02, or for percentages head the column PD (%)";
     match (positions.pd.is_empty(), model.ratings.is_empty()) {
         (false, true) => {
@@ -157,7 +162,7 @@ pub(super) fn pds(positions: &mut Positions, model: &Model, rows: &mut Rows) -> 
             .faults
             .add("model.ratings", "the book has a pd column as well as a ratings table; leave one out"),
         (true, false) if !positions.rating.is_empty() => {
-            let mut table = HashMap::new();
+            let mut seen = HashSet::new();
             for (index, (rating, pd)) in model.ratings.iter().enumerate() {
                 let (field, shown) = (format!("model.ratings[{index}]"), Quoted(rating));
                 if !(0.0..=1.0).contains(pd) {
@@ -165,21 +170,30 @@ pub(super) fn pds(positions: &mut Positions, model: &Model, rows: &mut Rows) -> 
                         field,
                         format!("rating {shown} has pd {}, which is not from 0 to 1; {REMEDY}", Shown(*pd)),
                     );
-                } else if table.insert(rating, *pd).is_some() {
+                } else if !seen.insert(rating) {
                     rows.faults.add(field, format!("rating {shown} is listed twice; keep one"));
                 }
             }
-            let look_up = |(row, rating): (usize, &String)| {
-                table.get(rating).copied().unwrap_or_else(|| {
+            if seen.len() < model.ratings.len() {
+                return Vec::new();
+            }
+            let listed = Vec::from_iter(model.ratings.iter().map(|entry| entry.0.as_str()));
+            let pd = |(row, place): (usize, Option<usize>)| {
+                if place.is_none() {
+                    let rating = Quoted(&positions.rating[row]);
                     rows.fault(
                         row,
                         "rating",
-                        format_args!("{} has no pd in the ratings table; add it there", Quoted(rating)),
+                        format_args!("{rating} has no pd in the ratings table; add it there"),
                     );
-                    0.0
-                })
+                }
+                place.map_or(0.0, |place| model.ratings[place].1)
             };
-            return positions.rating.iter().enumerate().map(look_up).collect();
+            return super::ratings::places(&positions.rating, &listed, warnings)
+                .into_iter()
+                .enumerate()
+                .map(pd)
+                .collect();
         }
         (true, _) => rows
             .faults

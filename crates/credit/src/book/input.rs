@@ -71,6 +71,8 @@ pub struct Model {
     pub transitions: Option<TransitionMatrix>,
     pub rescale_transitions: bool,
     pub curves: Option<ForwardCurves>,
+    /// Refuses doubtful input, of which there would otherwise be a warning.
+    pub strict: bool,
 }
 
 #[derive(Clone, Debug, Default)]

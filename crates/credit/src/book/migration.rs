@@ -28,12 +28,13 @@ impl Migration {
     ) -> Result<Option<Self>, Violations> {
         check_columns(positions, model, rows.len)?;
         let Some(matrix) = &model.transitions else { return Ok(None) };
-        let transitions = Transitions::new(matrix, model.rescale_transitions, warnings)?;
+        let transitions = Transitions::new(matrix, model, warnings)?;
         if !positions.pd.is_empty() {
             warnings.push("The PDs come from the transition matrix. The pd column was not used.".to_owned());
         }
-        let home = |(row, rating): (usize, &String)| {
-            let state = transitions.index(rating).filter(|&state| !transitions.rows[state].is_empty());
+        let home = |(row, state): (usize, Option<usize>)| {
+            let (state, rating) =
+                (state.filter(|&state| !transitions.rows[state].is_empty()), &positions.rating[row]);
             if state.is_none() {
                 let problem = format_args!(
                     "{} has no row in the transition matrix; add one, or write a rating that has one",
@@ -43,7 +44,12 @@ impl Migration {
             }
             state.unwrap_or(transitions.default_state()) as u8
         };
-        let homes: Vec<u8> = positions.rating.iter().enumerate().map(home).collect();
+        let states = super::ratings::places(
+            &positions.rating,
+            &Vec::from_iter(transitions.states.iter().map(String::as_str)),
+            warnings,
+        );
+        let homes: Vec<u8> = states.into_iter().enumerate().map(home).collect();
         let losses = match &model.curves {
             Some(curves) => {
                 of_bonds(positions, &Curves::new(curves, &transitions)?, (&transitions, &homes), rows)
@@ -159,6 +165,7 @@ fn given(
     for (index, column) in positions.state_losses.iter().enumerate() {
         let (path, name) = (format!("state_losses[{index}].loss"), format!("loss_{}", column.state));
         let problem = match transitions.index(&column.state) {
+            None if transitions.withdrawn.contains(&column.state) => continue,
             None => "names no state of the transition matrix; spell it as the matrix does",
             Some(state) if std::mem::replace(&mut seen[state], true) => "is there twice; keep one",
             Some(state) => {
@@ -205,7 +212,12 @@ fn of_bonds(
         (0.0, 1.0),
         "give the yearly coupon as a fraction of the face, such as 0.06",
     );
-    rows.within(&positions.maturity, "maturity", (0.0, limits::MATURITY), "give the years from today");
+    rows.within(
+        &positions.maturity,
+        "maturity",
+        (0.0, limits::MATURITY),
+        "give the years from the day of the book, and take out what has matured",
+    );
     let of_row = |row: usize| {
         let (coupon, maturity) =
             (positions.coupon[row], positions.maturity[row].clamp(0.0, limits::MATURITY));

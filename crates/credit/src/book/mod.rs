@@ -3,14 +3,17 @@
 mod bonds;
 mod change;
 mod columns;
+pub mod doubts;
 mod factors;
 pub mod input;
 mod ladder;
 mod loadings;
 mod migration;
 mod own_factors;
+mod ratings;
 mod recovery;
 mod rows;
+mod states;
 mod trades;
 mod transitions;
 
@@ -72,6 +75,10 @@ impl Book {
         let mut book = Self::of_rows(&mut positions, model, Chosen::new(model)?, &mut rows)?;
         book.leads = columns::obligors(&positions.obligor, &book, &mut rows);
         book.scale_pds(model, &mut rows.faults);
+        let leads = positions.obligor.iter().enumerate().filter(|&(row, _)| book.lead(row) == row);
+        if let Some(doubt) = doubts::about_spellings(leads.map(|lead| lead.1.as_str())) {
+            doubts::raise(doubt, "book.obligor", model, &mut rows.faults, &mut book.warnings);
+        }
         rows.faults.check()?;
         // An LGD that is never drawn would only rule out the exact grid.
         let never = book.recoveries.iter_mut().zip(&book.pds).filter(|entry| *entry.1 == 0.0);
@@ -91,7 +98,10 @@ impl Book {
         let migration = Migration::new(positions, model, rows, &mut warnings)?;
         let (losses, pds) = match &migration {
             Some(migration) => migration.on_default(),
-            None => (columns::losses(positions, rows, &mut warnings), columns::pds(positions, model, rows)),
+            None => (
+                columns::losses(positions, rows, &mut warnings),
+                columns::pds(positions, model, rows, &mut warnings),
+            ),
         };
         rows.within(
             &positions.term,
@@ -137,7 +147,7 @@ impl Book {
         }
         recovery::read(positions, &mut rows, &mut Vec::new());
         if !pd.is_empty() || positions.rating.is_empty() {
-            columns::pds(&mut amounts, &Model::default(), &mut rows);
+            columns::pds(&mut amounts, &Model::default(), &mut rows, &mut Vec::new());
         }
         rows.faults.check()
     }
@@ -160,6 +170,11 @@ impl Book {
 
     pub fn position_count(&self) -> usize {
         self.losses.len()
+    }
+
+    /// After any scaling.
+    pub fn pds(&self) -> &[f64] {
+        &self.pds
     }
 
     /// A position's id, which is its row number if none was given.

@@ -2,10 +2,11 @@
 
 use super::input::{self, LabelColumn, Model, Positions};
 use super::rows::Rows;
-use super::{Book, Correlation, Pick, columns};
+use super::{Book, Correlation, Pick, columns, doubts};
 use crate::error::{Quoted, Violations};
 use crate::limits;
 use foldhash::{HashMap, HashSet};
+use lossfold_vocabulary::Spellings;
 use std::mem::take;
 
 /// Finds a book's rows by id and by obligor.
@@ -13,6 +14,7 @@ use std::mem::take;
 pub(super) struct Index {
     ids: HashMap<String, usize>,
     obligors: HashMap<String, Vec<usize>>,
+    spellings: Spellings,
 }
 
 impl Index {
@@ -21,7 +23,11 @@ impl Index {
         for row in (0..book.position_count()).filter(|&row| !book.obligor(row).is_empty()) {
             obligors.entry(book.obligor(row).to_owned()).or_default().push(row);
         }
-        Self { ids: book.ids.iter().cloned().zip(0..).collect(), obligors }
+        let mut spellings = Spellings::with_capacity(obligors.len());
+        for row in (0..book.position_count()).filter(|&row| book.lead(row) == row) {
+            spellings.add(book.obligor(row), row);
+        }
+        Self { ids: book.ids.iter().cloned().zip(0..).collect(), obligors, spellings }
     }
 }
 
@@ -117,6 +123,9 @@ impl Trades {
             change
         };
         let changes = by_candidate.into_iter().map(change).collect();
+        if let Some(doubt) = spelling_doubt(book, &obligors) {
+            doubts::raise(doubt, "book.obligor", model, &mut rows.faults, &mut traded.warnings);
+        }
         rows.faults.check()?;
         traded.ids = ids;
         Ok(Self { rows: traded, changes, are_candidates: !candidate.is_empty() })
@@ -125,6 +134,19 @@ impl Trades {
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         self.rows.warnings.iter().map(|warning| format!("In the trades: {warning}"))
     }
+}
+
+/// A trade on an obligor that the book spells otherwise would not net with it.
+fn spelling_doubt(book: &Book, obligors: &[String]) -> Option<String> {
+    let mut seen = HashSet::default();
+    let new = obligors
+        .iter()
+        .map(String::as_str)
+        .filter(|&name| book.rows_of(name).is_empty() && seen.insert(name));
+    let new: Vec<&str> = new.collect();
+    let in_book =
+        new.iter().filter_map(|&name| Some((book.obligor(book.index().spellings.find(name)?), name)));
+    doubts::about_pairs(in_book).or_else(|| doubts::about_spellings(new.iter().copied()))
 }
 
 fn count_rows(positions: &Positions, remove: &[bool], candidate: &[String]) -> Result<usize, Violations> {

@@ -1,12 +1,13 @@
 //! A checked transition matrix.
 
-use super::input::TransitionMatrix;
+use super::doubts;
+use super::input::{Model, TransitionMatrix};
+use super::states::States;
 use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
+use lossfold_vocabulary::Scale;
 
 const FIELD: &str = "model.transitions";
-/// What agencies call the names that they no longer rate.
-const WITHDRAWN: [&str; 5] = ["nr", "wr", "wd", "withdrawn", "not rated"];
 
 #[derive(Debug)]
 pub struct Transitions {
@@ -14,16 +15,18 @@ pub struct Transitions {
     pub states: Vec<String>,
     /// For each state, the chance of each state a year later. It is empty if the matrix has no such row.
     pub rows: Vec<Vec<f64>>,
+    /// The columns that were left out.
+    pub(super) withdrawn: Vec<String>,
 }
 
 impl Transitions {
     pub(super) fn new(
         input: &TransitionMatrix,
-        rescale: bool,
+        model: &Model,
         warnings: &mut Vec<String>,
     ) -> Result<Self, Violations> {
         let TransitionMatrix { ratings, states, values } = input;
-        check_shape(input)?;
+        let (starts, rescale) = (check_shape(input)?, model.rescale_transitions);
         let (count, mut faults) = (states.len(), Violations::default());
         for (index, &value) in values.iter().enumerate().filter(|entry| !(0.0..=101.0).contains(entry.1)) {
             let (from, to) = (Quoted(&ratings[index / count]), Quoted(&states[index % count]));
@@ -37,26 +40,31 @@ impl Transitions {
 
         let whole = if values.iter().sum::<f64>() > 10.0 * ratings.len() as f64 { 100.0 } else { 1.0 };
         let (allowed, mut rescaled) = (rounding(values, whole, count), Vec::new());
-        let mut rows = vec![Vec::new(); count];
-        rows[count - 1] = (0..count).map(|state| f64::from(u8::from(state == count - 1))).collect();
+        let order = States::new(input, &starts).order(rescale)?;
+        warnings.extend(order.warnings);
+        order.doubt.into_iter().for_each(|doubt| doubts::raise(doubt, FIELD, model, &mut faults, warnings));
+        let (last, columns) = (order.columns.len() - 1, order.columns);
+        let mut rows = vec![Vec::new(); columns.len()];
+        rows[last] = (0..=last).map(|state| f64::from(u8::from(state == last))).collect();
         for (index, (rating, row)) in ratings.iter().zip(values.chunks(count)).enumerate() {
+            let Some(state) = columns.iter().position(|&column| column == starts[index]) else { continue };
+            let row = Vec::from_iter(columns.iter().map(|&column| row[column]));
             let (field, sum) = (format!("{FIELD}.values[{}]", index * count), row.iter().sum::<f64>());
-            let state = states.iter().position(|state| state == rating).expect("the shape was checked");
             let shown = format!("{}{}", (sum / whole * 1e8).round() / 1e6, '%');
             if sum == 0.0 || ((sum / whole - 1.0).abs() > allowed && !rescale) {
-                let remedy = if sum == 0.0 {
+                let remedy = if sum == 0.0 || rescale {
                     ""
                 } else {
                     ", or scale it to 100% with --rescale-transitions (model.rescale_transitions)"
                 };
                 faults.add(field, format!("row {} adds up to {shown}; correct it{remedy}", Quoted(rating)));
-            } else if state == count - 1 && row[state] < sum * (1.0 - allowed) {
+            } else if state == last && row[state] < sum * (1.0 - allowed) {
                 let problem = format!(
-                    "names leave the last state, {}, so it is not default; list the states from best to default",
+                    "names leave the last state, {}, so it is not default; list the states in order from best to default",
                     Quoted(rating)
                 );
                 faults.add(field, problem);
-            } else if state < count - 1 {
+            } else if state < last {
                 rescaled.extend(
                     ((sum / whole - 1.0).abs() > allowed).then(|| format!("{} ({shown})", Quoted(rating))),
                 );
@@ -70,7 +78,11 @@ impl Transitions {
                 rescaled.join(", ")
             ));
         }
-        Ok(Self { states: states.clone(), rows })
+        let withdrawn = (0..count)
+            .filter(|column| !columns.contains(column))
+            .map(|column| states[column].clone())
+            .collect();
+        Ok(Self { states: columns.iter().map(|&column| states[column].clone()).collect(), rows, withdrawn })
     }
 
     pub fn default_state(&self) -> usize {
@@ -78,7 +90,7 @@ impl Transitions {
     }
 
     pub(super) fn index(&self, name: &str) -> Option<usize> {
-        self.states.iter().position(|state| state == name)
+        Scale::new(self.states.iter().map(String::as_str)).place(name)
     }
 }
 
@@ -93,7 +105,10 @@ fn rounding(values: &[f64], whole: f64, states: usize) -> f64 {
     (0.5 * unit * states as f64).clamp(LEAST, MOST) + 1e-12
 }
 
-fn check_shape(TransitionMatrix { ratings, states, values }: &TransitionMatrix) -> Result<(), Violations> {
+/// Returns the column of each row.
+fn check_shape(
+    TransitionMatrix { ratings, states, values }: &TransitionMatrix,
+) -> Result<Vec<usize>, Violations> {
     if !(2..=limits::STATES).contains(&states.len()) || !(1..=states.len()).contains(&ratings.len()) {
         let problem = format!(
             "the matrix has {} rows and {} states; give from 2 to {} states, and one row for each that a name starts in",
@@ -110,19 +125,21 @@ fn check_shape(TransitionMatrix { ratings, states, values }: &TransitionMatrix) 
             format!("the matrix needs {entries} entries, not {}; give them row by row", values.len()),
         );
     }
-    for (field, names) in [("states", states), ("ratings", ratings)] {
-        for (index, name) in names.iter().enumerate() {
-            let problem = if names[..index].contains(name) {
-                "is listed twice; keep one"
-            } else if WITHDRAWN.iter().any(|word| word.eq_ignore_ascii_case(name)) {
-                "stands for withdrawn ratings, which are no state; leave it out, and rescale the rows with --rescale-transitions (model.rescale_transitions)"
-            } else if !states.contains(name) {
-                "has a row but no column; give each rating a column"
-            } else {
-                continue;
-            };
-            faults.add(format!("{FIELD}.{field}[{index}]"), format!("{} {problem}", Quoted(name)));
-        }
+    let scale = Scale::new(states.iter().map(String::as_str));
+    let starts = Vec::from_iter(ratings.iter().map(|rating| scale.place(rating)));
+    for (index, state) in states.iter().enumerate().filter(|&(index, state)| states[..index].contains(state))
+    {
+        faults
+            .add(format!("{FIELD}.states[{index}]"), format!("{} is listed twice; keep one", Quoted(state)));
     }
-    faults.check()
+    faults.check()?;
+    for (index, (rating, start)) in ratings.iter().zip(&starts).enumerate() {
+        let problem = match start {
+            None => "has a row but no column; give each rating a column",
+            Some(_) if starts[..index].contains(start) => "is listed twice; keep one",
+            Some(_) => continue,
+        };
+        faults.add(format!("{FIELD}.ratings[{index}]"), format!("{} {problem}", Quoted(rating)));
+    }
+    faults.check().map(|()| starts.into_iter().flatten().collect())
 }

@@ -26,7 +26,7 @@ fn an_obligor_s_positions_lose_their_value_less_recovery_together() {
         obligor desk seniority notional value jump lgd  pd
         A       x    senior    100      98    _    0.45 0.01
         A       x    covered   100      98    _    _    0.01
-        A       x    senior    100      20    _    _    0.01
+        A       x    senior    100      20    _    0.75 0.01
         A       y    equity    50       50    _    0.6  0.01
         A       z    senior    _        _     -12  _    0.01");
     let losses = [43.0, 23.0, -5.0, 50.0, -12.0];
@@ -38,8 +38,9 @@ fn an_obligor_s_positions_lose_their_value_less_recovery_together() {
         &[61.0, 61.0, 50.0, 50.0, -12.0, 0.0],
     );
     let kinds = [Adjustment::LgdBySeniority, Adjustment::EquityToZero, Adjustment::FixedLgd];
-    assert_eq!(kinds.map(|kind| rows_with(&charge, kind)), [vec![1, 2], vec![3], vec![0, 1, 2]]);
+    assert_eq!(kinds.map(|kind| rows_with(&charge, kind)), [vec![1], vec![3], vec![0, 1, 2, 4]]);
     assert!(warns(&charge, "LGD of 3 positions is fixed") && warns(&charge, "two types"));
+    assert!(warns(&charge, "jump_to_default of 1 position is given"));
 }
 
 #[test]
@@ -226,4 +227,36 @@ fn a_maturity_mismatch_agrees_with_a_simulation_of_default_times() {
             &[charge.amount],
         );
     }
+}
+
+#[test]
+fn a_missing_lgd_lets_no_long_gain_and_follows_the_rules() {
+    let table = "
+        obligor seniority      notional value pd
+        A       senior         100      100   0.02
+        A       senior         400      40    0.02
+        A       senior         -400     -40   0.02
+        A       senior-secured 100      100   0.02
+        A       subordinated   100      100   0.02
+        A       covered        100      100   0.02";
+    let jumps = |rules| {
+        Ask::new(Approach::Internal, rules)
+            .of(table)
+            .positions
+            .into_iter()
+            .map(|position| position.jump_to_default)
+    };
+    assert_close(jumps(Rules::Basel), &[75.0, 0.0, 0.0, 75.0, 100.0, 25.0]);
+    assert_close(jumps(Rules::Eu), &[45.0, 0.0, 0.0, 25.0, 75.0, 11.25]);
+    let random = basel().of("seniority notional value lgd_sd pd\nsenior 400 40 0.1 1");
+    assert!(mean(&random).abs() < 1e-9 && random.amount > 0.0, "{}", mean(&random));
+}
+
+#[test]
+fn a_loading_of_zero_is_no_second_type_of_factor() {
+    let with = |beta: f64| {
+        basel()
+            .of(&format!("seniority jump pd beta_a beta_b\nequity 1 0.01 0.3 0.3\nequity 1 0.01 0.3 {beta}"))
+    };
+    assert!(warns(&with(0.0), "leaves 1 position with fewer") && with(0.1).warnings.is_empty());
 }

@@ -1,6 +1,7 @@
 //! Small books worked by hand, and seeded ones against plain methods.
 
 mod allocation;
+mod doubts;
 mod internal;
 mod refusals;
 mod standardised;
@@ -79,7 +80,7 @@ impl Ask {
     }
 
     fn try_of(&self, given: Positions) -> Result<Charge, Error> {
-        let book = Book::new(given)?;
+        let book = Book::new(given, &self.terms)?;
         let groups = book.groups("desk").ok();
         let question = Question {
             terms: self.terms,

@@ -11,14 +11,15 @@ fn each_fault_names_its_row_column_and_value() {
     let cases = [
         ("seniority", "mezz", "seniority", "\"mezz\" is not a seniority"),
         ("seniority", "tranche", "seniority", "\"tranche\" is a securitisation"),
-        ("bucket", "banks", "bucket", "\"banks\" is not a bucket"),
+        ("bucket", "retail", "bucket", "\"retail\" is not a bucket"),
         ("bucket", "Securitization", "bucket", "is a securitisation"),
         ("bucket", "sovereigns", "bucket", "sovereigns differs from corporates in row 1"),
         ("bucket", "_", "bucket", "empty"),
         ("instrument", "credit;RMBS", "instrument", "\"RMBS\" is a securitisation"),
         ("rating", "AAA(sf)", "rating", "is a securitisation"),
         ("rating", "BBX", "rating", "\"BBX\" is not a rating"),
-        ("rating", "BB+", "rating", "differs from \"BBB\""),
+        ("rating", "CQS1", "rating", "both AAA and AA"),
+        ("instrument", "Auto-ABS", "instrument", "is a securitisation"),
         // Both would be raised to the same floor.
         ("pd", "0.0002", "pd", "PD 0.0002 differs from the PD 0.0001 in row 1"),
         ("pd", "2", "pd", "2 is not a number from 0 to 1"),

@@ -72,6 +72,43 @@ fn a_short_offsets_only_longs_that_are_at_least_as_senior() {
 }
 
 #[test]
+fn secured_debt_ranks_above_unsecured_and_tier_two_above_tier_one() {
+    let charge = basel().of("
+        obligor seniority      jump bucket     rating
+        A       SNRFOR         75   corporates BBB
+        A       senior-secured -75  corporates BBB
+        B       senior-secured 75   corporates BBB
+        B       SNRFOR         -75  corporates BBB
+        C       AT1            10   corporates BBB
+        C       Tier2          -10  corporates BBB");
+    assert_close(nets(&charge), &[75.0, -75.0, 0.0, 0.0, 10.0, -10.0]);
+}
+
+#[test]
+fn an_obligor_nets_within_each_of_its_weights() {
+    let charge = Ask::new(Approach::Standardised, Rules::Eu).of("
+        obligor seniority jump bucket     rating weight
+        A       covered   25   corporates AAA    _
+        A       senior    75   corporates BBB    _
+        A       senior    -50  corporates CQS3   _
+        B       senior    75   sovereigns BBB    0
+        B       senior    75   sovereigns BBB    0.5");
+    assert_close([charge.amount], &[0.005 * 25.0 + 0.06 * 25.0 + 0.06 * 75.0]);
+    assert_close(nets(&charge), &[50.0, 0.0, 150.0, 0.0]);
+    assert_eq!(
+        (charge.obligors[0].risk_weight, rows_with(&charge, Adjustment::SeveralWeights).len()),
+        (None, 5)
+    );
+}
+
+#[test]
+fn defaulted_debt_past_its_maturity_counts_for_the_whole_year() {
+    let charge =
+        basel().of("seniority notional value maturity bucket rating\nsenior 100 40 -0.5 corporates D");
+    assert_eq!((charge.amount, rows_with(&charge, Adjustment::Overdue)), (15.0, vec![0]));
+}
+
+#[test]
 fn two_spellings_of_an_obligor_do_not_net_in_silence() {
     let charge = basel()
         .of("obligor seniority jump bucket rating\nOak senior 9 corporates A\nOAK senior -9 corporates A");

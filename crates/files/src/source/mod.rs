@@ -1,20 +1,27 @@
 //! The bytes of a file as rows of cells, whatever its format. The format is told from the content and
 //! never from the name.
 
+mod columns;
 mod delimited;
 mod encoding;
 mod guard;
+mod packed;
 mod parquet;
 mod workbook;
+mod zones;
 
 pub use encoding::Encoding;
+pub use packed::unpacked;
 
-use crate::limits;
+use crate::{Meter, limits};
 use bytes::Bytes;
+use lossfold_api::v1::TableColumn;
 use std::borrow::Cow;
 
 /// How the text of an opaque cell starts if the rest is a date.
 pub const STORED_DATE: &str = "a date, ";
+/// How it ends if the day is that in UTC, and might be another where the file was written.
+pub const NO_ZONE: &str = " UTC";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Kind {
@@ -95,7 +102,7 @@ pub trait Rows<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
     Separator(u8),
-    /// The sheet with this index, or the one table of a Parquet file.
+    /// The sheet with this index, or the one table of a Parquet file or of a caller.
     Grid(usize),
 }
 
@@ -107,6 +114,7 @@ pub enum Source<'a> {
     Text(Cow<'a, str>),
     Workbook(Box<workbook::Workbook<'a>>),
     Parquet(parquet::Table),
+    Columns(&'a [TableColumn]),
 }
 
 impl<'a> Source<'a> {
@@ -116,25 +124,39 @@ impl<'a> Source<'a> {
         encoding: Option<Encoding>,
         sheet: Option<&str>,
         sheet_flag: &str,
+        meter: &Meter,
     ) -> Result<Self, String> {
         match (&bytes[..], sheet) {
             ([b'P', b'K', 3, 4, ..], _) => {
-                Ok(Self::Workbook(Box::new(workbook::Workbook::open(bytes, sheet, sheet_flag)?)))
+                Ok(Self::Workbook(Box::new(workbook::Workbook::open(bytes, sheet, sheet_flag, meter)?)))
             }
             ([0xd0, 0xcf, 0x11, 0xe0, ..], _) => {
                 Err("this is an old Excel file or one with a password; save it as .xlsx with none".to_owned())
             }
             ([0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..], _) => {
-                Err("the file is compressed; unpack it, or pipe it in and give - as its name".to_owned())
+                let remedy = "unpack it, or pipe it in and give - as its name";
+                Err(format!("the file is compressed twice or with Zstandard; {remedy}"))
             }
             (_, Some(_)) => Err(format!("the file is no workbook and has no sheets; leave out {sheet_flag}")),
             // In text that starts with these letters, no control character follows.
             ([b'P', b'A', b'R', b'1', 0x15, ..], _)
             | ([b'P', b'A', b'R', b'1', .., 0, b'P', b'A', b'R', b'1'], _) => {
-                parquet::Table::open(bytes.clone()).map(Self::Parquet)
+                parquet::Table::open(bytes.clone(), meter).map(Self::Parquet)
             }
-            _ => encoding::decode(bytes, encoding).map(Self::Text),
+            _ => Self::text(bytes, encoding, meter),
         }
+    }
+
+    fn text(bytes: &'a Bytes, encoding: Option<Encoding>, meter: &Meter) -> Result<Self, String> {
+        meter.take(bytes.len() as u64)?;
+        let text = encoding::decode(bytes, encoding)?;
+        let (start, end) = (text.trim_start(), text.trim_end());
+        if start.starts_with("<?xml") || (start.starts_with('<') && end.ends_with('>') && end.contains("</"))
+        {
+            let remedy = "open it in a spreadsheet and save it as CSV or .xlsx";
+            return Err(format!("the file is XML or HTML, whatever its name; {remedy}"));
+        }
+        Ok(Self::Text(text))
     }
 
     /// The layouts that the file may have, the likeliest first.
@@ -142,7 +164,7 @@ impl<'a> Source<'a> {
         match self {
             Self::Text(_) => b",;\t|".map(Layout::Separator).to_vec(),
             Self::Workbook(workbook) => (0..workbook.sheets.len()).map(Layout::Grid).collect(),
-            Self::Parquet(_) => vec![Layout::Grid(0)],
+            Self::Parquet(_) | Self::Columns(_) => vec![Layout::Grid(0)],
         }
     }
 
@@ -157,6 +179,7 @@ impl<'a> Source<'a> {
             (Self::Text(text), Layout::Separator(byte)) => Ok(Box::new(delimited::Lines::new(text, byte))),
             (Self::Workbook(workbook), Layout::Grid(sheet)) => workbook.rows(sheet),
             (Self::Parquet(table), Layout::Grid(_)) => Ok(Box::new(table.rows())),
+            (Self::Columns(columns), Layout::Grid(_)) => Ok(Box::new(columns::Records::new(columns))),
             _ => unreachable!("the layout is not one of this file's"),
         }
     }

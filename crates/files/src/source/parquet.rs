@@ -1,8 +1,9 @@
 //! A Parquet file as rows, with the names of its columns as the first.
 
 use super::guard::{self, guarded};
-use super::{Cell, Kind, Row, Rows, STORED_DATE, Unpacked, too_wide};
-use crate::limits;
+use super::zones::{self, Zone};
+use super::{Cell, Kind, NO_ZONE, Row, Rows, STORED_DATE, Unpacked, too_wide};
+use crate::{Meter, limits};
 use bytes::Bytes;
 use parquet::basic::{Compression, ConvertedType, LogicalType, TimeUnit};
 use parquet::column::page::{Page, PageMetadata, PageReader};
@@ -23,7 +24,7 @@ fn damaged(cause: impl ToString) -> String {
 pub struct Table(SerializedFileReader<Bytes>);
 
 impl Table {
-    pub fn open(bytes: Bytes) -> Result<Self, String> {
+    pub fn open(bytes: Bytes, meter: &Meter) -> Result<Self, String> {
         let file = guarded(FORMAT, || SerializedFileReader::new(bytes).map_err(damaged))?;
         let mut chunks = file.metadata().row_groups().iter().flat_map(|group| group.columns());
         if chunks.any(|chunk| matches!(chunk.compression(), Compression::BROTLI(_) | Compression::LZO)) {
@@ -33,6 +34,8 @@ impl Table {
         if file.metadata().file_metadata().schema_descr().num_columns() > limits::COLUMNS {
             return Err(too_wide(1));
         }
+        let sizes = file.metadata().row_groups().iter().map(|group| group.total_byte_size().unsigned_abs());
+        meter.take(sizes.max().unwrap_or(0))?;
         Ok(Self(file))
     }
 
@@ -40,6 +43,7 @@ impl Table {
         Records {
             file: &self.0,
             groups: 0..self.0.num_row_groups(),
+            zones: zones::of(self.0.metadata().file_metadata()),
             readers: Vec::new(),
             batch: Vec::new(),
             in_batch: 0,
@@ -53,6 +57,7 @@ impl Table {
 struct Records<'a> {
     file: &'a SerializedFileReader<Bytes>,
     groups: std::ops::Range<usize>,
+    zones: Vec<Option<Zone>>,
     readers: Vec<ColumnReader>,
     /// Each column's decoded cells.
     batch: Vec<std::vec::IntoIter<Cell<'a>>>,
@@ -79,8 +84,8 @@ impl Records<'_> {
         self.in_batch = self.in_group.min(BATCH / columns.len().max(1));
         self.in_group -= self.in_batch;
         self.batch.clear();
-        for (reader, column) in self.readers.iter_mut().zip(columns) {
-            self.batch.push(decode(reader, column, self.in_batch, &mut self.unpacked)?.into_iter());
+        for ((reader, column), &zone) in self.readers.iter_mut().zip(columns).zip(&self.zones) {
+            self.batch.push(decode(reader, column, zone, self.in_batch, &mut self.unpacked)?.into_iter());
         }
         Ok(())
     }
@@ -109,6 +114,7 @@ impl<'a> Rows<'a> for Records<'a> {
 fn decode(
     reader: &mut ColumnReader,
     column: &ColumnDescriptor,
+    zone: Option<Zone>,
     count: usize,
     unpacked: &mut Unpacked,
 ) -> Result<Vec<Cell<'static>>, String> {
@@ -151,10 +157,21 @@ fn decode(
             batch.read(reader, |&value| whole(value, value.cast_unsigned()))
         }
         ColumnReader::Int32ColumnReader(reader) if flat && column.converted_type() == ConvertedType::DATE => {
-            batch.read(reader, |&days| date(days.into()))
+            batch.read(reader, |&days| date(i64::from(days) * 86_400, false, None))
         }
-        ColumnReader::Int64ColumnReader(reader) if flat && let Some(per_day) = ticks_per_day(column) => {
-            batch.read(reader, |&ticks| date(ticks.div_euclid(per_day)))
+        ColumnReader::Int64ColumnReader(reader) if flat && let Some((per_second, is_utc)) = ticks(column) => {
+            batch.read(reader, |&ticks| date(ticks.div_euclid(per_second), is_utc, zone))
+        }
+        ColumnReader::Int96ColumnReader(reader) if flat => {
+            batch.read(reader, |instant| date(instant.to_seconds(), true, zone))
+        }
+        ColumnReader::FixedLenByteArrayColumnReader(reader)
+            if flat && column.logical_type_ref() == Some(&LogicalType::Uuid) =>
+        {
+            batch.read(reader, |value| {
+                uuid::Uuid::from_slice(value.data())
+                    .map_or(opaque("a damaged UUID"), |id| Cell::stored(id, Kind::Text))
+            })
         }
         // Printed, a single-precision 0.01 is 0.01 again, and not 0.009999999776.
         ColumnReader::FloatColumnReader(reader) if flat => {
@@ -176,21 +193,31 @@ fn decode(
     }
 }
 
-fn ticks_per_day(column: &ColumnDescriptor) -> Option<i64> {
+/// The ticks of a timestamp in a second, and whether they count in UTC and not by the writer's own clock.
+fn ticks(column: &ColumnDescriptor) -> Option<(i64, bool)> {
     let LogicalType::Timestamp(stamp) = column.logical_type_ref()? else { return None };
-    Some(match stamp.unit {
-        TimeUnit::MILLIS => 86_400_000,
-        TimeUnit::MICROS => 86_400_000_000,
-        TimeUnit::NANOS => 86_400_000_000_000,
-    })
+    let per_second = match stamp.unit {
+        TimeUnit::MILLIS => 1_000,
+        TimeUnit::MICROS => 1_000_000,
+        TimeUnit::NANOS => 1_000_000_000,
+    };
+    Some((per_second, stamp.is_adjusted_to_u_t_c))
 }
 
-/// `days` counts from 1970.
-fn date(days: i64) -> Cell<'static> {
-    let day = days.checked_mul(86_400).and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0));
-    day.map_or(opaque("a date"), |day| {
-        Cell::stored(format_args!("{STORED_DATE}{}", day.date_naive()), Kind::Opaque)
-    })
+/// `seconds` count from 1970.
+fn date(seconds: i64, is_utc: bool, zone: Option<Zone>) -> Cell<'static> {
+    /// About 100,000 years. No zone can move such a day out of the calendar.
+    const FURTHEST: u64 = 3_000_000_000_000;
+    let Some(instant) =
+        chrono::DateTime::from_timestamp(seconds, 0).filter(|_| seconds.unsigned_abs() < FURTHEST)
+    else {
+        return opaque("a date");
+    };
+    let (day, doubt) = match zone.filter(|_| is_utc) {
+        Some(zone) => (zone.day_of(instant), ""),
+        None => (instant.date_naive(), if is_utc && seconds % 86_400 != 0 { NO_ZONE } else { "" }),
+    };
+    Cell::stored(format_args!("{STORED_DATE}{day}{doubt}"), Kind::Opaque)
 }
 
 fn opaque(what: &'static str) -> Cell<'static> {

@@ -3,8 +3,8 @@
 use super::guard::{self, guarded};
 use super::{Cell, Kind, Row, Rows, Unpacked, too_wide};
 use crate::heading::same;
-use crate::limits;
 use crate::remarks::{listed, quoted};
+use crate::{Meter, limits};
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx, XlsxCellReader};
 use std::io::{self, Cursor, Read};
 
@@ -21,9 +21,10 @@ pub struct Workbook<'a> {
 }
 
 impl<'a> Workbook<'a> {
-    pub fn open(bytes: &'a [u8], wanted: Option<&str>, flag: &str) -> Result<Self, String> {
+    pub fn open(bytes: &'a [u8], wanted: Option<&str>, flag: &str, meter: &Meter) -> Result<Self, String> {
         let file = guarded(FORMAT, || {
-            check_size(bytes, limits::WORKBOOK_BYTES)?;
+            // The texts that cells share are held whole.
+            meter.take(check_size(bytes, limits::WORKBOOK_BYTES)?)?;
             Xlsx::new(Cursor::new(bytes)).map_err(damaged)
         })?;
         let all = file.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet);
@@ -50,8 +51,8 @@ impl<'a> Workbook<'a> {
     }
 }
 
-/// Unpacks every part, since the sizes that an archive states need not be true.
-fn check_size(bytes: &[u8], limit: u64) -> Result<(), String> {
+/// Unpacks every part, since the sizes that an archive states need not be true, and returns their size.
+fn check_size(bytes: &[u8], limit: u64) -> Result<u64, String> {
     let (mut archive, mut left) = (zip::ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?, limit);
     for index in 0..archive.len() {
         let part = archive.by_index(index).map_err(damaged)?;
@@ -66,7 +67,7 @@ fn check_size(bytes: &[u8], limit: u64) -> Result<(), String> {
             )
         })?;
     }
-    Ok(())
+    Ok(limit - left)
 }
 
 /// Whether a number format multiplies by 100. A quoted or escaped percent sign is only decoration.
@@ -165,7 +166,7 @@ mod tests {
             archive.write_all(&vec![b' '; 1 << 20]).unwrap();
         }
         let mut bytes = archive.finish().unwrap().into_inner();
-        assert_eq!(check_size(&bytes, 2 << 20), Ok(()));
+        assert_eq!(check_size(&bytes, 2 << 20), Ok(2 << 20));
         assert!(check_size(&bytes, 1 << 20).unwrap_err().contains("limit of 1 MiB"));
 
         let stated = (1u32 << 20).to_le_bytes();

@@ -8,7 +8,7 @@ fn read(content: impl Into<Vec<u8>>, flags: &str, only: &[&str]) -> Result<(Stri
     let (mut reader, only) = (reader(flags), Vec::from_iter(only.iter().map(|&name| name.to_owned())));
     let columns = reader.counts(&Input::new("counts", content.into()), &only)?;
     let shown = Vec::from_iter(columns.iter().map(|column| format!("{} {:?}", column.id, column.values)));
-    Ok((shown.join(" "), reader.finish()?.join("\n")))
+    Ok((shown.join(" "), reader.finish()?.notes.join("\n")))
 }
 
 const CLEAN: &str = "fraud [2, 0, 1200] outage [1, 3, 4]";

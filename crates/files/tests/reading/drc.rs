@@ -12,7 +12,8 @@ fn calendar(order: Option<DateOrder>) -> Calendar {
 fn read(content: impl Into<Vec<u8>>, flags: &str, calendar: Calendar) -> Result<DrcBook, Error> {
     let mut reader = reader(flags);
     reader.factors(&Input::new("factors", ",europe\neurope,1".into()))?;
-    let book = reader.drc_book(&Input::new("book", content.into()), None, calendar)?;
+    reader.set_calendar(calendar);
+    let book = reader.drc_book(&Input::new("book", content.into()), &[], &Default::default())?;
     reader.finish().map(|_| book)
 }
 
@@ -86,7 +87,7 @@ fn a_date_that_can_be_read_in_two_ways_needs_the_flag_or_a_neighbour() {
     );
     assert_names(days(&["04/13/2027"], Some(DateOrder::DayFirst)), &["--date-order day-first says"]);
     assert_names(days(&["2027-02-29"], None), &["no day of the calendar"]);
-    assert_names(days(&["2026-12-22"], None), &["row 1", "before --as-of 2026-12-23"]);
+    assert_eq!(days(&["2026-12-22"], None).unwrap(), -1.0);
     assert_names(days(&["soon"], None), &["\"soon\" is no maturity"]);
     assert_names(days(&["50%"], None), &["is no time"]);
     assert_names(read(bonds(&["2027-04-03"], ("desk", "x")), "", Calendar::default()), &["row 1", "--as-of"]);
@@ -114,7 +115,11 @@ fn what_would_be_lost_in_silence_is_refused() {
 
 #[test]
 fn a_history_is_sorted_by_its_dates_and_must_be_weekly() {
-    let history = |text: &str| reader("").history(&Input::new("history", text.into()), calendar(None));
+    let history = |text: &str| {
+        let mut reader = reader("");
+        reader.set_calendar(calendar(None));
+        reader.history(&Input::new("history", text.into()))
+    };
     assert_eq!(
         history("Date,DRC\n18/12/2026,3\n04/12/2026,1\n11/12/2026,2\nTotal,6").unwrap(),
         [1.0, 2.0, 3.0]

@@ -140,7 +140,6 @@ fn a_misspelt_correlation_is_not_taken_for_a_label() {
     assert_names(read("loss,pd,beta_k,factr_k\n1,0.1,0.3,EU\n", ""), &["looks like factor_<kind>"]);
     assert_names(read("loss,pd,factor_k\n1,0.1,EU\n", ""), &["no beta_ column"]);
     assert_eq!(losses("loss,pd,delta,theta,vega,row,meta_data,who\n1,0.1,1,2,3,4,text,me\n", ""), [1.0]);
-    assert!(read("loss,pd,Issuer\n1,0.1,x\n", "").unwrap().1.contains("--column obligor=\"Issuer\""));
 }
 
 #[test]
@@ -153,7 +152,7 @@ fn no_row_is_lost_or_shifted() {
         ),
         ("id,loss,pd,note\nA,1,000,0.1,\n", "has 5 cells and there are 4 headings"),
         ("id,loss,pd,\nA,1,000,0.1\n", "has 4 cells and there are 3 headings"),
-        ("id,loss,pd\nA,1,0.1\nSource: the ledger\n", "remove any notes"),
+        ("id,loss,pd\nA,1,0.1\nB,2\n", "remove any notes"),
         ("A,1,0.1\nid,loss,pd\nB,2,0.1\n", "line 1 looks like data"),
         ("id,loss,pd\nA,,\nB,2,0.1\n", "row 1 (id \"A\"), column loss: the cell is empty"),
         ("Title\n\nid,loss,pd\nA,1,0.1\nB,x,0.1\n", "row 2 (line 5, id \"B\"), column loss"),
@@ -167,6 +166,7 @@ fn no_row_is_lost_or_shifted() {
         read("loss,pd\n1,0.1\n", "--column pd=Stressed"),
         &["--column: no file has the heading \"Stressed\""],
     );
+    assert_names(read("loss,risk\n1,0.1\n", "--column pd=Rsk"), &["none is spelt \"Rsk\""]);
     assert_names(
         reader("").factors(&Input::new("", ",x,y\nx,1,\ny,,1\n".into())),
         &["row \"y\", column \"x\": the cell is empty"],
@@ -176,13 +176,17 @@ fn no_row_is_lost_or_shifted() {
 #[test]
 fn faults_come_together_up_to_a_cap() {
     let faults = read(format!("loss,pd\n{}", "x,0.1\n".repeat(1000)), "").unwrap_err().faults;
+    assert_eq!(faults[19].field, "loss[19]");
+    let faults = Vec::from_iter(faults.into_iter().map(|fault| fault.description));
     assert!(faults.len() == 21 && faults[19].starts_with("row 20,") && faults[20] == "and 980 more faults");
 }
 
 #[test]
 fn other_formats_and_sizes_are_named() {
     assert_names(read(*b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", ""), &[".xlsx"]);
-    assert_names(read(*b"\x1f\x8b\x08", ""), &["compressed"]);
+    assert_names(read(*b"\x1f\x8b\x08", ""), &["cannot read the gzip file"]);
+    assert_names(read(*b"\x28\xb5\x2f\xfd", ""), &["Zstandard"]);
+    assert_names(read("<?xml version=\"1.0\"?>\n<Workbook/>", ""), &["XML"]);
     assert_names(read(*b"\xff\xfe\0\0l\0\0\0", ""), &["UTF-32"]);
     assert_names(read(*b"id,loss,pd\n\x81,1,0.1\n", "--encoding shift_jis"), &["line 2 is not Shift_JIS"]);
     assert_names(read(format!("loss,pd\n1,0.1{}\n", ",".repeat(20_000)), ""), &["limit of 16384 cells"]);
@@ -193,8 +197,8 @@ fn other_formats_and_sizes_are_named() {
 fn trades_follow_their_book() {
     let trades = |text: &str| {
         let mut reader = reader("");
-        reader.book(&Input::new("", "EAD (EUR),lgd,pd,beta_EU\n1,1,0.1,0.3\n".into()), Labels::Only(None))?;
-        reader.trades(&Input::new("", text.into()), Some("desk"))
+        reader.book(&Input::new("", "EAD (EUR),lgd,pd,beta_EU\n1,1,0.1,0.3\n".into()), Labels::Only(&[]))?;
+        reader.trades(&Input::new("", text.into()), &["desk"])
     };
     let read = trades("ID;Loss;PD;BETA_eu;Remove;Candidate\nTotal;;;;TRUE;a\nB;€5;2%;0,3;;b\n").unwrap();
     let positions = read.positions.unwrap();

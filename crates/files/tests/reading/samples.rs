@@ -55,7 +55,7 @@ fn every_kind_of_book_is_the_clean_book() {
         }
         let mut reader = reader(flags);
         reader.factors(&Input::new("factors", sample("factors/clean.csv"))).unwrap();
-        assert_eq!(reader.book(&Input::new(&name, content), Labels::Only(None)).unwrap(), clean, "{name}");
+        assert_eq!(reader.book(&Input::new(&name, content), Labels::Only(&[])).unwrap(), clean, "{name}");
         reader.finish().unwrap();
     }
 }
@@ -109,7 +109,7 @@ fn stored_values_that_are_no_numbers_are_refused() {
     );
     assert_names(read(sample("odd/brotli.parquet"), ""), &["Brotli", "Snappy"]);
     assert_names(
-        reader("").book(&Input::new("", sample("book/polars.parquet")), Labels::Only(Some("tags"))),
+        reader("").book(&Input::new("", sample("book/polars.parquet")), Labels::Only(&["tags"])),
         &["a list", "give text"],
     );
 }
@@ -120,7 +120,7 @@ fn a_sheet_is_chosen_for_its_own_file() {
     assert_names(reader("--sheet Positions").ratings(&input), &["--sheet ratings=NAME"]);
     assert_eq!(reader("--sheet ratings=Scale").ratings(&input).unwrap()[1].pd, 0.033);
     assert_names(
-        reader("--sheet Other").book(&input, Labels::Only(None)),
+        reader("--sheet Other").book(&input, Labels::Only(&[])),
         &["no sheet \"Other\"", "\"Positions\""],
     );
     assert_names(read(sample("book/clean.csv"), "--sheet Book"), &["no workbook"]);
@@ -138,7 +138,7 @@ fn a_file_that_is_cut_short_is_refused() {
 #[test]
 fn all_labels_are_the_other_columns_that_hold_text() {
     let labels = |content: Vec<u8>| {
-        let book = reader("").book(&Input::new("", content), Labels::All)?;
+        let book = reader("").book(&Input::new("", content), Labels::Stored(None))?;
         Ok(book
             .labels
             .into_iter()
@@ -147,7 +147,7 @@ fn all_labels_are_the_other_columns_that_hold_text() {
     };
     let rated = "loss,pd,RATING,COUPON,Desk,\n1,0.1,AA,5,x,\n";
     assert_eq!(labels(rated.into()).unwrap(), ["coupon=5", "Desk=x"]);
-    let stored = reader("").book(&Input::new("", rated.as_bytes().to_vec()), Labels::All).unwrap();
+    let stored = reader("").book(&Input::new("", rated.as_bytes().to_vec()), Labels::Stored(None)).unwrap();
     assert_eq!(stored.rating, ["AA"]);
     assert_eq!(labels(sample("book/polars.parquet")).unwrap(), [""; 0]);
     assert_names(labels("loss,pd,desk,Desk\n1,0.1,x,y\n".into()), &["there twice"]);

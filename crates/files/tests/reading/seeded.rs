@@ -74,7 +74,7 @@ fn a_damaged_file_is_read_whole_or_refused() {
                         && matrix.values.iter().all(|value| value.is_finite())
                 );
             }
-            let book = reader("").book(&input, Labels::Only(None));
+            let book = reader("").book(&input, Labels::Only(&[]));
             outcomes[usize::from(book.is_ok())] += 1;
             let book = book.unwrap_or_default();
             assert_eq!(book.exposure.len().max(book.loss.len()), book.pd.len(), "{name}");

@@ -72,7 +72,7 @@ impl Task for Drc {
             self::terms(terms.unwrap_or_default()).map_err(invalid)?,
             request::model(model.unwrap_or_default()),
         );
-        let book = Book::new(positions(book.unwrap_or_default())).map_err(invalid)?;
+        let book = Book::new(positions(book.unwrap_or_default()), &terms).map_err(invalid)?;
         let groups = (!group_by.is_empty()).then(|| book.groups(&group_by)).transpose().map_err(invalid)?;
         let groups = groups.as_ref();
         let question = Question {
@@ -120,7 +120,7 @@ impl Task for Drc {
     }
 }
 
-pub(super) fn terms(terms: v1::DrcTerms) -> Result<Terms, Violations> {
+pub(crate) fn terms(terms: v1::DrcTerms) -> Result<Terms, Violations> {
     let v1::DrcTerms { approach, rules, sixty_day_equities, three_month_equities } = terms;
     Ok(Terms {
         approach: Approach::named(&approach)?,
@@ -130,7 +130,7 @@ pub(super) fn terms(terms: v1::DrcTerms) -> Result<Terms, Violations> {
     })
 }
 
-pub(super) fn positions(book: v1::DrcBook) -> Positions {
+pub(crate) fn positions(book: v1::DrcBook) -> Positions {
     let v1::DrcBook {
         id,
         obligor,

@@ -13,6 +13,7 @@ mod run;
 mod several;
 mod task;
 
+pub(crate) use drc::{positions as drc_positions, terms as drc_terms};
 pub(crate) use flight::Finished;
 pub(crate) use request::positions;
 pub(crate) use task::{book_of, priority_of};

@@ -135,6 +135,7 @@ pub fn model(model: v1::Model) -> input::Model {
         transitions,
         rescale_transitions,
         curves,
+        strict,
     } = model;
     input::Model {
         rho,
@@ -151,6 +152,7 @@ pub fn model(model: v1::Model) -> input::Model {
             input::TransitionMatrix { ratings, states, values }
         }),
         rescale_transitions,
+        strict,
         curves: curves.map(|v1::ForwardCurves { ratings, years, rates }| input::ForwardCurves {
             ratings,
             years,

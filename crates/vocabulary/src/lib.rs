@@ -1,0 +1,34 @@
+//! How the market spells ratings, products and the names of obligors. The reader of files and the checks of a book
+//! both go by it.
+//!
+//! This crate is internal to lossfold: its interface may change in any release.
+
+mod name;
+mod product;
+mod rating;
+mod scale;
+
+pub use name::Spellings;
+pub use product::Product;
+pub use rating::{Grade, Rating, credit_quality_step};
+pub use scale::{Fit, Scale};
+
+/// A text's letters and digits, in lower case.
+pub fn key(text: &str) -> String {
+    text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+/// A text's runs of letters and digits, in lower case. A capital after a small letter starts a new one.
+pub fn words(text: &str) -> Vec<String> {
+    let (mut words, mut before) = (Vec::<String>::new(), ' ');
+    for c in text.chars() {
+        if c.is_alphanumeric() {
+            if !before.is_alphanumeric() || (before.is_lowercase() && c.is_uppercase()) {
+                words.push(String::new());
+            }
+            words.last_mut().into_iter().for_each(|word| word.extend(c.to_lowercase()));
+        }
+        before = c;
+    }
+    words
+}
