@@ -1,5 +1,7 @@
 //! What a computation returns. Amounts are in the book's money.
 
+mod check;
+
 use crate::uncertainty::Uncertainty;
 
 #[derive(Clone, Debug, Default, PartialEq)]

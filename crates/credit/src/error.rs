@@ -14,6 +14,8 @@ pub enum Error {
     Memory(u64),
     #[error(transparent)]
     Backend(#[from] Failure),
+    #[error("the arithmetic broke down in {0}, which is a fault in lossfold; try another method")]
+    NotANumber(&'static str),
 }
 
 /// One fault in the input.

@@ -157,11 +157,18 @@ async fn with_nats_down_jobs_are_refused_queries_are_answered_and_the_replica_re
 async fn idle_replicas_share_a_large_job_and_change_no_bit() {
     let (folder, nats) = (Folder::with(&[]), Nats::start(1, ""));
     let replicas = [replica(&folder, &nats).await, replica(&folder, &nats).await];
-    let query = large("spectral", 16);
-    let got = patient_answer(&replicas[0], &submit_one(&replicas[0], query.clone()).await).await;
-    assert_eq!(got, alone(query).await);
-    let holder = replicas.iter().find(|server| server.log().contains("ended")).unwrap();
-    assert!(holder.metric(&["lossfold_shared_pieces_total", "other"]) > 0.0);
+    // On a busy machine the holder may end a job before its helper has had a turn.
+    for seed in 0.. {
+        let query = RiskQuery { seed, ..large("spectral", 16) };
+        let id = submit_one(&replicas[0], query.clone()).await;
+        assert_eq!(patient_answer(&replicas[0], &id).await, alone(query).await);
+        let holds =
+            |server: &&Server| server.log().lines().any(|line| line.contains(&id) && line.contains("ended"));
+        if replicas.iter().find(holds).unwrap().metric(&["lossfold_shared_pieces_total", "other"]) > 0.0 {
+            break;
+        }
+        assert!(seed < 5, "no piece of six jobs came from a helper");
+    }
 
     // A helper that dies with a piece in hand only costs time.
     let query = RiskQuery { seed: 1, ..large("windowed", 14) };

@@ -28,9 +28,17 @@ impl Folder {
 
     /// With the repository's examples in `examples`.
     pub fn with_examples() -> Self {
-        let folder = Self::with(&[]);
-        let examples = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
-        std::os::unix::fs::symlink(examples, folder.path().join("examples")).unwrap();
+        Self::with_link("examples", "../../examples")
+    }
+
+    /// With the reader's sample files in `samples`.
+    pub fn with_samples() -> Self {
+        Self::with_link("samples", "../files/tests/samples")
+    }
+
+    fn with_link(name: &str, target: &str) -> Self {
+        let (folder, target) = (Self::with(&[]), Path::new(env!("CARGO_MANIFEST_DIR")).join(target));
+        std::os::unix::fs::symlink(target, folder.path().join(name)).unwrap();
         folder
     }
 

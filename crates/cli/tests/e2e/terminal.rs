@@ -101,7 +101,7 @@ fn styles_give_way_to_a_pipe_and_to_no_color() {
 #[test]
 fn a_closed_pipe_ends_every_output_quietly() {
     let folder = Folder::with(&[("book.csv", SOVEREIGNS)]);
-    let risk = |format| format!("risk book.csv --rho 0.3 --format {format}");
+    let risk = |format| format!("risk book.csv --rho 0.3 --column label=rating --format {format}");
     for arguments in [risk("table"), risk("json"), risk("csv"), "completions bash".to_owned()] {
         let closed = std::io::pipe().unwrap().1;
         let output = folder.command(&arguments).stdout(closed).stderr(Stdio::piped()).output().unwrap();

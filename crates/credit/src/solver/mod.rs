@@ -59,6 +59,7 @@ pub fn answer(problem: &Problem, watch: Watch, backend: &dyn Backend) -> Result<
     if problem.query.needs_attribution() {
         solution.attribute(&mut answer)?;
     }
+    answer.check()?;
     Ok(answer)
 }
 

@@ -127,6 +127,7 @@ pub fn price(
     answer.converged &= missed == 0 && unpriced.is_none() && basis.original.converged;
     answer.warnings.extend(unpriced.into_iter().chain(trades.warnings()));
     (answer.passes, answer.cut_short) = (clock.passes(), clock.ran_out());
+    answer.check()?;
     Ok(Priced { answer, book: changed, basis: built.filter(|_| complete) })
 }
 

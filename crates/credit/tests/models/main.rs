@@ -4,12 +4,14 @@ mod agreement;
 mod attribution;
 mod books;
 mod contribution_errors;
+mod narrow_lgds;
 mod odd;
 mod panels;
 mod proxies;
 mod published;
 mod refusals;
 mod simulation;
+mod states;
 mod steep;
 
 use lossfold_credit::answer::Answer;

@@ -64,7 +64,9 @@ impl Monitor for Run<'_> {
     }
 
     fn estimate(&self, answer: &Answer) {
-        self.pilot.tell(Kind::Estimate(response::result(answer, &[], self.took())));
+        if answer.check().is_ok() {
+            self.pilot.tell(Kind::Estimate(response::result(answer, &[], self.took())));
+        }
     }
 }
 
@@ -85,6 +87,7 @@ impl Run<'_> {
             Error::Memory(_) => lock(&self.refusal).take().unwrap_or_else(status::fault),
             // The scheduler has run such a job again on the CPU, which cannot fail in this way.
             Error::Backend(_) => status::fault(),
+            Error::NotANumber(_) => Status::internal(error.to_string()),
         }
     }
 
