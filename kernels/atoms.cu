@@ -1,6 +1,6 @@
 // The law of an obligor with several outcomes, as atoms. It is never held: each kernel lists it afresh.
 //
-// The rungs of its ladder are names of the book, so a place has the chance of each. Between each two lies one
+// Its thresholds are names of the book, so a place has the chance of each. Between each two lies one
 // outcome. The last outcomes may depend on the normal draw of an LGD, and then have one atom for each point of
 // an even grid. The atoms' values are the same at every node.
 
@@ -8,10 +8,10 @@
 constexpr int LANES = 8;
 
 struct Block {
-  // Its first rung among the names, and its start in arrays by atom.
-  i64 first_rung, first_atom;
-  // It has one more outcome than rungs, and the last `drawn` depend on the draw.
-  i64 rungs, drawn;
+  // Its first threshold among the names, and its start in arrays by atom.
+  i64 first_threshold, first_atom;
+  // It has one more outcome than thresholds, and the last `drawn` depend on the draw.
+  i64 thresholds, drawn;
   // The grid of the draw starts at `first_point` spacings.
   i64 first_point, points;
   double spacing;
@@ -21,12 +21,12 @@ struct Block {
   double inverse_deviations[LANES];
 };
 
-struct Ladders {
+struct MultiState {
   const Block *blocks;
   i64 atoms;
   // By atom. A block has its fixed outcomes, and then the others by point.
   const double *values;
-  // By rung: how far the mean of its step can leave what it is at both ends of a stretch, and the step's
+  // By threshold: how far the mean of its step can leave what it is at both ends of a stretch, and the step's
   // greatest size.
   const double *slack, *sizes;
 };
@@ -49,8 +49,9 @@ __device__ double weight_at(const Obligor &own, int point) {
 }
 
 // `entry` gives what a name of the book is at the place.
-template <class Entry> __device__ Obligor obligor_at(const Book &book, const Ladders &ladders, i64 index, Entry entry) {
-  const Block &block = ladders.blocks[index / LANES];
+template <class Entry>
+__device__ Obligor obligor_at(const Book &book, const MultiState &multi_state, i64 index, Entry entry) {
+  const Block &block = multi_state.blocks[index / LANES];
   Obligor own = {&block, (int)(index % LANES), 0, 0, 0.0, 0.0, 1.0};
   if (block.drawn == 0) return own;
   double low = 1e300, high = -1e300;
@@ -70,8 +71,8 @@ template <class Entry> __device__ Obligor obligor_at(const Book &book, const Lad
   return own;
 }
 
-__device__ Obligor obligor_given(const Book &book, const Ladders &ladders, i64 index, const double *pds) {
-  return obligor_at(book, ladders, index, [&](i64 name) { return pds[name]; });
+__device__ Obligor obligor_given(const Book &book, const MultiState &multi_state, i64 index, const double *pds) {
+  return obligor_at(book, multi_state, index, [&](i64 name) { return pds[name]; });
 }
 
 // An atom's place in arrays by atom. A fixed outcome has the point 0.
@@ -79,9 +80,9 @@ __device__ i64 atom_index(const Obligor &own, int outcome, int point) {
   return own.block->first_atom + (point * own.block->drawn + outcome) * LANES + own.lane;
 }
 
-// The name of the rung between an outcome and the next.
-__device__ i64 rung_after(const Obligor &own, int outcome) {
-  return own.block->first_rung + outcome * LANES + own.lane;
+// The name of the threshold between an outcome and the next.
+__device__ i64 threshold_after(const Obligor &own, int outcome) {
+  return own.block->first_threshold + outcome * LANES + own.lane;
 }
 
 struct Atom {
@@ -93,39 +94,39 @@ struct Atom {
 };
 
 template <class Visit>
-__device__ void each_atom(const Ladders &ladders, const Obligor &own, const double *pds, Visit visit) {
+__device__ void each_atom(const MultiState &multi_state, const Obligor &own, const double *pds, Visit visit) {
   const Block &block = *own.block;
-  int fixed = block.rungs + 1 - block.drawn;
+  int fixed = block.thresholds + 1 - block.drawn;
   // The turn before the first point is for the fixed outcomes, so that `visit` is compiled once.
   ROLLED for (int point = own.first - 1; point < own.end; point++) {
     bool drawn = point >= own.first;
     double inverse = block.inverse_deviations[own.lane], weight = drawn ? weight_at(own, point) : 1.0;
     double score = drawn ? (draw_at(block, point) - own.centre) * inverse * inverse : 0.0;
-    ROLLED for (int outcome = drawn ? fixed : 0; outcome < (drawn ? block.rungs + 1 : fixed); outcome++) {
-      double above = outcome == 0 ? 1.0 : pds[rung_after(own, outcome - 1)];
-      double chance = outcome == block.rungs ? above : fmax(above - pds[rung_after(own, outcome)], 0.0);
+    ROLLED for (int outcome = drawn ? fixed : 0; outcome < (drawn ? block.thresholds + 1 : fixed); outcome++) {
+      double above = outcome == 0 ? 1.0 : pds[threshold_after(own, outcome - 1)];
+      double chance = outcome == block.thresholds ? above : fmax(above - pds[threshold_after(own, outcome)], 0.0);
       i64 index = atom_index(own, outcome, drawn ? point : 0);
-      visit(Atom{index, outcome, ladders.values[index], chance * weight, weight, score});
+      visit(Atom{index, outcome, multi_state.values[index], chance * weight, weight, score});
     }
   }
 }
 
 // The mean loss given an outcome.
-__device__ double mean_level(const Ladders &ladders, const Obligor &own, int outcome) {
-  if (outcome <= own.block->rungs - own.block->drawn) return ladders.values[atom_index(own, outcome, 0)];
+__device__ double mean_level(const MultiState &multi_state, const Obligor &own, int outcome) {
+  if (outcome <= own.block->thresholds - own.block->drawn) return multi_state.values[atom_index(own, outcome, 0)];
   double mean = 0.0;
   ROLLED for (int point = own.first; point < own.end; point++) {
-    mean = fma(weight_at(own, point), ladders.values[atom_index(own, outcome, point)], mean);
+    mean = fma(weight_at(own, point), multi_state.values[atom_index(own, outcome, point)], mean);
   }
   return mean;
 }
 
 // The mean, and then the central moments from the second on.
-__device__ void central_moments(const Ladders &ladders, const Obligor &own, const double *pds,
+__device__ void central_moments(const MultiState &multi_state, const Obligor &own, const double *pds,
                                 double (&moments)[ORDER]) {
   for (int order = 0; order < ORDER; order++) moments[order] = 0.0;
-  each_atom(ladders, own, pds, [&](const Atom &atom) { moments[0] = fma(atom.probability, atom.value, moments[0]); });
-  each_atom(ladders, own, pds, [&](const Atom &atom) {
+  each_atom(multi_state, own, pds, [&](const Atom &atom) { moments[0] = fma(atom.probability, atom.value, moments[0]); });
+  each_atom(multi_state, own, pds, [&](const Atom &atom) {
     double distance = atom.value - moments[0], term = atom.probability * distance;
     for (int order = 1; order < ORDER; order++) moments[order] += term *= distance;
   });
@@ -133,10 +134,10 @@ __device__ void central_moments(const Ladders &ladders, const Obligor &own, cons
 
 // The law's transform on a group of frequencies. A value that all but vanishes is moved off zero, so that it
 // can be divided out again.
-__device__ void transform_atoms(const Factors &all, const Ladders &ladders, const Obligor &own, const Group &group,
+__device__ void transform_atoms(const Factors &all, const MultiState &multi_state, const Obligor &own, const Group &group,
                                 Complex (&values)[GROUP]) {
   for (int k = 0; k < GROUP; k++) values[k] = {0.0, 0.0};
-  each_atom(ladders, own, all.pds + group.place * all.book.names, [&](const Atom &atom) {
+  each_atom(multi_state, own, all.pds + group.place * all.book.names, [&](const Atom &atom) {
     if (atom.probability == 0.0) return;
     Phase phase = first_phase(group, atom.value, all.split);
     for (int k = 0; k < GROUP; k++) {

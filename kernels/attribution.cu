@@ -2,7 +2,7 @@
 //
 // With V = E[g(L)] at a node and Δ = ∂V/∂p, a name's default weighs p·(V + (1 − p)·Δ). For a payoff
 // that is differentiated, the chain rule takes Δ on to the argument u of the link and to the loadings.
-// For ladders, `ladder_slopes` has given each atom's weight and each rung's Δ in full.
+// For multi-state obligors, `multi_state_slopes` has given each atom's weight and each threshold's Δ in full.
 
 struct Node {
   double weight;
@@ -18,11 +18,12 @@ struct Attribute {
   const double *pds;
   // The first `weighing` payoffs weigh losses, and the rest are differentiated.
   i64 count, body, payoffs, weighing;
-  // How many atoms the ladders have, or zero if there are none.
+  // How many atoms the multi-state obligors have, or zero if there are none.
   i64 atoms;
   // By node, then by payoff: V, a part of Δ per unit of loss, and Δ of each name after the body.
   const double *terms;
-  // The rest of Δ: by row, then by payoff, then by name of the body. For ladders, as `LadderSlopes` says.
+  // The rest of Δ: by row, then by payoff, then by name of the body. For multi-state obligors, as `MultiStateSlopes`
+  // says.
   const double *slopes;
   // Rows of names that are added to. A weighing payoff has one, or a row of atoms. Another has rows of ∂V/∂u
   // times: what scales the threshold, u without its shift, and the factor of each column as it is scaled.
@@ -56,18 +57,19 @@ KERNEL attribute(Attribute args) {
     } else {
       Place place = args.places[index];
       double straight = straight_part(book, args.lines, place, name, true), pull = node.weight * slope;
-      Bend bend = {0.0, 1.0, 0.0};
+      MixingTransform mixing_transform = {0.0, 1.0, 0.0};
       if (name < book.linked) {
-        bend = place.bends[0];
-        pull *= link_density(book.link, bent(book, bend, name, straight));
+        mixing_transform = place.mixing_transforms[0];
+        pull *= link_density(book.link, mixed(book, mixing_transform, name, straight));
       }
       const double *start = args.lines.courses + 2 * place.line * book.factors, *drift = start + book.factors;
-      sums[0] = fma(pull, bend.offset, sums[0]);
-      sums[book.names] = fma(pull, bent(book, {bend.offset, bend.linear, 0.0}, name, straight), sums[book.names]);
+      sums[0] = fma(pull, mixing_transform.offset, sums[0]);
+      double unshifted = mixed(book, {mixing_transform.offset, mixing_transform.linear, 0.0}, name, straight);
+      sums[book.names] = fma(pull, unshifted, sums[book.names]);
       for (i64 at = 0; at < book.columns * book.names; at += book.names) {
         int pick = book.picks[at + name];
         double *sum = sums + 2 * book.names + at;
-        *sum = fma(pull * bend.linear, fma(drift[pick], place.low, start[pick]), *sum);
+        *sum = fma(pull * mixing_transform.linear, fma(drift[pick], place.low, start[pick]), *sum);
       }
     }
   }

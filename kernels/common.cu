@@ -27,7 +27,7 @@ struct Book {
   // The names before `linked` have probabilities, by this `Link`. The rest are the centres of LGDs' draws.
   i64 link, linked;
   const double *losses, *thresholds, *own_deviations;
-  // What a copula's bend scales in place of the thresholds. Null if nothing bends.
+  // What the mixing transform scales in place of the thresholds. Null without a mixing variable.
   const double *offsets;
   // By column, then by name: a loading, and the factor that it is on.
   const double *betas;

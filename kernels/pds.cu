@@ -1,7 +1,7 @@
 // Each name's PD given the factors, and the cumulants of the loss that follow from them.
 //
 // Along a line in the factors with the coordinate t, a PD is Φ(base + slope·t) (Han, section 3.2).
-// Other copulas bend that argument, and may put another link in place of Φ.
+// Other copulas transform that argument by their mixing variable, and may put another link in place of Φ.
 
 // Beyond this, a tail of the normal law counts as zero, as it does on the CPU.
 constexpr double NORMAL_REACH = 26.0;
@@ -69,7 +69,7 @@ KERNEL trace(Trace args) {
 }
 
 // An argument is `offset` times the name's own, plus `linear` times its straight part, plus `shift`.
-struct Bend {
+struct MixingTransform {
   double offset, linear, shift;
 };
 
@@ -77,9 +77,9 @@ struct Place {
   i64 line;
   // Each name is taken at the end at which it loses more. At a node the two are the same.
   double low, high;
-  // The bend lies between these on that stretch.
-  Bend bends[2];
-  // Whether ladders give bounds on the stretch in place of cumulants.
+  // The mixing transform lies between these on that stretch.
+  MixingTransform mixing_transforms[2];
+  // Whether multi-state obligors give bounds on the stretch in place of cumulants.
   i64 bounding;
   // The law is weighted by e^(tilt·loss).
   double tilt;
@@ -93,8 +93,9 @@ __device__ double straight_part(const Book &book, const Lines &lines, const Plac
   return greater ? fmax(at_low, at_high) : fmin(at_low, at_high);
 }
 
-__device__ double bent(const Book &book, const Bend &bend, i64 name, double straight) {
-  return book.offsets ? fma(straight, bend.linear, fma(book.offsets[name], bend.offset, bend.shift)) : straight;
+__device__ double mixed(const Book &book, const MixingTransform &mixing_transform, i64 name, double straight) {
+  if (!book.offsets) return straight;
+  return fma(straight, mixing_transform.linear, fma(book.offsets[name], mixing_transform.offset, mixing_transform.shift));
 }
 
 // The greatest or else the least that a PD, or a centre, is on a place's stretch.
@@ -102,7 +103,8 @@ __device__ double extreme(const Book &book, const Lines &lines, const Place &pla
   if (book.independent) return book.thresholds[name];
   double straight = straight_part(book, lines, place, name, greatest);
   if (name >= book.linked) return straight;
-  double first = bent(book, place.bends[0], name, straight), second = bent(book, place.bends[1], name, straight);
+  double first = mixed(book, place.mixing_transforms[0], name, straight);
+  double second = mixed(book, place.mixing_transforms[1], name, straight);
   return link_probability(book.link, greatest ? fmax(first, second) : fmin(first, second));
 }
 
@@ -143,7 +145,7 @@ __device__ void cumulant_shapes(double p, double (&shapes)[ORDER - 1]) {
 struct Cumulants {
   Book book;
   const double *pds;
-  // Segment s holds the names, or the obligors of ladders, from `edges[s]` up to `edges[s + 1]`.
+  // Segment s holds the names, or the multi-state obligors, from `edges[s]` up to `edges[s + 1]`.
   const i64 *edges;
   i64 places, segments, team;
   // By place, then by segment, then by order.

@@ -136,8 +136,8 @@ KERNEL simulate(Simulate job) {
     }
     float noise = v.noise == NORMAL_NOISE ? normals.next(generator) : skewed_noise(generator, v.noise);
     float latent = fmaf(systematic, linear, noise * v.scales[0]);
-    for (unsigned rung = 0; rung < v.counts[1]; rung++) {
-      if (latent < fmaf(offset, v.thresholds[rung], shift)) sum += v.steps[rung];
+    for (unsigned threshold = 0; threshold < v.counts[1]; threshold++) {
+      if (latent < fmaf(offset, v.thresholds[threshold], shift)) sum += v.steps[threshold];
     }
     float score = v.counts[2] > 0 ? fmaf(systematic, v.scales[1], normals.next(generator) * v.scales[2]) : 0.0f;
     for (unsigned mark = 0; mark < v.counts[2]; mark++, v.marks += 3, v.sizes++) {

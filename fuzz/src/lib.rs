@@ -9,7 +9,8 @@ pub use tables::check_call;
 use lossfold_api::v1::DrcTerms;
 use lossfold_files::{Calendar, Input, Labels, Meter, Options};
 use std::io::{Cursor, Write};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Reads the bytes as every kind of file, and says how many kinds took them. Whatever is taken must be
 /// whole and finite, and a refusal must be short.

@@ -3,8 +3,9 @@
 use lossfold_aggregate::language::Document;
 use lossfold_aggregate::query::Query;
 use lossfold_aggregate::{Error, Inputs, Model, compute};
-use lossfold_credit::Monitor;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use lossfold_run::Monitor;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Cancels once the networks are planned and their computing would start.
 struct Planned(AtomicUsize);

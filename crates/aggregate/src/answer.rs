@@ -1,7 +1,5 @@
 //! What a computation returns.
 
-pub use lossfold_credit::answer::Pmf;
-
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Answer {
     /// In the order of the model.
@@ -55,4 +53,11 @@ impl Node {
             .chain(self.states.iter_mut().map(|state| &mut state.1))
             .for_each(|figure| figure.error = None);
     }
+}
+
+/// The values that have probability, in increasing order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pmf {
+    pub losses: Vec<f64>,
+    pub probabilities: Vec<f64>,
 }

@@ -10,7 +10,7 @@ use crate::network::{Aim, Network, Setting};
 use crate::query::{Method, Query};
 use crate::reading::{Reading, pmf};
 use crate::{Error, limits};
-use lossfold_credit::Monitor;
+use lossfold_run::Monitor;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 

@@ -1,6 +1,6 @@
 //! Why a step of the work gives no answer.
 
-pub use lossfold_credit::error::{Quoted, Shown, Violations};
+pub use lossfold_run::{Quoted, Shown, Violations};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {

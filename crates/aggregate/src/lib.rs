@@ -18,7 +18,8 @@ mod line;
 mod network;
 pub mod query;
 mod reading;
+mod rounding;
 
 pub use engine::compute;
 pub use graph::{Inputs, Listing, Model};
-pub use lossfold_credit::error::Error;
+pub use lossfold_run::Error;

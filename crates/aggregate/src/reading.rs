@@ -2,8 +2,9 @@
 
 use crate::answer::{Figure, Measures, Node, Pmf};
 use crate::graph::Shape;
-use crate::law::{Ask, Law, slack};
+use crate::law::{Ask, Law};
 use crate::network::Found;
+use crate::rounding::slack;
 
 /// What closed forms are good to, relative to the figure.
 const ROUNDING: f64 = 1e-11;
@@ -281,7 +282,8 @@ fn roughness(law: &Law, x: f64) -> f64 {
     width * (ROUGHNESS * bend / masses[2].max(f64::MIN_POSITIVE)).min(2.0)
 }
 
-/// How far a VaR that lies on an atom can move, if the tail beside it is as unsure as it has changed since the level before.
+/// How far a VaR that lies on an atom can move, if the tail beside it is as unsure as it has changed since the level
+/// before.
 fn step_error(law: &Law, before: &Law, var: f64, confidence: f64) -> f64 {
     let change = |x: f64| (law.mass(x, f64::INFINITY) - before.mass(x, f64::INFINITY)).abs();
     let doubt = 2.0 * change(var + slack(var)).max(change(var - slack(var)));

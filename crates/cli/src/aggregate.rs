@@ -1,24 +1,18 @@
 //! `lossfold aggregate`.
 
 use crate::failure::Failure;
-use crate::output::{self, Format};
+use crate::output::{self};
 use crate::page::Extras;
 use crate::{ask, connection, notes, reading};
 use lossfold_aggregate::language::{CreditFiles, DataFile, Document};
-use lossfold_api::Answer;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{
-    AggregateCredit, AggregateData, AggregateQuery, AggregateResult, ComputeAggregateRequest, Model,
-    RiskQuery,
+    AggregateCredit, AggregateData, AggregateQuery, ComputeAggregateRequest, Model, RiskQuery,
 };
 use lossfold_files::{Input, Labels, Reader, name_of};
-use lossfold_report::{AggregatePage, Terminal};
-use std::io;
 use std::path::{Path, PathBuf};
 
-/// The annotation that holds the model's file. Those of its books are named by their fields.
-pub const MODEL: &str = "model";
 /// A job's annotations are limited, so further books are named by their places.
 const NOTED_BOOKS: usize = 3;
 
@@ -113,7 +107,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let credit =
         document.credit.iter().map(|files| book(&mut reader, folder, files)).collect::<Result<_, _>>()?;
     let file_notes = reading::finish(reader)?;
-    let mut notes = notes::of(&[(MODEL, &Some(path.clone()))], output.format);
+    let mut notes = notes::of(&[(notes::MODEL, &Some(path.clone()))], output.format);
     for (at, files) in document.credit.iter().enumerate().take(NOTED_BOOKS) {
         notes.extend(notes::of(&[(&format!("credit[{at}]"), &Some(files.book.clone().into()))], None));
     }
@@ -134,27 +128,4 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let inputs = vec![("Model".to_owned(), name.clone())];
     let extras = Extras { subject: name, inputs, notes: file_notes, model: Some(model), ..Extras::default() };
     ask::run((&place, &output), work, &notes, extras, async |_, _, _| ())
-}
-
-pub fn print(
-    answer: &Answer,
-    result: &AggregateResult,
-    arguments: &output::Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let has_states = result.nodes.iter().any(|node| node.id == result.main_node && !node.states.is_empty());
-    if has_states && arguments.pmf.is_some() {
-        let problem = "--pmf: every node has states, which the result lists; leave the flag out";
-        return Err(Failure::BadInput(vec![problem.to_owned()]));
-    }
-    let page =
-        AggregatePage { sources: extras.sources(), model: extras.model.as_deref(), result, pmf: &answer.pmf };
-    let report = |path: &Path| output::write_file(path, |out| page.write(out));
-    output::deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
-        match format {
-            Format::Table => Terminal::new(out, output::is_styled(&io::stdout())).aggregate(result),
-            Format::Json => lossfold_report::write_aggregate_json(out, result),
-            Format::Csv => lossfold_report::write_aggregate_csv(out, result),
-        }
-    })
 }

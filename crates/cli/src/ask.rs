@@ -4,7 +4,7 @@ use crate::connection::{self, Connection};
 use crate::failure::Failure;
 use crate::notes::{self, Notes};
 use crate::page::Extras;
-use crate::{jobs, output};
+use crate::{jobs, output, print};
 use lossfold_api::Answer;
 use lossfold_api::v1::JobSpec;
 use lossfold_api::v1::job_spec::Work;
@@ -36,7 +36,7 @@ pub fn run(
                 let answer = open.answer(work).await.map_err(|status| notes::failure(notes, &status))?;
                 further(&open, &answer, &mut extras).await;
                 // The process ends next, and freeing each row's text would only delay that.
-                output::print(&ManuallyDrop::new(answer), output, &extras)
+                print::answer(&ManuallyDrop::new(answer), output, &extras)
             }
         }
     })

@@ -4,13 +4,10 @@ use crate::failure::Failure;
 use crate::model::ModelArguments;
 use crate::page::{self, Extras};
 use crate::{ask, connection, notes, output, reading};
-use lossfold_api::Answer;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{CalibrateRequest, CalibrationQuery, CalibrationResult};
+use lossfold_api::v1::{CalibrateRequest, CalibrationQuery};
 use lossfold_files::{Input, Labels};
-use lossfold_report::{Terminal, write_calibration_csv, write_calibration_page, write_json};
-use output::Format;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true, mut_args = hide_the_unknown)]
@@ -63,21 +60,4 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let query = Some(CalibrationQuery { book: Some(book), model: Some(model), losses });
     let work = Work::Calibration(CalibrateRequest { query, priority: connection.priority() });
     ask::run((connection, output), work, &notes, extras, async |_, _, _| ())
-}
-
-pub fn print(
-    answer: &Answer,
-    result: &CalibrationResult,
-    arguments: &output::Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let report =
-        |path: &Path| output::write_file(path, |out| write_calibration_page(out, &extras.sources(), result));
-    output::deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
-        match format {
-            Format::Table => Terminal::new(out, output::is_styled(&std::io::stdout())).calibration(result),
-            Format::Json => write_json(out, result),
-            Format::Csv => write_calibration_csv(out, result),
-        }
-    })
 }

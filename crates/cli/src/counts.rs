@@ -1,18 +1,15 @@
 //! `lossfold counts`.
 
-use crate::failure::{Failure, tell};
+use crate::failure::Failure;
 use crate::output::{self, Format};
 use crate::page::Extras;
 use crate::{ask, connection, notes, reading};
-use lossfold_api::Counts;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{
     ComputeCountsProbabilityRequest, CountsFitQuery, CountsModel, CountsProbabilityQuery, CountsSampleQuery,
     FitCountsRequest, SampleCountsRequest,
 };
 use lossfold_files::Input;
-use lossfold_report::{Terminal, write_counts_csv, write_json};
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 #[derive(clap::Subcommand)]
@@ -145,24 +142,4 @@ pub fn run(command: Command) -> Result<(), Failure> {
     let (output, notes) =
         (output::Arguments { format, pmf: None, report: None }, notes::of(&[("columns", &file)], format));
     ask::run((&connection, &output), work, &notes, Extras::default(), async |_, _, _| ())
-}
-
-pub fn print(counts: &Counts, arguments: &output::Arguments) -> Result<(), Failure> {
-    for (flag, file) in [("--pmf", &arguments.pmf), ("--report", &arguments.report)] {
-        if file.is_some() {
-            return Err(Failure::BadInput(vec![format!(
-                "{flag}: a job on counts has none; leave the flag out"
-            )]));
-        }
-    }
-    counts.warnings().iter().for_each(|warning| tell("warning", warning));
-    let mut out = output::stdout();
-    match (arguments.format.unwrap_or(Format::Table), counts) {
-        (Format::Table, _) => Terminal::new(&mut out, output::is_styled(&io::stdout())).counts(counts),
-        (Format::Csv, _) => write_counts_csv(&mut out, counts),
-        (Format::Json, Counts::Probability(answer)) => write_json(&mut out, answer),
-        (Format::Json, Counts::Sample(answer)) => write_json(&mut out, answer),
-        (Format::Json, Counts::Fit(answer)) => write_json(&mut out, answer),
-    }?;
-    Ok(out.flush()?)
 }

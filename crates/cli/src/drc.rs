@@ -6,17 +6,12 @@ use crate::notes::{self, Notes};
 use crate::output::{self, Format};
 use crate::page::{self, Extras, Further};
 use crate::time_left::TimeLeft;
-use crate::{ask, connection, manifest, reading};
+use crate::{ask, connection, reading};
 use clap::Args;
-use lossfold_api::Answer;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcQuery, DrcResult, DrcTerms};
+use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcQuery, DrcTerms};
 use lossfold_files::{Input, Remarks};
-use lossfold_report::{DrcPage, Terminal};
 use std::path::PathBuf;
-
-/// The note which says that the terminal should split the standardised charge too.
-const CONTRIBUTIONS: &str = "contributions";
 
 #[derive(Args)]
 #[command(allow_negative_numbers = true, mut_args(ModelArguments::hide_migration))]
@@ -25,19 +20,20 @@ const CONTRIBUTIONS: &str = "contributions";
 pub struct Arguments {
     /// In place of the positions and their flags: a TOML file of books and scenarios, run as one batch
     #[arg(long, value_name = "FILE", conflicts_with_all = Run::flags(), conflicts_with_all = ["pmf", "report"])]
-    manifest: Option<PathBuf>,
+    pub manifest: Option<PathBuf>,
     #[command(flatten)]
     run: Run,
     #[command(flatten)]
-    output: output::Arguments,
+    pub output: output::Arguments,
     #[command(flatten)]
-    connection: connection::Arguments,
+    pub connection: connection::Arguments,
 }
 
 // All that says what one charge is. A manifest has the same, as keys.
 #[derive(Args)]
 pub struct Run {
-    /// A CSV, xlsx or Parquet file with the columns obligor, seniority, notional, market_value and maturity, or - for standard input
+    /// A CSV, xlsx or Parquet file with the columns obligor, seniority, notional, market_value and maturity, or - for
+    /// standard input
     positions: Option<PathBuf>,
     /// Split the charge among the positions and obligors
     #[arg(long)]
@@ -169,7 +165,7 @@ impl Run {
             ("history", &self.history),
         ];
         let mut notes = notes::of(&files, format);
-        notes.extend(self.contributions.then(|| (CONTRIBUTIONS.to_owned(), "true".to_owned())));
+        notes.extend(self.contributions.then(|| (notes::CONTRIBUTIONS.to_owned(), "true".to_owned())));
         notes
     }
 }
@@ -179,10 +175,7 @@ pub fn work(query: DrcQuery, connection: &connection::Arguments) -> Work {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { manifest, run, output, connection } = arguments;
-    if let Some(path) = manifest {
-        return manifest::run(path, output.format, connection);
-    }
+    let Arguments { run, output, connection, .. } = arguments;
     let ((query, remarks), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
     let reported = output.report.as_ref().map(|_| query.clone());
     let inputs = run.inputs(&query, &notes);
@@ -243,41 +236,4 @@ fn further(query: &DrcQuery) -> Further<DrcQuery> {
         }),
         sketch: (!query.pmf).then(sketch),
     }
-}
-
-pub fn warnings(result: &DrcResult) -> Vec<String> {
-    let mut all: Vec<String> = Vec::new();
-    for warning in result.approaches().flat_map(|result| &result.warnings) {
-        all.extend((!all.contains(warning)).then(|| warning.clone()));
-    }
-    all
-}
-
-pub fn print(
-    answer: &Answer,
-    result: &DrcResult,
-    arguments: &output::Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let law = extras.sketch.as_ref().unwrap_or(answer);
-    let page = DrcPage {
-        sources: extras.sources(),
-        result,
-        warnings: &warnings(result),
-        allocated: extras.positions.as_ref().and_then(|answer| answer.drc.as_ref()),
-        law: law.drc.as_ref().map(|source| (source, &law.pmf)),
-    };
-    let report = |path: &std::path::Path| output::write_file(path, |out| page.write(out));
-    output::deliver(
-        answer,
-        arguments,
-        (page.warnings, result.converged),
-        report,
-        |out, format| match format {
-            Format::Table => Terminal::new(out, output::is_styled(&std::io::stdout()))
-                .drc(result, extras.files.contains_key(CONTRIBUTIONS)),
-            Format::Json => lossfold_report::write_json(out, result),
-            Format::Csv => lossfold_report::write_drc_csv(out, [("", result)]),
-        },
-    )
 }

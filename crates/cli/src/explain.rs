@@ -4,15 +4,13 @@ use crate::drc::{self, Terms};
 use crate::failure::Failure;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
-use crate::output::{self, Format};
+use crate::output::{self};
 use crate::page::{self, Extras};
 use crate::{ask, connection, reading};
-use lossfold_api::Answer;
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{ExplainChangeRequest, ExplainQuery, ExplainResult, ExplainSide};
+use lossfold_api::v1::{ExplainChangeRequest, ExplainQuery, ExplainSide};
 use lossfold_files::{Calendar, Date, Input, Labels, Reader};
-use lossfold_report::{ExplanationPage, Terminal};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -183,22 +181,4 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let work =
         Work::Explanation(ExplainChangeRequest { query: Some(query), priority: connection.priority() });
     ask::run((connection, output), work, &notes, extras, async |_, _, _| ())
-}
-
-pub fn print(
-    answer: &Answer,
-    result: &ExplainResult,
-    arguments: &output::Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let report = |path: &Path| {
-        output::write_file(path, |out| ExplanationPage { sources: extras.sources(), result }.write(out))
-    };
-    output::deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
-        match format {
-            Format::Table => Terminal::new(out, output::is_styled(&std::io::stdout())).explanation(result),
-            Format::Json => lossfold_report::write_json(out, result),
-            Format::Csv => lossfold_report::write_explanation_csv(out, result),
-        }
-    })
 }

@@ -28,7 +28,7 @@ impl Failure {
         let (message, code) = (status.message(), status.code());
         match (code, std::error::Error::source(status)) {
             (_, Some(source)) => {
-                let cause = crate::remote::root_cause(source);
+                let cause = root_cause(source);
                 return Self::Other(format!(
                     "the connection to the server failed: {cause}; check that it is up, and that both sides have the same TLS settings"
                 ));
@@ -77,6 +77,14 @@ impl Failure {
             Self::ClosedPipe => 0,
         })
     }
+}
+
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    let mut cause = error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+    }
+    cause.to_string()
 }
 
 /// Writes a line to standard error, if that is still open. Only a terminal gets colour, and not under NO_COLOR.

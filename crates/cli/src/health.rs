@@ -4,8 +4,9 @@ use crate::connection::block_on;
 use crate::failure::Failure;
 use crate::remote;
 use std::time::Duration;
+use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::health_client::HealthClient;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -123,7 +123,7 @@ fn wait(id: String, mut output: output::Arguments, remote: &remote::Arguments) -
         let answer = answer.map_err(|status| notes::failure(&notes, &status))?;
         Ok((answer, notes))
     })?;
-    output::print(&answer, &output, &crate::page::Extras::of_job(&id, &notes))
+    crate::print::answer(&answer, &output, &crate::page::Extras::of_job(&id, &notes))
 }
 
 async fn list(state: Option<State>, format: Listing, remote: &remote::Arguments) -> Result<(), Failure> {

@@ -19,6 +19,7 @@ mod model;
 mod notes;
 mod output;
 mod page;
+mod print;
 mod progress;
 mod reading;
 mod remote;
@@ -122,7 +123,10 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Risk(arguments) => risk::run(&arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments),
-        Command::Drc(arguments) => drc::run(&arguments),
+        Command::Drc(arguments) => match &arguments.manifest {
+            Some(path) => manifest::run(path, arguments.output.format, &arguments.connection),
+            None => drc::run(&arguments),
+        },
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Aggregate(arguments) => aggregate::run(*arguments),
         Command::Counts(command) => counts::run(*command),

@@ -228,7 +228,9 @@ fn print(entries: &[Entry], format: Format) -> Result<(), Failure> {
     let outcomes = || entries.iter().filter_map(|entry| Some((&*entry.id, entry.outcome.as_ref()?.as_ref())));
     let results = || outcomes().filter_map(|(id, outcome)| Some((id, outcome.ok()?)));
     for (id, result) in results() {
-        drc::warnings(result).iter().for_each(|warning| tell("warning", &format!("{id}: {warning}")));
+        crate::print::drc_warnings(result)
+            .iter()
+            .for_each(|warning| tell("warning", &format!("{id}: {warning}")));
     }
     let mut out = output::stdout();
     let printed = match format {

@@ -55,8 +55,9 @@ pub struct Accuracy {
     /// Return the best answer so far after this many seconds [default: 300]
     #[arg(long, value_name = "SECONDS")]
     pub time_limit: Option<f64>,
-    /// auto, exact, recursion, sparse, fft, combined, inversion, cos, windowed or spectral. To simulate: monte-carlo, two-level
-    /// or importance. To approximate: vasicek, lln, clt, exact-lln, exact-clt, simulated-lln or simulated-clt
+    /// auto, exact, recursion, sparse, fft, combined, inversion, cos, windowed or spectral. To simulate: monte-carlo,
+    /// two-level or importance. To approximate: vasicek, lln, clt, exact-lln, exact-clt, simulated-lln or
+    /// simulated-clt
     #[arg(long, value_name = "M", default_value = "auto")]
     pub method: String,
     /// auto, trapezoid, gauss-kronrod, clenshaw-curtis or sobol

@@ -13,6 +13,10 @@ pub type Notes = BTreeMap<String, String>;
 pub const FORMAT: &str = "format";
 /// The label that contributions are summed by.
 pub const GROUP_BY: &str = "group_by";
+/// The annotation that holds the model's file. Those of its books are named by their fields.
+pub const MODEL: &str = "model";
+/// The note which says that the terminal should split the standardised charge too.
+pub const CONTRIBUTIONS: &str = "contributions";
 /// Begins the key of each input that a report lists. Its place and its name follow.
 const INPUT: &str = "input ";
 

@@ -1,7 +1,6 @@
-//! Waits for an answer and prints it.
+//! Where output goes and in which format, and the wait for an answer.
 
-use crate::failure::{Failure, tell};
-use crate::page::{self, Extras};
+use crate::failure::Failure;
 use crate::progress::{Progress, REDRAW_EVERY};
 use lossfold_api::Answer;
 use lossfold_api::v1::RiskEvent;
@@ -82,57 +81,6 @@ pub async fn gather(
     }
 }
 
-pub fn print(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result<(), Failure> {
-    if let Some(result) = &answer.calibration {
-        return crate::calibrate::print(answer, result, arguments, extras);
-    }
-    if let Some(result) = &answer.aggregate {
-        return crate::aggregate::print(answer, result, arguments, extras);
-    }
-    if let Some(counts) = &answer.counts {
-        return crate::counts::print(counts, arguments);
-    }
-    if let Some(result) = &answer.drc {
-        return crate::drc::print(answer, result, arguments, extras);
-    } else if let Some(result) = &answer.explanation {
-        return crate::explain::print(answer, result, arguments, extras);
-    }
-    let result = answer.result.as_ref().ok_or_else(no_result)?;
-    let report = |path: &Path| page::write(path, answer, result, extras);
-    let sound = result.converged && result.validation.as_ref().is_none_or(|validation| validation.agrees);
-    deliver(answer, arguments, (&result.warnings, sound), report, |out, format| match format {
-        Format::Table => lossfold_report::Terminal::new(out, is_styled(&io::stdout())).result(result),
-        Format::Json => lossfold_report::write_json(out, result),
-        Format::Csv => lossfold_report::write_csv(out, result),
-    })
-}
-
 pub fn no_result() -> Failure {
     Failure::Other("the server ended the stream without a result".to_owned())
-}
-
-/// Tells the warnings, writes the files that were asked for, and prints the result.
-pub fn deliver(
-    answer: &Answer,
-    arguments: &Arguments,
-    (warnings, converged): (&[String], bool),
-    report: impl FnOnce(&Path) -> Result<(), Failure>,
-    print: impl FnOnce(&mut BufWriter<io::StdoutLock>, Format) -> io::Result<()>,
-) -> Result<(), Failure> {
-    warnings.iter().for_each(|warning| tell("warning", warning));
-    // The result is printed even if the file cannot be written, and the file written even if nobody reads the result.
-    let written = arguments.pmf.as_ref().map_or(Ok(()), |path| {
-        if answer.pmf.loss.is_empty() {
-            return Err(Failure::bad_input(
-                "--pmf: the job has no distribution; give --pmf with --detach too",
-            ));
-        }
-        write_file(path, |out| lossfold_report::write_pmf(out, &answer.pmf))
-    });
-    let reported = arguments.report.as_deref().map_or(Ok(()), report);
-    let mut out = stdout();
-    let printed = print(&mut out, arguments.format.unwrap_or(Format::Table)).and_then(|()| out.flush());
-    written.and(reported)?;
-    printed?;
-    if converged { Ok(()) } else { Err(Failure::NotConverged) }
 }

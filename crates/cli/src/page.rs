@@ -10,8 +10,8 @@ use crate::time_left::TimeLeft;
 use lossfold_api::Answer;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{Model, RiskQuery, RiskResult};
-use lossfold_credit::alternative::Alternative;
 use lossfold_credit::query::MethodChoice;
+use lossfold_credit::query::alternative::Alternative;
 use lossfold_report::{Page, Sources, Split, fixed};
 use std::path::Path;
 use tonic::Status;
@@ -114,7 +114,7 @@ impl Extras {
 pub fn subject(files: &Notes) -> Option<String> {
     files
         .get("book")
-        .or(files.get(crate::aggregate::MODEL))
+        .or(files.get(notes::MODEL))
         .cloned()
         .or_else(|| Some(format!("from {} to {}", files.get("before")?, files.get("after")?)))
 }

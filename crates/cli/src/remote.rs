@@ -1,6 +1,6 @@
 //! A connection to a server, with its credentials.
 
-use crate::failure::Failure;
+use crate::failure::{Failure, root_cause};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use tonic::metadata::AsciiMetadataValue;
@@ -65,14 +65,6 @@ fn refuse(problem: String) -> Failure {
 fn read(path: &Path) -> Result<String, Failure> {
     std::fs::read_to_string(path)
         .map_err(|error| refuse(format!("{}: cannot read the file: {error}; check its path", path.display())))
-}
-
-pub fn root_cause(error: &dyn std::error::Error) -> String {
-    let mut cause = error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    cause.to_string()
 }
 
 impl Credentials {

@@ -6,9 +6,8 @@ use crate::notes::{self, Notes};
 use crate::page::Extras;
 use crate::{ask, connection, output, reading};
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{
-    ComputeLossDistributionRequest, ComputeSensitivitiesRequest, RiskQuery, risk_query::Source,
-};
+use lossfold_api::v1::risk_query::Source;
+use lossfold_api::v1::{ComputeLossDistributionRequest, ComputeSensitivitiesRequest, RiskQuery};
 use lossfold_files::{Input, Labels, Reader};
 use std::path::PathBuf;
 

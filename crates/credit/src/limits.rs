@@ -37,7 +37,5 @@ pub const PERIODS: std::ops::RangeInclusive<usize> = 3..=100_000;
 pub const NODE_CELLS: usize = 1 << 25;
 /// The cells of all the sums over nodes that are held at once.
 pub const MIXTURE_CELLS: usize = 1 << 27;
-/// Faults listed in one refusal. The rest are counted, since error details travel in a header.
-pub const VIOLATIONS: usize = 10;
 /// The time limit of a query that gives none.
 pub const DEFAULT_TIME_LIMIT_SECONDS: f64 = 300.0;

@@ -5,7 +5,8 @@ use crate::driver::memory::{Budget, Buffer};
 use crate::driver::stream::Stream;
 use crate::layout;
 use bytemuck::cast_slice;
-use lossfold_credit::backend::{Arrays, Cause, Pick};
+use lossfold_credit::backend::{Arrays, Pick};
+use lossfold_run::Cause;
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// The most books that stay, however small they are.

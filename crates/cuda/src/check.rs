@@ -2,10 +2,11 @@
 
 use crate::device::Device;
 use crate::trial;
-use lossfold_credit::answer::{Answer, Measures, Pair};
 use lossfold_credit::book::Book;
+use lossfold_credit::measure::{Answer, Measures, Pair};
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute, compute_on};
+use lossfold_credit::{compute, compute_on};
+use lossfold_run::Unwatched;
 
 /// The most [`disagreement`] that a device is allowed.
 pub const AGREEMENT: f64 = 1e-10;
@@ -20,7 +21,7 @@ fn problems() -> [(&'static str, Algorithm, Book, f64); 4] {
         plain(Algorithm::Windowed, 1200, 1000.0),
         plain(Algorithm::Recursion, 30, 1000.0),
         plain(Algorithm::Fft, 12, 40.0),
-        ("random LGD", Algorithm::Windowed, trial::with_ladders(60), 1e-1),
+        ("random LGD", Algorithm::Windowed, trial::with_multi_state(60), 1e-1),
     ]
 }
 

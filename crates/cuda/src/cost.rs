@@ -2,10 +2,10 @@
 
 use crate::device::Device;
 use crate::trial;
-use lossfold_credit::backend::{Arrays, Backend, Cpu, Estimate, Failure, Kernels};
-use lossfold_credit::error::Error;
+use lossfold_credit::backend::{Arrays, Backend, Cpu, Estimate, Kernels};
+use lossfold_credit::compute_on;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Unwatched, compute_on};
+use lossfold_run::{Error, Failure, Unwatched};
 use std::sync::OnceLock;
 use std::time::Instant;
 

@@ -5,10 +5,7 @@ use crate::driver::Fault;
 use crate::driver::context::Context;
 use crate::driver::memory::Budget;
 use crate::driver::stream::Stream;
-use crate::kernels::OnDevice;
-use crate::simulate::Simulation;
-use lossfold_credit::backend::{Arrays, Backend, Cause, Estimate, Failure, Kernels, Simulator, Stop, Watch};
-use lossfold_numerics::kernel::paths::Variables;
+use lossfold_run::{Cause, Failure, Stop, Watch};
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -122,6 +119,16 @@ impl Device {
         self.0.jobs.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn tenancy(&self) -> Tenancy {
+        self.0.jobs.fetch_add(1, Ordering::Relaxed);
+        Tenancy(self.clone())
+    }
+
+    /// The share of its memory that holds books.
+    pub(crate) fn book_budget(&self) -> &Arc<Budget> {
+        &self.0.shelf.budget
+    }
+
     /// Runs `work` on a stream of the pool. It must end with a download or a wait, unless it fails.
     pub(crate) fn run<T>(&self, work: impl FnOnce(&mut Lane) -> Result<T, Fault>) -> Result<T, Stop> {
         let device = &*self.0;
@@ -162,28 +169,5 @@ impl Device {
             Fault::Stopped(stop) => return stop,
         };
         Failure { cause, description }.into()
-    }
-}
-
-/// Takes every job.
-impl Backend for Device {
-    fn simulator(
-        &self,
-        variables: &Variables,
-        _: &dyn Fn() -> Estimate,
-    ) -> Result<Option<Box<dyn Simulator>>, Failure> {
-        self.0.jobs.fetch_add(1, Ordering::Relaxed);
-        match Simulation::upload(Tenancy(self.clone()), variables, &self.0.shelf.budget) {
-            Ok(simulation) => Ok(Some(Box::new(simulation))),
-            Err(Stop::Failed(failure)) => Err(failure),
-            Err(stop) => unreachable!("nothing watches an upload, and it ended with {stop:?}"),
-        }
-    }
-
-    fn accept(&self, book: &Arrays, _: &dyn Fn() -> Estimate) -> Result<Option<Box<dyn Kernels>>, Failure> {
-        self.0.jobs.fetch_add(1, Ordering::Relaxed);
-        let (tenancy, key) = (Tenancy(self.clone()), Shelf::key(book));
-        let resident = self.upload(|shelf, stream| shelf.fetch(key, book, stream))?;
-        Ok(Some(Box::new(OnDevice::new(tenancy, resident, book))))
     }
 }

@@ -47,8 +47,11 @@ structs! {
         betas: Address, picks: Address, bucket_of: Address
     }
     Lines { courses: Address, rays: Address }
-    Bend { offset: f64, linear: f64, shift: f64 }
-    Place { line: usize, low: f64, high: f64, bends: [Bend; 2], bounding: usize, tilt: f64, off_half: usize }
+    MixingTransform { offset: f64, linear: f64, shift: f64 }
+    Place {
+        line: usize, low: f64, high: f64, mixing_transforms: [MixingTransform; 2], bounding: usize, tilt: f64,
+        off_half: usize
+    }
     Group { place: usize, period: f64, first_frequency: usize, first_name: usize }
     Factors { book: Book, pds: Address, groups: Address, body: usize, split: f64 }
     Spectrum { place: usize, first_group: usize, groups: usize }
@@ -66,10 +69,10 @@ structs! {
     }
     Node { weight: f64, row: i64 }
     Block {
-        first_rung: usize, first_atom: usize, rungs: usize, drawn: usize, first_point: i64, points: usize,
+        first_threshold: usize, first_atom: usize, thresholds: usize, drawn: usize, first_point: i64, points: usize,
         spacing: f64, random: usize, reach: f64, inverse_deviations: [f64; LANES]
     }
-    Ladders { blocks: Address, atoms: usize, values: Address, slack: Address, sizes: Address }
+    MultiState { blocks: Address, atoms: usize, values: Address, slack: Address, sizes: Address }
 }
 
 kernels! {
@@ -98,9 +101,9 @@ kernels! {
         book: Book, lines: Lines, places: Address, nodes: Address, pds: Address, count: usize, body: usize,
         payoffs: usize, weighing: usize, atoms: usize, terms: Address, slopes: Address, sums: Address
     })
-    ladder_cumulants(LadderCumulants { plain: Cumulants, ladders: Ladders, lines: Lines, places: Address })
-    ladder_products(LadderProducts { plain: Products, ladders: Ladders })
-    ladder_slopes(LadderSlopes {
-        plain: TransformSlopes, ladders: Ladders, nodes: Address, terms: Address, weighing: usize
+    multi_state_cumulants(MultiStateCumulants { plain: Cumulants, multi_state: MultiState, lines: Lines, places: Address })
+    multi_state_products(MultiStateProducts { plain: Products, multi_state: MultiState })
+    multi_state_slopes(MultiStateSlopes {
+        plain: TransformSlopes, multi_state: MultiState, nodes: Address, terms: Address, weighing: usize
     })
 }

@@ -6,6 +6,7 @@
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
+mod backend;
 mod book;
 mod check;
 mod cost;

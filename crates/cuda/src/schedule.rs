@@ -3,13 +3,13 @@
 use crate::device::Device;
 use crate::driver;
 use crate::fleet::Fleet;
-use lossfold_credit::answer::Answer;
-use lossfold_credit::backend::{Arrays, Backend, Cause, Estimate, Failure, Kernels, Simulator};
+use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels, Simulator};
 use lossfold_credit::book::Book;
-use lossfold_credit::error::Error;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Monitor, compute, compute_on};
+use lossfold_credit::{Observer, compute, compute_on};
 use lossfold_numerics::kernel::paths::Variables;
+use lossfold_run::{Cause, Error, Failure};
 use std::sync::OnceLock;
 
 /// What a result says of a job that no device took.
@@ -123,17 +123,17 @@ impl Scheduler {
         &self,
         book: &Book,
         query: &Query,
-        monitor: &dyn Monitor,
+        observer: &dyn Observer,
     ) -> Result<(Answer, &str), Error> {
         let assignment = Assignment(self, OnceLock::new());
-        let failure = match compute_on(book, query, monitor, &assignment) {
+        let failure = match compute_on(book, query, observer, &assignment) {
             Err(Error::Backend(failure)) => failure,
             outcome => return Ok((outcome?, assignment.1.get().map_or(CPU, |device| device.label()))),
         };
         let cause = CAUSES.iter().find(|cause| cause.0 == failure.cause).expect("every cause is listed").1;
         tracing::warn!(cause, problem = %failure, "the GPU failed, and the job runs again on the CPU");
         fallbacks(cause).increment(1);
-        let mut answer = compute(book, query, monitor)?;
+        let mut answer = compute(book, query, observer)?;
         answer.warnings.push(format!("The GPU failed ({failure}), so the CPU computed this result."));
         Ok((answer, CPU))
     }

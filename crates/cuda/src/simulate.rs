@@ -7,10 +7,11 @@ use crate::driver::stream::Stream;
 use crate::kernels::{blocks, results};
 use crate::layout::{self, Address};
 use bytemuck::cast_slice;
-use lossfold_credit::backend::{Simulator, Stop};
+use lossfold_credit::backend::Simulator;
 use lossfold_numerics::kernel::link::Link;
 use lossfold_numerics::kernel::paths::Variables;
 use lossfold_numerics::kernel::random::Key;
+use lossfold_run::Stop;
 use std::sync::Arc;
 
 pub struct Simulation {

@@ -11,7 +11,7 @@ pub fn book(names: usize, largest: f64) -> Book {
 }
 
 /// Such a book with random LGDs that rise in bad years, under a Clayton copula.
-pub fn with_ladders(names: usize) -> Book {
+pub fn with_multi_state(names: usize) -> Book {
     let Positions { loss, pd, .. } = positions(names, 1000.0);
     let [lgd, lgd_sd, lgd_rho] = [0.5, 0.1, 0.2].map(|value| vec![value; names]);
     let model = Model { copula: "clayton".to_owned(), theta: Some(0.4), ..Model::default() };

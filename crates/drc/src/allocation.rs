@@ -4,8 +4,8 @@
 //! to them: a sum c of some of them gets C·w, where w = c/T and T is the sum of them all. If c and T err by δc and δT,
 //! then w errs by (δc − w·δT) over the true T. An error that moves every contribution alike thus cancels.
 
-use lossfold_credit::answer::{Measures, Pair};
-use lossfold_credit::uncertainty::Uncertainty;
+use lossfold_credit::measure::uncertainty::Uncertainty;
+use lossfold_credit::measure::{Measures, Pair};
 
 /// Contributions that add up to less than this share of the charge nearly cancel, so scaling them up would give
 /// shares of any size. The smoothed VaR of a book without gains is at least half of its VaR.

@@ -7,8 +7,8 @@ use crate::{doubts, limits, rating};
 use foldhash::HashMap;
 use lossfold_credit::book::input::Model;
 use lossfold_credit::book::{Groups, doubts as credit_doubts};
-use lossfold_credit::error::{Quoted, Shown, Violations};
 use lossfold_credit::limits::{LOSS, POSITIONS};
+use lossfold_run::{Quoted, Shown, Violations};
 use lossfold_vocabulary::{Grade, Product, Rating};
 use std::borrow::Cow;
 

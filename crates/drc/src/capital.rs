@@ -1,7 +1,7 @@
 //! The capital that the internal model asks for: MAR33.22, CRR 325ba(2).
 
-use lossfold_credit::error::{Shown, Violations};
 use lossfold_credit::limits::LOSS;
+use lossfold_run::{Shown, Violations};
 
 const WEEKS: usize = 12;
 

@@ -5,12 +5,12 @@ use crate::allocation::Allocation;
 use crate::input::Terms;
 use crate::standardised::{self, BucketSum, Sums};
 use crate::{Approach, Book, Capital, Engine, Holding, internal, limits};
-use lossfold_credit::answer::{Answer, Measures};
 use lossfold_credit::book::Groups;
 use lossfold_credit::book::input::Model;
-use lossfold_credit::error::{Error, Violations};
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
+use lossfold_credit::measure::{Answer, Measures};
 use lossfold_credit::query::Query;
+use lossfold_run::{Error, Violations};
 
 /// The share of a given time limit that the whole book may take, where stand-alone charges follow. The groups hold
 /// its positions between them, so they need about as long again.

@@ -3,7 +3,7 @@
 use crate::book::{Book, Stake};
 use crate::input::{number, text};
 use crate::{Rules, Seniority};
-use lossfold_credit::error::{Quoted, Shown};
+use lossfold_run::{Quoted, Shown};
 use lossfold_vocabulary::{Grade, Product};
 
 /// A bond's value over its notional lies between these, unless it is distressed.

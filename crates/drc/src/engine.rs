@@ -1,15 +1,15 @@
 //! The credit engine, for work that computes several books under one time limit.
 
-use lossfold_credit::Monitor;
-use lossfold_credit::answer::Answer;
+use lossfold_credit::Observer;
 use lossfold_credit::book::Book;
-use lossfold_credit::error::{Error, Violations};
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
+use lossfold_run::{Error, Monitor, Violations};
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-type Compute<'a> = &'a dyn Fn(&Book, &Query, &dyn Monitor) -> Result<Answer, Error>;
+type Compute<'a> = &'a dyn Fn(&Book, &Query, &dyn Observer) -> Result<Answer, Error>;
 
 /// A run that starts after the time limit still gets its first, rough answer.
 const LEAST_SECONDS: f64 = 1e-3;
@@ -18,7 +18,7 @@ const SLACK: f64 = 4.0;
 
 pub struct Engine<'a> {
     compute: Compute<'a>,
-    monitor: &'a dyn Monitor,
+    observer: &'a dyn Observer,
     /// The accuracy of every run, and the time limit of all.
     settings: Query,
     started: Instant,
@@ -32,7 +32,9 @@ pub struct Engine<'a> {
 
 /// Hides a run's progress and estimates. Nor are its passes shared with other machines, which know them by
 /// names that do not tell one book from another.
-struct Aside<'a>(&'a dyn Monitor);
+struct Aside<'a>(&'a dyn Observer);
+
+impl Observer for Aside<'_> {}
 
 impl Monitor for Aside<'_> {
     fn cancelled(&self) -> bool {
@@ -56,9 +58,9 @@ fn placed(mut faults: Violations) -> Violations {
 }
 
 impl<'a> Engine<'a> {
-    pub fn new(settings: Query, monitor: &'a dyn Monitor, compute: Compute<'a>) -> Self {
+    pub fn new(settings: Query, observer: &'a dyn Observer, compute: Compute<'a>) -> Self {
         let (runs, misses, cut_short, gave_up) = Default::default();
-        Self { compute, monitor, settings, started: Instant::now(), runs, misses, cut_short, gave_up }
+        Self { compute, observer, settings, started: Instant::now(), runs, misses, cut_short, gave_up }
     }
 
     /// Asks for the measures at one confidence.
@@ -67,7 +69,7 @@ impl<'a> Engine<'a> {
     }
 
     fn seconds_left(&self) -> f64 {
-        let took = self.started.elapsed().saturating_sub(self.monitor.held());
+        let took = self.started.elapsed().saturating_sub(self.observer.held());
         self.settings.time_limit_seconds.unwrap_or(300.0) - took.as_secs_f64()
     }
 
@@ -80,13 +82,13 @@ impl<'a> Engine<'a> {
     }
 
     pub fn progress(&self, step: &'static str, done: f64) -> Result<(), Error> {
-        self.monitor.progress(step, done);
-        if self.monitor.cancelled() { Err(Error::Cancelled) } else { Ok(()) }
+        self.observer.progress(step, done);
+        if self.observer.cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
     /// The one run that the caller follows.
     pub fn main(&self, book: &Book, query: &Query) -> Result<Answer, Error> {
-        self.run(book, query, self.monitor)
+        self.run(book, query, self.observer)
     }
 
     /// One of about `runs_left` further runs.
@@ -96,11 +98,11 @@ impl<'a> Engine<'a> {
         let bad =
             query.time_limit_seconds.filter(|&seconds| !(seconds > 0.0 && seconds <= TIME_LIMIT_SECONDS));
         let seconds = Some(bad.unwrap_or(share.max(LEAST_SECONDS)));
-        self.run(book, &Query { time_limit_seconds: seconds, ..query.clone() }, &Aside(self.monitor))
+        self.run(book, &Query { time_limit_seconds: seconds, ..query.clone() }, &Aside(self.observer))
     }
 
-    fn run(&self, book: &Book, query: &Query, monitor: &dyn Monitor) -> Result<Answer, Error> {
-        let answer = (self.compute)(book, query, monitor).map_err(|error| match error {
+    fn run(&self, book: &Book, query: &Query, observer: &dyn Observer) -> Result<Answer, Error> {
+        let answer = (self.compute)(book, query, observer).map_err(|error| match error {
             Error::Invalid(faults) => placed(faults).into(),
             error => error,
         })?;

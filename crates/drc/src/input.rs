@@ -2,7 +2,7 @@
 
 use crate::{Approach, Rules};
 use lossfold_credit::book::input::{LabelColumn, LoadingColumn, Model};
-use lossfold_credit::error::Violations;
+use lossfold_run::Violations;
 
 /// One entry per position in each column. An empty column was not given, and NaN is an empty cell.
 #[derive(Clone, Debug, Default)]

@@ -11,7 +11,7 @@ use crate::ledger::{Claim, Holding, Ledger};
 use crate::words::{Approach, Rules, Seniority};
 use crate::{pds, standardised};
 use lossfold_credit::book::input::{Model, Positions};
-use lossfold_credit::error::{Shown, Violations};
+use lossfold_run::{Shown, Violations};
 
 /// MAR33.20(5), CRR 325bn(1)(a).
 pub const CONFIDENCE: f64 = 0.999;

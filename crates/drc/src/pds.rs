@@ -5,11 +5,12 @@ use crate::book::Book;
 use crate::input::{number, text};
 use crate::rating;
 use crate::rows::Rows;
+use lossfold_credit::book::PdScale;
 
 use crate::words::{Rules, Seniority};
 use foldhash::HashMap;
 use lossfold_credit::book::input::Model;
-use lossfold_credit::error::{Quoted, Shown, Violations};
+use lossfold_run::{Quoted, Shown, Violations};
 use lossfold_vocabulary::{Grade, Rating};
 
 /// MAR33.24(2), CRR 325bp(5)(a).
@@ -108,7 +109,7 @@ pub fn pds(
     applied: &mut [Applied],
 ) -> Result<Vec<f64>, Violations> {
     let (given, mut rows) = (&book.given, book.rows());
-    let (table, scale) = (Table::new(&model.ratings, &mut rows.faults), model.pd_scale.unwrap_or(1.0));
+    let table = Table::new(&model.ratings, &mut rows.faults);
     if given.pd.is_empty()
         && given.cds_spread.is_empty()
         && (model.ratings.is_empty() || given.rating.is_empty())
@@ -122,10 +123,7 @@ pub fn pds(
             "every row has a pd, so the ratings table would not be used; leave one out",
         );
     }
-    if !(scale.is_finite() && scale >= 0.0) {
-        let problem = format!("{} cannot scale a PD; give a factor of 0 or more, such as 1.5", Shown(scale));
-        rows.faults.add("model.pd_scale", problem);
-    }
+    let scale = PdScale::new(model.pd_scale, &mut rows.faults);
     rows.faults.check()?;
     let own: Vec<Option<f64>> = applied
         .iter_mut()
@@ -144,7 +142,7 @@ pub fn pds(
     }
     let floored = |(row, (pd, applied)): (usize, (f64, &mut Applied))| {
         // No stress brings an obligor back from default.
-        let (pd, floor) = (if pd == 1.0 { pd } else { (pd * scale).min(1.0) }, floors[book.obligor_of(row)]);
+        let (pd, floor) = (if pd == 1.0 { pd } else { scale.of(pd) }, floors[book.obligor_of(row)]);
         applied.note(Adjustment::Defaulted, pd == 1.0);
         applied.note(if floor == FLOOR { Adjustment::PdFloor } else { Adjustment::LowerPdFloor }, pd < floor);
         pd.max(floor)

@@ -2,7 +2,7 @@
 
 use crate::Rules;
 use crate::book::SECURITISATION;
-use lossfold_credit::error::Quoted;
+use lossfold_run::Quoted;
 use lossfold_vocabulary::{Grade, Rating, credit_quality_step, key};
 
 /// The grade of each credit quality step, as the agencies' ratings are mapped for CRR 325y(1). The first step has

@@ -2,7 +2,7 @@
 
 use crate::Book;
 use crate::input::text;
-use lossfold_credit::error::{Quoted, Shown, Violations};
+use lossfold_run::{Quoted, Shown, Violations};
 use std::fmt::Display;
 
 pub struct Rows<'a> {

@@ -13,7 +13,7 @@ use crate::rating;
 use crate::words::{Approach, Bucket, Rules, Seniority};
 use foldhash::HashMap;
 use lossfold_credit::book::input::Model;
-use lossfold_credit::error::Violations;
+use lossfold_run::Violations;
 use lossfold_vocabulary::Grade;
 
 /// MAR22.18, CRR 325x(3).

@@ -1,6 +1,6 @@
 //! The words that a book and a question are made of, in their usual spellings.
 
-use lossfold_credit::error::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations};
 use lossfold_vocabulary::key;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

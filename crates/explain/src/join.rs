@@ -4,8 +4,8 @@ use crate::names::Roll;
 
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
-use lossfold_credit::error::{Quoted, Violations};
 use lossfold_drc::{Claim, Ledger};
+use lossfold_run::{Quoted, Violations};
 
 /// One side, checked. Its PDs are in the ledger, so its model has no ratings or scale.
 pub struct Lowered<'a> {

@@ -1,6 +1,6 @@
 //! Pairs the rows of two books by name and id. The later book's rows are numbered on from the earlier one's.
 
-use crate::gauges::Gauge;
+use crate::functionals::RiskFunctional;
 use foldhash::HashMap;
 use lossfold_drc::Holding;
 use std::borrow::Cow;
@@ -80,7 +80,7 @@ impl Name {
     }
 
     /// `sides` holds its rows in each book, each with its id if both books have ids.
-    fn new(id: String, mut sides: [Vec<(Option<&str>, usize)>; 2], gauge: &dyn Gauge) -> Self {
+    fn new(id: String, mut sides: [Vec<(Option<&str>, usize)>; 2], functional: &dyn RiskFunctional) -> Self {
         sides.iter_mut().for_each(|rows| rows.sort_unstable());
         let ([before, after], mut rows) = (&sides, <[Vec<usize>; 5]>::default());
         let mut put = |kind: Kind, row: usize| rows[kind as usize].push(row);
@@ -91,7 +91,7 @@ impl Name {
             }
             match later.next_if(|new| new.0 == old.0) {
                 None => put(Kind::Closed, old.1),
-                Some(new) if gauge.differences(old.1, new.1) & LOSS == 0 => put(Kind::Steady, old.1),
+                Some(new) if functional.differences(old.1, new.1) & LOSS == 0 => put(Kind::Steady, old.1),
                 Some(new) => {
                     put(Kind::Old, old.1);
                     put(Kind::New, new.1);
@@ -102,7 +102,7 @@ impl Name {
         let lead = |own: &[(_, usize)], other: &[(_, usize)]| own.first().unwrap_or_else(|| &other[0]).1;
         let leads = [lead(before, after), lead(after, before)];
         let has = |kind: Kind, way: u8| if rows[kind as usize].is_empty() { 0 } else { way };
-        let differences = (gauge.differences(leads[0], leads[1]) & (PD | CORRELATION))
+        let differences = (functional.differences(leads[0], leads[1]) & (PD | CORRELATION))
             | has(Kind::Old, LOSS)
             | has(Kind::Closed, CLOSED)
             | has(Kind::Opened, OPENED);
@@ -111,7 +111,7 @@ impl Name {
 }
 
 /// Every name of either book. They are sorted, so that nothing depends on the order of the rows.
-pub fn pair(rolls: [Roll; 2], gauge: &dyn Gauge, warnings: &mut Vec<String>) -> Vec<Name> {
+pub fn pair(rolls: [Roll; 2], functional: &dyn RiskFunctional, warnings: &mut Vec<String>) -> Vec<Name> {
     let have_ids = rolls.iter().all(|roll| !roll.ids.is_empty());
     if !have_ids {
         warnings
@@ -131,7 +131,7 @@ pub fn pair(rolls: [Roll; 2], gauge: &dyn Gauge, warnings: &mut Vec<String>) -> 
     }
     let mut found = Vec::from_iter(found);
     found.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    found.into_iter().map(|((id, _), sides)| Name::new(id.into_owned(), sides, gauge)).collect()
+    found.into_iter().map(|((id, _), sides)| Name::new(id.into_owned(), sides, functional)).collect()
 }
 
 /// The book in which each name is in its state.

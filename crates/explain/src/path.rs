@@ -12,11 +12,11 @@
 //!
 //! The path from the later book back is the same one, so it gives each name the opposite total.
 
-use crate::gauges::Gauge;
+use crate::functionals::RiskFunctional;
 use crate::names::{CORRELATION, KINDS, Kind, Name, PD};
 use crate::parts::Parts;
-use lossfold_credit::error::Error;
 use lossfold_drc::Engine;
+use lossfold_run::Error;
 
 /// The states of a name's copies.
 const COPIES: [u8; 4] = [0, PD, CORRELATION, PD | CORRELATION];
@@ -47,7 +47,12 @@ impl Point {
         held * self.share(name, PD, state) * self.share(name, CORRELATION, state)
     }
 
-    fn slopes(self, names: &[Name], gauge: &dyn Gauge, runs_left: usize) -> Result<Vec<Slopes>, Error> {
+    fn slopes(
+        self,
+        names: &[Name],
+        functional: &dyn RiskFunctional,
+        runs_left: usize,
+    ) -> Result<Vec<Slopes>, Error> {
         let (mut holdings, mut kinds) = (Vec::new(), Vec::new());
         for (place, name) in names.iter().enumerate() {
             for (copy, kind) in (0..COPIES.len()).flat_map(|copy| KINDS.map(|kind| (copy, kind))) {
@@ -59,7 +64,9 @@ impl Point {
             }
         }
         let mut slopes = vec![Slopes::default(); names.len()];
-        for ((holding, kind), share) in holdings.iter().zip(kinds).zip(gauge.shares(&holdings, runs_left)?) {
+        for ((holding, kind), share) in
+            holdings.iter().zip(kinds).zip(functional.shares(&holdings, runs_left)?)
+        {
             let (place, copy) = (holding.obligor / COPIES.len(), holding.obligor % COPIES.len());
             slopes[place][copy][kind as usize] += share / holding.weight;
         }
@@ -105,7 +112,7 @@ impl Point {
 /// `None` if it `gives_up` before a run.
 pub fn integrate(
     names: &[Name],
-    gauge: &dyn Gauge,
+    functional: &dyn RiskFunctional,
     engine: &Engine,
     nodes: usize,
     gives_up: &dyn Fn() -> bool,
@@ -127,7 +134,7 @@ pub fn integrate(
         }
         engine.progress("path", done as f64 / points.len() as f64)?;
         // Some time is kept for each later run, and for a finer path.
-        let slopes = point.slopes(names, gauge, 4 * (points.len() - done + 1))?;
+        let slopes = point.slopes(names, functional, 4 * (points.len() - done + 1))?;
         for ((sum, name), slopes) in sums.iter_mut().zip(names).zip(&slopes) {
             let parts = if moves_terms {
                 point.as_terms_move(name, slopes)

@@ -1,15 +1,15 @@
 //! Checks the two books, and computes their figures.
 
-use crate::gauges::{Gauge, Loss, Measure, Standardised};
+use crate::functionals::{Loss, Measure, RiskFunctional, Standardised};
 use crate::join::{self, Lowered};
 use crate::names::{self, Roll};
 use crate::parts::{Explanation, Figure};
-use crate::split::{MOST_STEPS, Task};
-use lossfold_credit::answer::Answer;
+use crate::split::{Explainer, MOST_STEPS};
 use lossfold_credit::book::input::{Model, Positions};
-use lossfold_credit::error::{Error, Violations};
+use lossfold_credit::measure::Answer;
 use lossfold_drc::input::{self, Terms};
 use lossfold_drc::{Approach, Engine, Holding, internal, standardised};
+use lossfold_run::{Error, Violations};
 
 /// The work that the split may take, and the ranking again, in about nanoseconds of one core.
 const EFFORT: f64 = 4e9;
@@ -94,20 +94,20 @@ pub fn of_charge(
     let [before, after] =
         both(sides.each_ref(), "drc_book", |(book, model)| standardised::lower(book, model, terms))?;
     let mut warnings = merged(&before.warnings, &after.warnings);
-    let gauge = Standardised([before.jumps, after.jumps].concat());
+    let functional = Standardised([before.jumps, after.jumps].concat());
     let charge = |book: &lossfold_drc::Book, first: usize| {
         let whole = (0..roll(book).len).map(|row| Holding::whole(first + row, book.obligor_of(row)));
-        gauge.value(&whole.collect::<Vec<_>>(), 1)
+        functional.value(&whole.collect::<Vec<_>>(), 1)
     };
     let rolls = sides.each_ref().map(|side| roll(&side.0));
     let ends = [charge(&sides[0].0, 0)?, charge(&sides[1].0, rolls[0].len)?];
-    let task = Task {
-        gauge: &gauge,
+    let task = Explainer {
+        functional: &functional,
         engine,
-        names: names::pair(rolls, &gauge, &mut warnings),
+        names: names::pair(rolls, &functional, &mut warnings),
         figures: ends.map(|value| Figure { value, error: Some(0.0) }),
         ends,
-        affordable: affordable(100.0 * gauge.0.len() as f64),
+        affordable: affordable(100.0 * functional.0.len() as f64),
         is_lumpy: false,
         stepwise,
         seed: engine.query(internal::CONFIDENCE).seed,
@@ -124,18 +124,13 @@ fn cost(answer: &Answer, names: usize, has_random_lgd: bool) -> f64 {
     let (plan, found) = (&answer.plan, &answer.measures[0]);
     let cells =
         (found.expected_shortfall.abs() + answer.standard_deviation) / plan.grid_step.max(f64::MIN_POSITIVE);
-    let per_name = match (has_random_lgd, is_lumpy(answer)) {
+    let per_name = match (has_random_lgd, plan.is_lumpy) {
         (true, _) => 1000.0 * cells,
         (false, false) => cells,
         // A long grid stays sparse for many of the names.
         (false, true) => 0.5 * cells.powf(0.8),
     };
     3e5 + plan.nodes.max(1) as f64 * names as f64 * (200.0 + per_name)
-}
-
-/// The planner takes these two methods only if the law has gaps between its losses.
-fn is_lumpy(answer: &Answer) -> bool {
-    ["recursion", "sparse"].contains(&answer.plan.method)
 }
 
 fn of_loss(
@@ -159,21 +154,23 @@ fn of_loss(
         warnings.push([own_warnings, answer.warnings.clone()].concat());
         answers.push(answer);
     }
-    let (figures, is_lumpy) =
-        ([0, 1].map(|side| measure.of(&answers[side].measures[0])), answers.iter().any(is_lumpy));
+    let (figures, is_lumpy) = (
+        [0, 1].map(|side| measure.of(&answers[side].measures[0])),
+        answers.iter().any(|answer| answer.plan.is_lumpy),
+    );
     let mut warnings = merged(&warnings[0], &warnings[1]);
 
     let (is_one_model, seed) = (between.is_none(), query.seed);
-    let gauge = Loss { ledger, model: between.unwrap_or(after.model), measure, query, engine, is_lumpy };
-    let names = names::pair(rolls, &gauge, &mut warnings);
+    let functional = Loss { ledger, model: between.unwrap_or(after.model), measure, query, engine, is_lumpy };
+    let names = names::pair(rolls, &functional, &mut warnings);
     let end = |is_later| {
-        gauge.value(&names::holdings(&names, names.iter().map(|name| name.state(is_later))), WHOLE_RUNS)
+        functional.value(&names::holdings(&names, names.iter().map(|name| name.state(is_later))), WHOLE_RUNS)
     };
     let ends = if is_one_model { figures.map(|figure| figure.value) } else { [end(false)?, end(true)?] };
     let affordable = affordable(
         answers.iter().map(|answer| cost(answer, names.len(), has_random_lgd)).fold(0.0, f64::max),
     );
-    Task { gauge: &gauge, engine, names, figures, ends, affordable, is_lumpy, stepwise, seed }
+    Explainer { functional: &functional, engine, names, figures, ends, affordable, is_lumpy, stepwise, seed }
         .explain(warnings)
 }
 

@@ -1,12 +1,12 @@
 //! Chooses how to split the change, by the number of runs that the books afford.
 
-use crate::gauges::Gauge;
+use crate::functionals::RiskFunctional;
 use crate::names::Name;
 use crate::parts::{Change, Explanation, Figure, Parts};
 use crate::path;
 use crate::walk::{Walk, step_runs};
-use lossfold_credit::error::Error;
 use lossfold_drc::Engine;
+use lossfold_run::Error;
 
 /// Names in a stepwise ranking.
 pub const MOST_STEPS: usize = 100;
@@ -19,13 +19,13 @@ const NODES: [usize; 3] = [2, 8, 32];
 /// The path is fine enough once the remainder is within the figures' errors and this share of what was assigned.
 const UNASSIGNED: f64 = 0.02;
 
-pub struct Task<'a> {
-    pub gauge: &'a dyn Gauge,
+pub struct Explainer<'a> {
+    pub functional: &'a dyn RiskFunctional,
     pub engine: &'a Engine<'a>,
     pub names: Vec<Name>,
     /// The figures of the two books, each under its own model.
     pub figures: [Figure; 2],
-    /// The same under the gauge's model.
+    /// The same under the functional's model.
     pub ends: [f64; 2],
     /// How many runs take no longer than a user would wait. It does not depend on a clock.
     pub affordable: usize,
@@ -35,25 +35,28 @@ pub struct Task<'a> {
     pub seed: u32,
 }
 
-impl Task<'_> {
+impl Explainer<'_> {
     pub fn explain(&self, mut warnings: Vec<String>) -> Result<Explanation, Error> {
-        let movers: Vec<usize> =
+        let changed_names: Vec<usize> =
             (0..self.names.len()).filter(|&name| self.names[name].differences != 0).collect();
-        let (changes, split) = self.split(&movers)?;
-        let mut ranked: Vec<(usize, Change)> = movers.into_iter().zip(changes).collect();
+        let (changes, split) = self.split(&changed_names)?;
+        let mut ranked: Vec<(usize, Change)> = changed_names.into_iter().zip(changes).collect();
         ranked.sort_by(|a, b| b.1.parts.total().abs().total_cmp(&a.1.parts.total().abs()));
-        let (mut movers, changes): (Vec<usize>, Vec<Change>) = ranked.into_iter().unzip();
+        let (mut changed_names, changes): (Vec<usize>, Vec<Change>) = ranked.into_iter().unzip();
         let remainder = self.remainder(&changes);
         if !self.is_close(&changes) {
             warnings.push("Much of the change was not assigned: the figure moves in jumps, which contributions cannot follow. A stepwise ranking leaves no remainder.".to_owned());
         }
 
-        let is_quick = movers.len() <= MOST_STEPS && 2 * self.ranking_runs(&movers) <= self.affordable;
-        movers.truncate(self.stepwise.unwrap_or(if is_quick { MOST_STEPS } else { 0 }));
-        movers.sort_unstable();
-        let rank = |is_backward| Walk::new(self, &movers, is_backward, self.ranking_runs(&movers)).ranking();
+        let is_quick =
+            changed_names.len() <= MOST_STEPS && 2 * self.ranking_runs(&changed_names) <= self.affordable;
+        changed_names.truncate(self.stepwise.unwrap_or(if is_quick { MOST_STEPS } else { 0 }));
+        changed_names.sort_unstable();
+        let rank = |is_backward| {
+            Walk::new(self, &changed_names, is_backward, self.ranking_runs(&changed_names)).ranking()
+        };
         let [forward, backward] =
-            if movers.is_empty() { [None, None] } else { [Some(rank(false)?), Some(rank(true)?)] };
+            if changed_names.is_empty() { [None, None] } else { [Some(rank(false)?), Some(rank(true)?)] };
         let (runs, misses) = (self.engine.runs.get(), self.engine.misses.get());
         if misses > 0 {
             warnings
@@ -67,12 +70,12 @@ impl Task<'_> {
         Ok(Explanation { before, after, changes, split, model, remainder, forward, backward, warnings })
     }
 
-    fn order_runs(&self, movers: &[usize]) -> usize {
-        movers.iter().map(|&name| step_runs(&self.names[name])).sum()
+    fn order_runs(&self, changed_names: &[usize]) -> usize {
+        changed_names.iter().map(|&name| step_runs(&self.names[name])).sum()
     }
 
-    fn ranking_runs(&self, movers: &[usize]) -> usize {
-        movers.len() * movers.len().saturating_sub(1) / 2 + self.order_runs(movers)
+    fn ranking_runs(&self, changed_names: &[usize]) -> usize {
+        changed_names.len() * changed_names.len().saturating_sub(1) / 2 + self.order_runs(changed_names)
     }
 
     /// What the sums lose to rounding is no remainder.
@@ -89,28 +92,28 @@ impl Task<'_> {
         self.remainder(changes).abs() <= errors + UNASSIGNED * assigned
     }
 
-    /// One change for each mover, and the name of the method.
-    fn split(&self, movers: &[usize]) -> Result<(Vec<Change>, &'static str), Error> {
-        let (count, order_runs) = (movers.len() as f64, self.order_runs(movers));
+    /// One change for each name that changed, and the name of the method.
+    fn split(&self, changed_names: &[usize]) -> Result<(Vec<Change>, &'static str), Error> {
+        let (count, order_runs) = (changed_names.len() as f64, self.order_runs(changed_names));
         let all_orders = count.exp2() * (1.0 + (order_runs as f64 - count) / 2.0) - 2.0;
         let pairs = (self.affordable / (2 * order_runs).max(1)).clamp(*PAIRS.start(), *PAIRS.end());
         let runs = self.affordable * if self.is_lumpy { PATIENCE } else { 1 };
         if all_orders <= self.affordable.max(runs.min(2 * pairs * order_runs)) as f64
-            && let Some(changes) = Walk::new(self, movers, false, all_orders as usize + 2).shapley()?
+            && let Some(changes) = Walk::new(self, changed_names, false, all_orders as usize + 2).shapley()?
         {
             return Ok((changes, "shapley"));
         }
         // A method that the time limit ends gives way to the next, which then does the least that it can.
         if 2 * pairs * order_runs <= runs
             && let Some(changes) =
-                Walk::new(self, movers, false, 2 * pairs * order_runs).sampled_shapley(pairs)?
+                Walk::new(self, changed_names, false, 2 * pairs * order_runs).sampled_shapley(pairs)?
         {
             return Ok((changes, "sampled-shapley"));
         }
-        Ok((self.along_path(movers)?, "aumann-shapley"))
+        Ok((self.along_path(changed_names)?, "aumann-shapley"))
     }
 
-    fn along_path(&self, movers: &[usize]) -> Result<Vec<Change>, Error> {
+    fn along_path(&self, changed_names: &[usize]) -> Result<Vec<Change>, Error> {
         // A run with contributions takes several plain ones, and there are two legs.
         let first =
             NODES.iter().rposition(|nodes| !self.is_lumpy && 16 * nodes <= self.affordable).unwrap_or(0);
@@ -120,12 +123,13 @@ impl Task<'_> {
                 parts: parts[name],
                 sampling_error: None,
             };
-            movers.iter().map(change).collect::<Vec<_>>()
+            changed_names.iter().map(change).collect::<Vec<_>>()
         };
         let (mut finest, mut before) = (None, f64::INFINITY);
         for &nodes in &NODES[first..] {
             let gives_up = || nodes > NODES[0] && self.engine.gives_up();
-            let Some(parts) = path::integrate(&self.names, self.gauge, self.engine, nodes, &gives_up)? else {
+            let Some(parts) = path::integrate(&self.names, self.functional, self.engine, nodes, &gives_up)?
+            else {
                 break;
             };
             let changes = finest.insert(changes_of(parts));
@@ -138,7 +142,7 @@ impl Task<'_> {
         if let Some(changes) = finest {
             return Ok(changes);
         }
-        let roughest = path::integrate(&self.names, self.gauge, self.engine, NODES[0], &|| false)?;
+        let roughest = path::integrate(&self.names, self.functional, self.engine, NODES[0], &|| false)?;
         Ok(changes_of(roughest.expect("it never gives up")))
     }
 }

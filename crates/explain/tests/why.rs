@@ -2,11 +2,12 @@
 
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
+use lossfold_credit::compute;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Unwatched, compute};
 use lossfold_drc::input::{self, Terms};
 use lossfold_drc::{Approach, Engine, Rules};
 use lossfold_explain::{Change, Explanation, Measure, Parts, Side, of_charge, of_measure};
+use lossfold_run::Unwatched;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 

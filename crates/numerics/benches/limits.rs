@@ -1,6 +1,7 @@
 //! The kernels that take most of a run, beside what one core can do at all.
 
-use fearless_simd::{Level, f64x8, prelude::*};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, f64x8};
 use lossfold_numerics::kernel::tensor::{Basis, Tensor};
 use lossfold_numerics::kernel::{LANES, instruction_set, normal, recursion};
 use std::hint::black_box;
@@ -60,5 +61,5 @@ fn main() {
     tensor.locate(&[[0.3; LANES]; 2], &mut basis);
     let values = vec![[1.0; LANES]; tensor.point_count()];
     let share = time(values.len() * LANES, || _ = black_box(basis.interpolate(black_box(&values))));
-    row("A name's share in a proxy", share, "Its 8 multiply-adds and a product", 9.0 * peak);
+    row("A name's share in a representative", share, "Its 8 multiply-adds and a product", 9.0 * peak);
 }

@@ -15,6 +15,7 @@ pub mod matrix;
 pub mod maximise;
 pub mod mixture;
 pub mod normal;
+pub mod parallel;
 pub mod payoff;
 pub mod quantile;
 pub mod tabulated;

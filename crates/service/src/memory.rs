@@ -4,7 +4,8 @@ use crate::status;
 use bytesize::ByteSize;
 use lossfold_api::v1::Priority;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tonic::Status;
 

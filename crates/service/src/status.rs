@@ -2,7 +2,7 @@
 
 use crate::StoreError;
 use lossfold_api::v1::{Failure, Fault};
-use lossfold_credit::error::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations};
 use std::time::Duration;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, FieldViolation, StatusExt};

@@ -2,7 +2,7 @@
 
 use super::syntax::number;
 use crate::error::Quoted;
-use crate::law::slack;
+use crate::rounding::slack;
 
 /// The numbers between two ends, each of which is left out if it is open.
 #[derive(Clone, Copy, Debug, PartialEq)]

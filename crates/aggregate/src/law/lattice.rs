@@ -31,7 +31,8 @@ pub enum Share {
 }
 
 impl Lattice {
-    /// The points that a size from `low` up is put on. If nothing is negative, one beyond those that are read cannot show.
+    /// The points that a size from `low` up is put on. If nothing is negative, one beyond those that are read cannot
+    /// show.
     fn longest(&self, low: f64) -> usize {
         if self.start == 0 && low >= 0.0 {
             self.used.next_multiple_of(self.len.div_ceil(8))

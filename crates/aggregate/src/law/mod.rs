@@ -21,6 +21,7 @@ pub use table::{Cell, Table};
 pub use total::{Effort, Total, Way};
 
 use crate::line::{Line, net};
+use crate::rounding::slack;
 use std::sync::Arc;
 
 /// E[(X − c)ᵏ; X in some interval] for k = 0, 1 and 2.
@@ -49,11 +50,6 @@ pub fn moved([mass, first, second]: Part, scale: f64, offset: f64) -> Part {
     let square =
         if square.is_finite() { square + offset * (2.0 * scale * first + offset * mass) } else { square };
     [mass, scale * first + offset * mass, square]
-}
-
-/// Two values nearer than this are the same but for rounding.
-pub fn slack(x: f64) -> f64 {
-    if x.is_finite() { 1e-12 * x.abs() + 1e-200 } else { 0.0 }
 }
 
 /// The greatest decimal number that both are multiples of. It is infinite for zeros, and zero if there is none.

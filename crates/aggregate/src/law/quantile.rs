@@ -1,6 +1,7 @@
 //! Quantiles, by doubling and then halving.
 
-use super::{Law, slack};
+use super::Law;
+use crate::rounding::slack;
 
 /// No value is looked for beyond this, so that a square stays finite.
 const FARTHEST: f64 = 1e150;

@@ -1,6 +1,7 @@
 //! A law that is given cell by cell. A cell is one value, or an interval in which the density is linear.
 
-use super::{Ends, Part, common_unit, moved, plus, slack};
+use super::{Ends, Part, common_unit, moved, plus};
+use crate::rounding::slack;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cell {

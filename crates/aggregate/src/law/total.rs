@@ -9,11 +9,10 @@ use super::count::cumulant;
 use super::lattice::{Lattice, Share};
 use super::memory::{Memory, Outline};
 use super::recursion::panjer_class;
-use super::{
-    Ask, Cell, Count, EVERYWHERE, Ends, Family, Law, Part, Table, common_unit, moved, plus, scaled, slack,
-};
+use super::{Ask, Cell, Count, EVERYWHERE, Ends, Family, Law, Part, Table, common_unit, moved, plus, scaled};
 use crate::error::{Fault, Shown};
 use crate::limits;
+use crate::rounding::slack;
 use std::sync::{Arc, OnceLock, Weak};
 
 /// The points across a window at the coarsest level, unless the counts are large.

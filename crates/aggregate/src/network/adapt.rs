@@ -106,7 +106,8 @@ impl Grid {
                 .map(|steps| axis.back(axis.to(end) + steps * step) + steps * 2.0 * half * step.signum())
         };
 
-        // An outer cell holds all that lies beyond it. If that matters, the law cannot be judged before the grid reaches further.
+        // An outer cell holds all that lies beyond it. If that matters, the law cannot be judged before the grid
+        // reaches further.
         let spills = [
             (first == 0 && low > (shape.low - half).max(-FARTHEST)).then_some((low, -1.0)),
             (last + 1 == all.len() && high < (shape.high + half).min(FARTHEST)).then_some((high, 1.0)),

@@ -5,11 +5,13 @@ use super::{Aim, Setting};
 use crate::error::{Fault, Shown};
 use crate::graph::signature::lognormal;
 use crate::graph::{Op, Operator, Shape, check_weights};
-use crate::law::{Count, EVERYWHERE, Effort, Family, Law, slack};
+use crate::law::{Count, EVERYWHERE, Effort, Family, Law};
 use crate::limits;
 use crate::line::{Line, net};
+use crate::rounding::slack;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 #[derive(Clone, Debug)]

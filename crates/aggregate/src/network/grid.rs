@@ -5,7 +5,8 @@
 
 use crate::graph::Shape;
 use crate::language::Range;
-use crate::law::{Ask, Law, slack};
+use crate::law::{Ask, Law};
+use crate::rounding::slack;
 
 /// Up to so many whole numbers, or other separate values, each get a cell.
 pub(super) const LISTED_WHOLE: f64 = 160.0;

@@ -18,7 +18,7 @@ use crate::law::{Memory, Way};
 use crate::limits;
 use formula::{Formula, Kind};
 use grid::{Atoms, Grid, PASSES};
-use lossfold_credit::Monitor;
+use lossfold_run::Monitor;
 use plan::{NOMINAL, Plan, Variable};
 use propagate::{Beliefs, Factor};
 use regions::Regions;

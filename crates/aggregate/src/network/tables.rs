@@ -68,7 +68,8 @@ impl<'a> Rows<'a> {
         })
     }
 
-    /// Folds the laws of the wanted rows, a chunk at a time. A row comes with its law, if it has one, and whether it is idle.
+    /// Folds the laws of the wanted rows, a chunk at a time. A row comes with its law, if it has one, and whether it
+    /// is idle.
     pub fn fold<T: Send>(
         &self,
         wanted: impl Fn(usize) -> bool + Sync,

@@ -21,7 +21,7 @@ fn toml(nodes: &str) -> String {
 }
 
 fn attempt(text: &str, inputs: &Inputs, query: &Query) -> Result<Answer, Error> {
-    compute(&Model::new(&Document::parse(text)?, inputs)?, query, &lossfold_credit::Unwatched)
+    compute(&Model::new(&Document::parse(text)?, inputs)?, query, &lossfold_run::Unwatched)
 }
 
 fn given(observations: &[&str]) -> Query {

@@ -1,8 +1,9 @@
 //! What is refused, and in which words.
 
 use crate::{attempt, by, given, toml};
+use lossfold_aggregate::language::Document;
 use lossfold_aggregate::query::{Method, Query};
-use lossfold_aggregate::{Error, Inputs, Model, compute, language::Document};
+use lossfold_aggregate::{Error, Inputs, Model, compute};
 
 #[track_caller]
 fn refuses(text: &str, query: &Query, words: &[&str]) {
@@ -159,7 +160,7 @@ fn what_is_too_large_is_refused_by_its_limit() {
 #[test]
 fn a_monitor_can_cancel_and_withhold_memory() {
     struct Refusing(bool);
-    impl lossfold_credit::Monitor for Refusing {
+    impl lossfold_run::Monitor for Refusing {
         fn cancelled(&self) -> bool {
             self.0
         }

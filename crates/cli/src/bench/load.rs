@@ -10,7 +10,8 @@ use lossfold_api::v1::{
 };
 use lossfold_credit::sample::{self, Design, Row};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use tonic::Status;
 
 #[derive(Clone)]

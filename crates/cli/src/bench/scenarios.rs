@@ -2,14 +2,15 @@
 
 use super::load::{Load, synthetic};
 use super::target::resident_bytes;
-use crate::remote::root_cause;
+use crate::failure::root_cause;
 use lossfold_api::v1::{Priority, RiskQuery, Trades};
 use lossfold_service::status::retry_delay;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 use tonic::{Code, Status};
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 /// Calls that are kept open to fill every worker. One that has fewer rivals takes more threads.
 const SATURATING: usize = 16;

@@ -148,3 +148,16 @@ fn a_manifest_outlives_its_server_and_is_stored_once() {
         folder.refuses("drc --manifest night/batch.toml", &[words]);
     }
 }
+
+#[test]
+fn a_report_draws_the_law_of_the_method_that_was_asked_for() {
+    let folder = folder();
+    let chart = |flags: &str| {
+        folder
+            .out(&format!("drc today.csv --approach internal --as-of 2026-12-18 --report page.html {flags}"));
+        let page = folder.read("page.html");
+        page[page.find("<svg").unwrap()..page.find("</svg>").unwrap()].to_owned()
+    };
+    assert_eq!(chart("--method recursion"), chart(""));
+    assert_ne!(chart("--method lln"), chart(""));
+}

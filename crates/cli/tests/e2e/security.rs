@@ -4,7 +4,8 @@ use crate::books::id;
 use crate::harness::{Folder, Server};
 use crate::nats::on_both_stores;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 on_both_stores!(tokens_name_the_caller_and_change_without_a_restart);
 

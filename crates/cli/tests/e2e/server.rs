@@ -9,8 +9,9 @@ use lossfold_api::v1::{
 };
 use prost::Message;
 use tonic::{Code, Status, Streaming};
+use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::health_client::HealthClient;
 use tonic_types::StatusExt;
 
 pub fn on(book: Book) -> RiskQuery {

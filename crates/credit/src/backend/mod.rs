@@ -4,18 +4,18 @@
 //! the CPU's own methods, or gives [`Kernels`] that do all the work that grows with the names, for
 //! many nodes at once. Both follow the same plan and truncate at the same places.
 
-mod ladders;
 mod work;
 
 pub use crate::book::Pick;
-pub use crate::pass::{Stop, Watch};
-pub use ladders::*;
+pub use crate::model::dependence::Course;
+pub use crate::model::multi_state::{DrawTable, MultiStateArrays, MultiStateBlock};
 pub use work::*;
 
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::bernoulli::ORDER;
 use lossfold_numerics::kernel::paths::Variables;
 use lossfold_numerics::kernel::random::Key;
+use lossfold_run::{Failure, Stop, Watch};
 use std::ops::Range;
 
 pub trait Backend: Sync {
@@ -61,9 +61,9 @@ impl Backend for Cpu {
 
 /// The work on one book's names. Each call may come from any thread, and answers in the order asked.
 pub trait Kernels: Sync {
-    /// The kernels for a book whose names are the rungs of these ladders. Their cumulants, products and sums
-    /// are those of the obligors' atoms, and they have no [`Self::laws`].
-    fn with_ladders(&self, ladders: &LadderArrays) -> Result<Box<dyn Kernels>, Failure>;
+    /// The kernels for a book whose names are the thresholds of these multi-state obligors. Their cumulants, products
+    /// and sums are those of the obligors' atoms, and they have no [`Self::laws`].
+    fn with_multi_state(&self, multi_state: &MultiStateArrays) -> Result<Box<dyn Kernels>, Failure>;
 
     /// For each place, the cumulants of each bucket's loss.
     fn cumulants(&self, places: &[Place], watch: Watch) -> Result<Vec<[f64; ORDER]>, Stop>;
@@ -77,8 +77,9 @@ pub trait Kernels: Sync {
     /// The law of each sum.
     fn laws(&self, body: Body, tree: &Tree, sums: &[Sum], watch: Watch) -> Result<Vec<Law>, Stop>;
 
-    /// Sums over the nodes, as rows with one entry per name. A weighing payoff has one row, which for ladders
-    /// has one entry per atom. Each other has the rows `plain` and `argument`, and then one per loading column.
+    /// Sums over the nodes, as rows with one entry per name. A weighing payoff has one row, which for multi-state
+    /// obligors has one entry per atom. Each other has the rows `plain` and `argument`, and then one per loading
+    /// column.
     fn attribute(&self, attribution: &Attribution, watch: Watch) -> Result<Vec<f64>, Stop>;
 }
 
@@ -88,27 +89,4 @@ pub struct Estimate {
     /// On one core, in the planner's own terms.
     pub nanoseconds: f64,
     pub nodes: usize,
-}
-
-/// Why a back end could not finish. The job is sound, and can run again elsewhere.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{description}")]
-pub struct Failure {
-    pub cause: Cause,
-    pub description: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
-    /// Work was refused, or gave values that are not numbers.
-    Launch,
-    Allocation,
-    /// The device will take no more work.
-    Lost,
-}
-
-impl From<Failure> for Stop {
-    fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
-    }
 }

@@ -1,10 +1,10 @@
 //! What kernels are asked to do, as plain data. Losses are in units.
 
-use super::Pick;
+use super::{Course, Pick};
 use lossfold_numerics::cells::{Cells, Lump};
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::bernoulli::ORDER;
-use lossfold_numerics::kernel::link::{Bend, Link};
+use lossfold_numerics::kernel::link::{Link, MixingTransform};
 use std::ops::Range;
 
 /// A book's names, from small to large.
@@ -17,17 +17,11 @@ pub struct Arrays<'a> {
     pub own_deviations: &'a [f64],
     pub loadings: Vec<(&'a [f64], &'a Pick)>,
     pub factors: usize,
-    /// What a copula's bend scales in place of the thresholds. Empty if nothing bends.
+    /// What the mixing transform scales in place of the thresholds. Empty without a mixing variable.
     pub offsets: &'a [f64],
     pub link: Link,
-    /// The names from this one on are centres of draws, which have no link and do not bend.
+    /// The names from this one on are centres of draws, which have no link and no mixing transform.
     pub linked: usize,
-}
-
-/// The factors along a line: `start` + t·`drift`.
-pub struct Course {
-    pub start: Vec<f64>,
-    pub drift: Vec<f64>,
 }
 
 /// Where the names' PDs are taken.
@@ -36,9 +30,9 @@ pub struct Place<'a> {
     pub course: &'a Course,
     /// Each name is taken at the one of these two t at which it loses more.
     pub ends: (f64, f64),
-    /// The copula's bend lies between these on that stretch.
-    pub bends: [Bend; 2],
-    /// Whether ladders give bounds on the stretch in place of cumulants: on the mean, from above if the ends
+    /// The copula's mixing transform lies between these on that stretch.
+    pub mixing_transforms: [MixingTransform; 2],
+    /// Whether multi-state obligors give bounds on the stretch in place of cumulants: on the mean, from above if the ends
     /// rise and else from below, and on the variance.
     pub bounding: bool,
     /// The law is weighted by e^(tilt·loss).

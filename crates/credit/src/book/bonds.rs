@@ -6,8 +6,8 @@
 
 use super::input::ForwardCurves;
 use super::transitions::Transitions;
-use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
+use lossfold_run::{Quoted, Shown, Violations};
 
 const FIELD: &str = "model.curves";
 

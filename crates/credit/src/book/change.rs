@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 use lossfold_numerics::matrix::Vector;
 
 /// An obligor that leaves the book or enters it. One whose positions change does both.
-pub struct Mover {
+pub struct ObligorChange {
     pub enters: bool,
     /// Its net loss.
     pub loss: f64,
@@ -18,7 +18,7 @@ pub struct Mover {
     pub systematic: f64,
 }
 
-impl Mover {
+impl ObligorChange {
     fn new(book: &Book, row: usize, loss: f64, enters: bool) -> Self {
         let mut loadings = Vector::zeros(book.factor_names().len());
         book.loadings.columns.iter().for_each(|column| loadings[column.pick.factor(row)] += column.beta[row]);
@@ -42,36 +42,42 @@ fn filled<T: Copy>(values: Vec<Option<T>>, otherwise: T) -> Vec<T> {
 
 impl Trades {
     /// `None` if more than `most` obligors move, or any that has several outcomes. Those that cannot lose anything are left out.
-    pub(crate) fn movers(&self, book: &Book, change: &Change, most: usize) -> Option<Vec<Mover>> {
-        if self.rows.has_ladders() {
+    pub(crate) fn obligor_changes(
+        &self,
+        book: &Book,
+        change: &Change,
+        most: usize,
+    ) -> Option<Vec<ObligorChange>> {
+        if self.rows.is_multi_state() {
             return None;
         }
         let mut gone: Vec<usize> = change.gone.iter().copied().collect();
         gone.sort_unstable();
-        let (mut movers, mut seen) = (Vec::new(), HashSet::default());
+        let (mut obligor_changes, mut seen) = (Vec::new(), HashSet::default());
         let alone = gone.iter().filter(|&&row| book.obligor(row).is_empty());
-        movers.extend(alone.map(|&row| Mover::new(book, row, book.losses[row], false)));
+        obligor_changes.extend(alone.map(|&row| ObligorChange::new(book, row, book.losses[row], false)));
         let alone = change.trades.iter().filter(|trade| trade.obligor.is_empty());
-        movers
-            .extend(alone.map(|trade| Mover::new(&self.rows, trade.row, self.rows.losses[trade.row], true)));
+        obligor_changes.extend(
+            alone.map(|trade| ObligorChange::new(&self.rows, trade.row, self.rows.losses[trade.row], true)),
+        );
 
         let obligors = gone.iter().map(|&row| book.obligor(row));
         let obligors = obligors.chain(change.trades.iter().map(|trade| trade.obligor.as_str()));
         for obligor in obligors.filter(|obligor| !obligor.is_empty() && seen.insert(*obligor)) {
             let rows = book.rows_of(obligor);
             let before = rows.iter().map(|&row| book.losses[row]).sum();
-            movers.extend(rows.first().map(|&row| Mover::new(book, row, before, false)));
+            obligor_changes.extend(rows.first().map(|&row| ObligorChange::new(book, row, before, false)));
             let staying = rows.iter().filter(|row| !change.gone.contains(row)).map(|&row| (book, row));
             let traded = change.trades.iter().filter(|trade| trade.obligor == obligor);
             let mut after = staying.chain(traded.map(|trade| (&self.rows, trade.row)));
             let loss = after.clone().map(|(book, row)| book.losses[row]).sum();
-            movers.extend(after.next().map(|(book, row)| Mover::new(book, row, loss, true)));
-            if movers.len() > most {
+            obligor_changes.extend(after.next().map(|(book, row)| ObligorChange::new(book, row, loss, true)));
+            if obligor_changes.len() > most {
                 return None;
             }
         }
-        movers.retain(|mover| mover.loss != 0.0 && mover.pd > 0.0);
-        (movers.len() <= most).then_some(movers)
+        obligor_changes.retain(|obligor_change| obligor_change.loss != 0.0 && obligor_change.pd > 0.0);
+        (obligor_changes.len() <= most).then_some(obligor_changes)
     }
 
     /// A trade takes the place of the position that it replaces. The others come last.

@@ -3,9 +3,9 @@
 use super::Book;
 use super::input::{Model, Positions};
 use super::rows::{Heading, Rows};
-use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
+use lossfold_run::{Quoted, Shown, Violations};
 use std::mem::take;
 
 pub(super) fn count_rows(positions: &Positions) -> Result<usize, Violations> {
@@ -249,25 +249,4 @@ pub(super) fn check_agreement(
             disagree(here.heading(), book.loadings.describe(here, row), other.loadings.describe(there, lead));
         }
     }
-}
-
-pub(super) fn scale_pds(
-    pds: &mut [f64],
-    scale: Option<f64>,
-    faults: &mut Violations,
-    warnings: &mut Vec<String>,
-) -> f64 {
-    let Some(scale) = scale else { return 1.0 };
-    if !(scale.is_finite() && scale >= 0.0) {
-        faults.add(
-            "model.pd_scale",
-            format!("{} cannot scale a PD; give a factor of 0 or more, such as 1.5", Shown(scale)),
-        );
-    }
-    let capped = pds.iter().filter(|&&pd| pd * scale > 1.0).count();
-    if capped > 0 {
-        warnings.push(format!("Scaling took the PD of {capped} positions above 1. They count as 1."));
-    }
-    pds.iter_mut().for_each(|pd| *pd = (*pd * scale).min(1.0));
-    scale
 }

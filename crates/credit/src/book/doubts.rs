@@ -1,7 +1,7 @@
 //! Input that may not mean what it is taken to.
 
 use super::input::Model;
-use crate::error::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations};
 use lossfold_vocabulary::Spellings;
 
 /// A warning, or under a strict model a fault of `field`.

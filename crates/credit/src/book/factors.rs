@@ -1,9 +1,9 @@
 //! The factors' correlation matrix, and their law once some are held at a value.
 
 use super::input::CorrelationMatrix;
-use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
 use lossfold_numerics::matrix::{self, Matrix, Vector};
+use lossfold_run::{Quoted, Shown, Violations};
 
 /// Entries and eigenvalues may be off by this much through rounding alone.
 const ROUNDING: f64 = 1e-9;

@@ -1,5 +1,8 @@
 //! A book and its model as users give them, not yet checked.
 
+use crate::copula::Chosen;
+use lossfold_run::Violations;
+
 /// One entry per position in each column. An empty column is one that was not given.
 #[derive(Clone, Debug, Default)]
 pub struct Positions {
@@ -100,4 +103,10 @@ pub struct CorrelationMatrix {
     pub names: Vec<String>,
     /// Row by row.
     pub values: Vec<f64>,
+}
+
+impl Model {
+    pub(crate) fn chosen_copula(&self) -> Result<Chosen, Violations> {
+        Chosen::new(&self.copula, self.dof, self.theta)
+    }
 }

@@ -4,10 +4,10 @@ use super::factors::Factors;
 use super::input::{LoadingColumn, Model, Positions};
 use super::rows::{Heading, Rows};
 use crate::copula::{Chosen, Mixing};
-use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
 use foldhash::HashMap;
 use lossfold_numerics::kernel::vector;
+use lossfold_run::{Quoted, Shown, Violations};
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -112,7 +112,7 @@ impl Loadings {
                 Self::one_factor(Correlation::Frailty, vec![1.0; rows.len])
             }
             (None, false, false) => {
-                let linked = copula.bend(-1.0).offset != 1.0;
+                let linked = copula.mixing_transform(-1.0).offset != 1.0;
                 let effect = if linked {
                     "only the copula's common scale links the names"
                 } else {

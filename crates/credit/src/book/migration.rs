@@ -5,8 +5,8 @@ use super::columns::{self, AMOUNTS, check_product};
 use super::input::{Model, Positions};
 use super::rows::{Heading, Rows};
 use super::transitions::Transitions;
-use crate::error::{Quoted, Violations};
 use crate::limits;
+use lossfold_run::{Quoted, Violations};
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]

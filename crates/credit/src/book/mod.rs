@@ -6,10 +6,12 @@ mod columns;
 pub mod doubts;
 mod factors;
 pub mod input;
-mod ladder;
 mod loadings;
 mod migration;
+pub(crate) mod names;
+mod outcomes;
 mod own_factors;
+mod pd_scale;
 mod ratings;
 mod recovery;
 mod rows;
@@ -17,19 +19,20 @@ mod states;
 mod trades;
 mod transitions;
 
-pub(crate) use change::Mover;
-pub(crate) use ladder::{Ladder, Outcome};
+pub(crate) use change::ObligorChange;
 pub use loadings::Pick;
 pub(crate) use loadings::{Column, Correlation, Loadings};
 pub(crate) use migration::Migration;
+pub(crate) use outcomes::{Outcome, OutcomeLaw};
+pub use pd_scale::PdScale;
 pub(crate) use recovery::Recovery;
 pub use trades::Trades;
 
+use crate::book::names::Names;
 use crate::copula::Chosen;
-use crate::error::{Quoted, Violations};
-use crate::names::Names;
 use foldhash::HashMap;
 use input::{LabelColumn, Model, Positions};
+use lossfold_run::{Quoted, Violations};
 use rows::Rows;
 use std::borrow::Cow;
 use std::sync::OnceLock;
@@ -72,7 +75,7 @@ impl Book {
         let ids = std::mem::take(&mut positions.id);
         let mut rows = Rows::new(&ids, len);
         columns::check_ids(&mut rows);
-        let mut book = Self::of_rows(&mut positions, model, Chosen::new(model)?, &mut rows)?;
+        let mut book = Self::of_rows(&mut positions, model, model.chosen_copula()?, &mut rows)?;
         book.leads = columns::obligors(&positions.obligor, &book, &mut rows);
         book.scale_pds(model, &mut rows.faults);
         let leads = positions.obligor.iter().enumerate().filter(|&(row, _)| book.lead(row) == row);
@@ -127,7 +130,9 @@ impl Book {
     }
 
     fn scale_pds(&mut self, model: &Model, faults: &mut Violations) {
-        self.pd_scale = columns::scale_pds(&mut self.pds, model.pd_scale, faults, &mut self.warnings);
+        let scale = PdScale::new(model.pd_scale, faults);
+        self.warnings.extend(scale.apply(&mut self.pds));
+        self.pd_scale = scale.0;
     }
 
     /// Checks what does not depend on the model.
@@ -157,7 +162,7 @@ impl Book {
         let texts = self.labels.iter().flat_map(|column| &column.values).chain(&self.ids);
         let factors = self.factor_names().len();
         let states = self.migration.as_ref().map_or(2, |migration| migration.transitions.states.len());
-        let outcomes = if self.has_ladders() { 150 + 100 * states } else { 0 };
+        let outcomes = if self.is_multi_state() { 150 + 100 * states } else { 0 };
         texts.map(|text| 2 * (text.len() + 40)).sum::<usize>()
             + self.position_count() * (40 + 9 * self.loadings.columns.len() + outcomes)
             + 16 * factors * factors

@@ -1,7 +1,7 @@
 //! Finds each position's rating among those of a table or a transition matrix.
 
-use crate::error::Quoted;
 use foldhash::HashMap;
+use lossfold_run::Quoted;
 use lossfold_vocabulary::{Fit, Scale};
 
 /// The place in `listed` of each rating. One whose notch is not listed takes its letter grade, with a warning.

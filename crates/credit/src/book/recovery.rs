@@ -3,7 +3,7 @@
 use super::columns::check_product;
 use super::input::Positions;
 use super::rows::Rows;
-use crate::error::Shown;
+use lossfold_run::Shown;
 
 /// Closer to the deviation of a coin than this share, a beta law is two spikes that no grid can follow.
 const WIDEST: f64 = 0.995;

@@ -1,6 +1,6 @@
 //! Collects faults in a book's rows, each with its row, id and column.
 
-use crate::error::{Quoted, Shown, Violations};
+use lossfold_run::{Quoted, Shown, Violations};
 use std::fmt::{self, Display};
 
 pub(super) struct Rows<'a> {
@@ -38,9 +38,10 @@ impl<'a> Rows<'a> {
         let id = fmt::from_fn(|f| id.map_or(Ok(()), |id| write!(f, " (id {})", Quoted(id))));
         let name =
             fmt::from_fn(|f| name.chars().take(80).try_for_each(|c| write!(f, "{}", c.escape_debug())));
-        self.faults.add(
+        self.faults.add_at(
             format_args!("book.{path}[{row}]"),
-            format_args!("row {}{id}, column {name}: {problem}", row + 1),
+            format_args!("row {}{id}, column {name}: ", row + 1),
+            problem,
         );
     }
 

@@ -3,7 +3,7 @@
 //! The order decides which moves happen in bad years, so a wrong one gives the right expected loss and a wrong tail.
 
 use super::input::TransitionMatrix;
-use crate::error::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations};
 use lossfold_vocabulary::{Grade, Scale, key};
 
 const FIELD: &str = "model.transitions.states";

@@ -3,9 +3,9 @@
 use super::input::{self, LabelColumn, Model, Positions};
 use super::rows::Rows;
 use super::{Book, Correlation, Pick, columns, doubts};
-use crate::error::{Quoted, Violations};
 use crate::limits;
 use foldhash::{HashMap, HashSet};
+use lossfold_run::{Quoted, Violations};
 use lossfold_vocabulary::Spellings;
 use std::mem::take;
 

@@ -3,8 +3,8 @@
 use super::doubts;
 use super::input::{Model, TransitionMatrix};
 use super::states::States;
-use crate::error::{Quoted, Shown, Violations};
 use crate::limits;
+use lossfold_run::{Quoted, Shown, Violations};
 use lossfold_vocabulary::Scale;
 
 const FIELD: &str = "model.transitions";

@@ -4,15 +4,19 @@
 //! normal laws.
 
 use super::student::Student;
-use super::{Copula, DOF, Kind, MIXING_REACH, Mixing, Threshold};
-use lossfold_numerics::kernel::link::Bend;
+use super::{Copula, DOF, Family, Kind, MIXING_REACH, Threshold};
+use lossfold_numerics::kernel::link::MixingTransform;
 use lossfold_numerics::kernel::{self, vector};
 use lossfold_numerics::normal;
 use lossfold_numerics::quantile::{Beta, Gamma, Rank};
 use std::sync::Arc;
 
-pub(super) const KIND: Kind =
-    Kind { name: "gaussian-t", parameter: DOF, new: |dof| Ok(Arc::new(GaussianT::new(dof))) };
+pub(super) const KIND: Kind = Kind {
+    family: Family::GaussianT,
+    name: "gaussian-t",
+    parameter: DOF,
+    new: |dof| Ok(Arc::new(GaussianT::new(dof))),
+};
 
 #[derive(Debug)]
 struct GaussianT {
@@ -39,10 +43,6 @@ impl GaussianT {
 }
 
 impl Copula for GaussianT {
-    fn mixing(&self) -> Mixing {
-        Mixing::Scale
-    }
-
     fn threshold(&self, chance: f64, systematic: f64) -> Threshold {
         let tail = chance.min(1.0 - chance).max(1e-30);
         let normal_size = -normal::quantile(tail);
@@ -84,17 +84,17 @@ impl Copula for GaussianT {
         true
     }
 
-    fn bend(&self, w: f64) -> Bend {
-        Bend { linear: self.student.scale(w).recip(), ..Bend::NONE }
+    fn mixing_transform(&self, w: f64) -> MixingTransform {
+        MixingTransform { linear: self.student.scale(w).recip(), ..MixingTransform::NONE }
     }
 
     /// |Z/W|²/ν is the odds of a beta variable, and |Z|²/2 is a gamma variable of the same rank.
-    fn radial_bend(&self, dimensions: usize, square: f64) -> Option<Bend> {
+    fn radial_mixing_transform(&self, dimensions: usize, square: f64) -> Option<MixingTransform> {
         let (half, dof) = (dimensions as f64 / 2.0, self.student.dof);
         let square = square.clamp(1e-16, MIXING_REACH * MIXING_REACH);
         let rank: Rank = Gamma::new(half).rank_of(square / 2.0);
         let odds = Beta::new(half, dof / 2.0).logit_quantile(rank).exp();
-        Some(Bend { linear: (dof * odds / square).sqrt(), ..Bend::NONE })
+        Some(MixingTransform { linear: (dof * odds / square).sqrt(), ..MixingTransform::NONE })
     }
 
     fn mixing_step(&self) -> f64 {

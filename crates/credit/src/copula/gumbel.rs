@@ -1,8 +1,8 @@
 //! The Gumbel copula, with defaults in its upper tail. Given a positive stable variable V of index 1/θ,
 //! P(U ≥ 1 − p) = 1 − exp(−V·(−ln(1 − p))^θ).
 
-use super::{Copula, Kind, Mixing, Parameter, Threshold};
-use lossfold_numerics::kernel::link::{Bend, Link};
+use super::{Copula, Family, Kind, Parameter, Threshold};
+use lossfold_numerics::kernel::link::{Link, MixingTransform};
 use lossfold_numerics::quantile::{Rank, Stable};
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use std::sync::Arc;
 const LEAST_ABOVE_ONE: f64 = 1.001;
 
 pub(super) const KIND: Kind = Kind {
+    family: Family::Gumbel,
     name: "gumbel",
     parameter: Some(Parameter { field: "theta", range: 1.0..=100.0, usual: 2.0 }),
     new: |theta| match theta > 1.0 && theta < LEAST_ABOVE_ONE {
@@ -26,10 +27,6 @@ struct Gumbel {
 }
 
 impl Copula for Gumbel {
-    fn mixing(&self) -> Mixing {
-        Mixing::Frailty
-    }
-
     fn link(&self) -> Link {
         Link::ComplementaryLogLog
     }
@@ -40,9 +37,9 @@ impl Copula for Gumbel {
         Threshold { value: self.theta * hazard.ln(), per_chance, per_systematic: 0.0 }
     }
 
-    fn bend(&self, w: f64) -> Bend {
+    fn mixing_transform(&self, w: f64) -> MixingTransform {
         let shift = self.frailty.as_ref().map_or(0.0, |frailty| frailty.log_quantile(Rank::of_score(-w)));
-        Bend { offset: 1.0, linear: 0.0, shift }
+        MixingTransform { offset: 1.0, linear: 0.0, shift }
     }
 
     fn mixing_step(&self) -> f64 {

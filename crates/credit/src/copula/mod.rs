@@ -2,7 +2,7 @@
 //!
 //! Given the factors Z and one more normal variable w, a name's latent variable lies below the threshold c
 //! with probability link(α·c/s − γ·βᵀZ/s + δ). A copula gives the link, the threshold for a probability,
-//! and the bend (α, γ, δ) as a function of w. A low w is a bad year.
+//! and the mixing transform (α, γ, δ) as a function of w. A low w is a bad year.
 
 mod clayton;
 mod gaussian;
@@ -10,19 +10,18 @@ mod gaussian_t;
 mod gumbel;
 mod student;
 
-use crate::book::input::Model;
-use crate::error::{Quoted, Shown, Violations};
-use lossfold_numerics::kernel::link::{Bend, Link};
+use lossfold_numerics::kernel::link::{Link, MixingTransform};
+use lossfold_run::{Quoted, Shown, Violations};
 use std::ops::{Deref, RangeInclusive};
 use std::sync::Arc;
 
-/// Beyond this many deviations of w, the bend stays as it is. Less than 1e-32 lies there.
+/// Beyond this many deviations of w, the mixing transform stays as it is. Less than 1e-32 lies there.
 pub const MIXING_REACH: f64 = 12.0;
 
 /// Where a copula's w comes from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mixing {
-    /// Nothing bends.
+    /// The copula has no mixing variable.
     None,
     /// It is independent of the factors, and scales the latent variables.
     Scale,
@@ -39,8 +38,6 @@ pub struct Threshold {
 }
 
 pub trait Copula: std::fmt::Debug + Send + Sync + std::panic::RefUnwindSafe {
-    fn mixing(&self) -> Mixing;
-
     fn link(&self) -> Link {
         Link::Normal
     }
@@ -54,11 +51,11 @@ pub trait Copula: std::fmt::Debug + Send + Sync + std::panic::RefUnwindSafe {
     }
 
     /// Each of its parts must be monotone in w.
-    fn bend(&self, w: f64) -> Bend;
+    fn mixing_transform(&self, w: f64) -> MixingTransform;
 
     /// If w only stretches the factors, it can be folded into their distance from the origin. This is then
-    /// the bend at that squared distance, in so many dimensions.
-    fn radial_bend(&self, _dimensions: usize, _square: f64) -> Option<Bend> {
+    /// the mixing transform at that squared distance, in so many dimensions.
+    fn radial_mixing_transform(&self, _dimensions: usize, _square: f64) -> Option<MixingTransform> {
         None
     }
 
@@ -75,10 +72,42 @@ struct Parameter {
     usual: f64,
 }
 
+/// The simulation matches on this with no wildcard, so a new copula does not compile until it can be drawn too.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Family {
+    Gaussian,
+    Student,
+    GaussianT,
+    Clayton,
+    Gumbel,
+}
+
+impl Family {
+    pub fn named(name: &str) -> Option<Self> {
+        Kind::named(name).map(|kind| kind.family)
+    }
+
+    pub fn mixing(self) -> Mixing {
+        match self {
+            Self::Gaussian => Mixing::None,
+            Self::Student | Self::GaussianT => Mixing::Scale,
+            Self::Clayton | Self::Gumbel => Mixing::Frailty,
+        }
+    }
+}
+
 struct Kind {
+    family: Family,
     name: &'static str,
     parameter: Option<Parameter>,
     new: fn(f64) -> Result<Arc<dyn Copula>, &'static str>,
+}
+
+impl Kind {
+    /// An empty name is the first copula's.
+    fn named(name: &str) -> Option<Self> {
+        KINDS.into_iter().find(|kind| name.is_empty() || kind.name == name)
+    }
 }
 
 /// The first is the default.
@@ -89,6 +118,7 @@ const DOF: Option<Parameter> = Some(Parameter { field: "dof", range: 1.0..=1e6, 
 /// A checked copula.
 #[derive(Clone, Debug)]
 pub struct Chosen {
+    pub family: Family,
     pub name: &'static str,
     /// Its dof or theta, or 0.
     pub parameter: f64,
@@ -97,7 +127,12 @@ pub struct Chosen {
 
 impl Default for Chosen {
     fn default() -> Self {
-        Self { name: KINDS[0].name, parameter: 0.0, copula: Arc::new(gaussian::Gaussian) }
+        Self {
+            family: Family::Gaussian,
+            name: KINDS[0].name,
+            parameter: 0.0,
+            copula: Arc::new(gaussian::Gaussian),
+        }
     }
 }
 
@@ -110,15 +145,18 @@ impl Deref for Chosen {
 }
 
 impl Chosen {
-    pub fn new(model: &Model) -> Result<Self, Violations> {
-        let Some(kind) = KINDS.iter().find(|kind| model.copula.is_empty() || kind.name == model.copula)
-        else {
+    pub fn mixing(&self) -> Mixing {
+        self.family.mixing()
+    }
+
+    pub fn new(name: &str, dof: Option<f64>, theta: Option<f64>) -> Result<Self, Violations> {
+        let Some(kind) = Kind::named(name) else {
             let names = KINDS.map(|kind| kind.name).join(", ");
-            let problem = format!("there is no copula {}; choose from {names}", Quoted(&model.copula));
+            let problem = format!("there is no copula {}; choose from {names}", Quoted(name));
             return Err(Violations::one("model.copula", problem));
         };
         let (name, mut faults, mut value) = (kind.name, Violations::default(), 0.0);
-        for (field, given) in [("dof", model.dof), ("theta", model.theta)] {
+        for (field, given) in [("dof", dof), ("theta", theta)] {
             let problem = match (kind.parameter.as_ref().filter(|wanted| wanted.field == field), given) {
                 (None, None) => continue,
                 (None, Some(_)) => {
@@ -148,6 +186,6 @@ impl Chosen {
                 format!("the copula {name} cannot have {field} {value}; {remedy}"),
             )
         })?;
-        Ok(Self { name, parameter: value, copula })
+        Ok(Self { family: kind.family, name, parameter: value, copula })
     }
 }

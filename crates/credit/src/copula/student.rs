@@ -1,11 +1,12 @@
 //! The Student t copula: the latent variable is (βᵀZ + sε)/W, with one W = √(χ²/ν) for all names.
 
-use super::{Copula, DOF, Kind, Mixing, Threshold};
-use lossfold_numerics::kernel::link::Bend;
+use super::{Copula, DOF, Family, Kind, Threshold};
+use lossfold_numerics::kernel::link::MixingTransform;
 use lossfold_numerics::quantile::{Beta, Gamma, Rank};
 use std::sync::Arc;
 
-pub(super) const KIND: Kind = Kind { name: "t", parameter: DOF, new: |dof| Ok(Arc::new(Student::new(dof))) };
+pub(super) const KIND: Kind =
+    Kind { family: Family::Student, name: "t", parameter: DOF, new: |dof| Ok(Arc::new(Student::new(dof))) };
 
 #[derive(Debug)]
 pub(super) struct Student {
@@ -27,10 +28,6 @@ impl Student {
 }
 
 impl Copula for Student {
-    fn mixing(&self) -> Mixing {
-        Mixing::Scale
-    }
-
     fn threshold(&self, chance: f64, _: f64) -> Threshold {
         let logit = self.square.logit_quantile(Rank::with_above(2.0 * chance.min(1.0 - chance)));
         let size = self.dof.sqrt() * (0.5 * logit).exp();
@@ -39,8 +36,8 @@ impl Copula for Student {
         Threshold { value: size.copysign(chance - 0.5), per_chance, per_systematic: 0.0 }
     }
 
-    fn bend(&self, w: f64) -> Bend {
-        Bend { offset: self.scale(w), ..Bend::NONE }
+    fn mixing_transform(&self, w: f64) -> MixingTransform {
+        MixingTransform { offset: self.scale(w), ..MixingTransform::NONE }
     }
 
     fn mixing_step(&self) -> f64 {

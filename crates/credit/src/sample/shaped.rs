@@ -2,7 +2,8 @@
 //! in cents, and on correlated factors.
 
 use lossfold_numerics::normal;
-use rand::distr::{Distribution, Open01, weighted::WeightedIndex};
+use rand::distr::weighted::WeightedIndex;
+use rand::distr::{Distribution, Open01};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 use std::ops::RangeInclusive;

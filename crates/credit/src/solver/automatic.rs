@@ -4,17 +4,15 @@
 //! machine, and a pass limit repeats it.
 
 use super::spectral::{self, Outcome, Spectral};
-use super::{Problem, Solution, Solver};
-use crate::alternative::Sampling;
-use crate::answer::Answer;
+use super::{Problem, Repricer, Solution, Solver};
 use crate::backend::Backend;
 use crate::copula::Mixing;
-use crate::engine::{Cost, Quadrature};
-use crate::error::Error;
-use crate::pass::Watch;
-use crate::simulation::MonteCarlo;
-use crate::what_if::Transforms;
+use crate::measure::Answer;
+use crate::query::alternative::Sampling;
+use crate::solver::monte_carlo::MonteCarlo;
+use crate::solver::quadrature::{Cost, Quadrature};
 use lossfold_numerics::cubature::Trapezoid;
+use lossfold_run::{Error, Watch};
 use std::cell::OnceCell;
 
 /// About the nanoseconds of the spectral solver on few factors: to start, for each obligor until clusters take over,
@@ -78,7 +76,7 @@ impl<'a> Automatic<'a> {
             return Ok(automatic);
         }
         let book = problem.book;
-        if !book.has_ladders()
+        if !book.is_multi_state()
             && book.names().count() <= FEW_OBLIGORS
             && std::ptr::eq(book, book.with_own_factors_folded())
         {
@@ -111,7 +109,7 @@ impl<'a> Automatic<'a> {
 
     fn is_quick(&self, cost: &Cost) -> bool {
         let obligors = self.problem.book.names().count();
-        let start = if obligors <= STEPPED.0 && !self.problem.book.has_ladders() {
+        let start = if obligors <= STEPPED.0 && !self.problem.book.is_multi_state() {
             STEPPED.1
         } else {
             SPECTRAL_COST.0
@@ -131,7 +129,7 @@ impl<'a> Automatic<'a> {
 
     fn is_kind(&self, mixture: &spectral::Mixture) -> Result<bool, Error> {
         let book = self.problem.book;
-        if book.has_ladders()
+        if book.is_multi_state()
             || book.copula.mixing() != Mixing::None
             || !mixture.is_smooth_within(KIND_BOOK.0)
         {
@@ -235,7 +233,7 @@ impl Solution for Answered<'_> {
         self.solution.attribute(answer)
     }
 
-    fn repricer(&self) -> Result<Option<Transforms>, Error> {
+    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
         self.solution.repricer()
     }
 }

@@ -4,19 +4,24 @@
 //! Problem::new(book, query) ─► select ─► Solver ─► Solution ─► Answer
 //! ```
 
+mod asymptotic;
 mod automatic;
+mod in_time;
+pub mod monte_carlo;
 mod problem;
+pub mod quadrature;
 mod select;
+mod shared;
 mod spectral;
 
-pub use problem::Problem;
+pub use problem::{Observer, Problem};
 pub use select::{Purpose, select};
 
-use crate::answer::Answer;
-use crate::backend::Backend;
-use crate::error::Error;
-use crate::pass::Watch;
-use crate::what_if::Transforms;
+use crate::backend::{Backend, Cpu};
+use crate::book::{Book, ObligorChange};
+use crate::measure::Answer;
+use crate::query::Query;
+use lossfold_run::{Error, Watch};
 
 /// One way to the law of the loss, prepared for one problem.
 pub trait Solver {
@@ -33,9 +38,18 @@ pub trait Solution {
     fn attribute(&self, answer: &mut Answer) -> Result<(), Error>;
 
     /// What prices changes of the book without solving again. `None` means that they are solved afresh.
-    fn repricer(&self) -> Result<Option<Transforms>, Error> {
+    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
         Ok(None)
     }
+}
+
+/// Prices changes of one book from what its solver kept.
+pub trait Repricer: Send + Sync {
+    /// The answer after these obligors have left or entered. `None` if that would miss the tolerance.
+    fn reprice(&self, original: &Answer, obligor_changes: &[ObligorChange]) -> Option<Answer>;
+
+    /// About how much memory it holds.
+    fn bytes(&self) -> usize;
 }
 
 /// An answer that already has all that its query asks for.
@@ -61,6 +75,11 @@ pub fn answer(problem: &Problem, watch: Watch, backend: &dyn Backend) -> Result<
     }
     answer.check()?;
     Ok(answer)
+}
+
+/// One of several books that share a clock, on the CPU.
+pub fn compute_with(book: &Book, query: &Query, watch: Watch) -> Result<Answer, Error> {
+    answer(&Problem::new(book, query)?, watch, &Cpu)
 }
 
 /// A solution's answer, with the passes that it took.

@@ -1,8 +1,22 @@
 //! A book with a query that has been checked against it. Solvers take nothing else.
 
 use crate::book::Book;
-use crate::error::Violations;
+use crate::measure::Answer;
 use crate::query::Query;
+use lossfold_run::{Monitor, Pieces, Unwatched, Violations};
+
+/// Follows the computation of a single book more closely than a [`Monitor`] does.
+pub trait Observer: Monitor {
+    /// Where large passes can be shared with other machines that run the same computation.
+    fn pieces(&self) -> Option<&dyn Pieces> {
+        None
+    }
+
+    /// An answer on the way that is better than the one before. It has no pmf or attribution.
+    fn estimate(&self, _answer: &Answer) {}
+}
+
+impl Observer for Unwatched {}
 
 pub struct Problem<'a> {
     pub book: &'a Book,
@@ -10,8 +24,8 @@ pub struct Problem<'a> {
     /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of each one's
     /// band, the larger first.
     pub tails: Vec<f64>,
-    /// Keeps other modules from building one without the checks.
-    _checked: (),
+    /// Being private, it also keeps other modules from building a problem without the checks.
+    observer: &'a dyn Observer,
 }
 
 impl<'a> Problem<'a> {
@@ -24,7 +38,18 @@ impl<'a> Problem<'a> {
         let tails = own.clone().chain(own.flat_map(band)).collect();
         // Draws are made from the pmf.
         let query = Query { pmf: query.pmf || query.draws > 0, ..query.clone() };
-        Ok(Self { book, query, tails, _checked: () })
+        Ok(Self { book, query, tails, observer: &Unwatched })
+    }
+
+    pub fn observed_by(self, observer: &'a dyn Observer) -> Self {
+        Self { observer, ..self }
+    }
+
+    /// Passes on an answer that is not yet the last.
+    pub fn tell(&self, estimate: &Answer) {
+        if estimate.check().is_ok() {
+            self.observer.estimate(estimate);
+        }
     }
 
     pub fn rarest_tail(&self) -> f64 {

@@ -3,14 +3,13 @@
 use super::automatic::Automatic;
 use super::spectral::{self, Spectral};
 use super::{Problem, Solver};
-use crate::alternative::Alternative;
-use crate::approximation::Asymptotic;
 use crate::backend::Backend;
-use crate::engine::Quadrature;
-use crate::error::Error;
-use crate::pass::Watch;
 use crate::query::MethodChoice;
-use crate::simulation::MonteCarlo;
+use crate::query::alternative::Alternative;
+use crate::solver::asymptotic::Asymptotic;
+use crate::solver::monte_carlo::MonteCarlo;
+use crate::solver::quadrature::Quadrature;
+use lossfold_run::{Error, Watch};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {

@@ -1,9 +1,9 @@
 //! Estimates of rho against a plain binomial likelihood, and against the rho that made a history.
 
 use crate::{Case, books, close, seeds};
-use lossfold_credit::Unwatched;
-use lossfold_credit::calibration::{Calibration, calibrate};
+use lossfold_credit::analysis::calibration::{Calibration, calibrate};
 use lossfold_credit::query::Query;
+use lossfold_run::Unwatched;
 
 fn fit(case: &Case, losses: &[f64]) -> Result<Calibration, String> {
     calibrate(case.book.clone(), &case.model, losses, &Unwatched).map_err(|error| error.to_string())

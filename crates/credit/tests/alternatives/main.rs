@@ -6,12 +6,12 @@ mod books;
 mod calibration;
 mod simulations;
 
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions};
-use lossfold_credit::error::Error;
+use lossfold_credit::compute;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::{MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::{Error, Unwatched};
 
 #[derive(Clone, Debug, Default)]
 struct Case {

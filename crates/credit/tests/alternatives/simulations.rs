@@ -1,11 +1,12 @@
 //! Monte Carlo against the engine, with which it shares no mathematics.
 
 use crate::{Case, books, by, close, every_model, misses, seeds};
-use lossfold_credit::answer::{Answer, Pair};
+use lossfold_credit::analysis::what_if;
 use lossfold_credit::book::input::Trades as Rows;
 use lossfold_credit::book::{Book, Trades};
+use lossfold_credit::measure::{Answer, Pair};
 use lossfold_credit::query::Query;
-use lossfold_credit::{Unwatched, what_if};
+use lossfold_run::Unwatched;
 
 const METHODS: [&str; 3] = ["monte-carlo", "two-level", "importance"];
 

@@ -3,8 +3,8 @@
 use crate::methods::{all_methods, small_book};
 use crate::reference::{self, Law, phi, phi_inverse};
 use crate::{at, close, column, plain, run, synthetic, with_rho};
-use lossfold_credit::answer::Pair;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
+use lossfold_credit::measure::Pair;
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
 
 #[test]

@@ -2,12 +2,12 @@
 
 use crate::at;
 use crate::reference::{self, Law, Name};
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
-use lossfold_credit::error::Error;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Monitor, compute};
+use lossfold_credit::{Observer, compute};
+use lossfold_run::{Error, Monitor};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
@@ -98,7 +98,9 @@ impl Monitor for Budget {
     fn cancelled(&self) -> bool {
         !self.estimates.lock().unwrap().is_empty() && self.looks.fetch_sub(1, Ordering::Relaxed) <= 0
     }
+}
 
+impl Observer for Budget {
     fn estimate(&self, answer: &Answer) {
         self.estimates.lock().unwrap().push(answer.clone());
     }

@@ -2,12 +2,12 @@
 
 use crate::reference::{self, Law, Name, phi, phi_inverse};
 use crate::{at, close, column, plain, run, synthetic, with_rho};
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, Model, Positions};
-use lossfold_credit::error::Error;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::{MethodChoice, Query};
-use lossfold_credit::{Monitor, compute};
+use lossfold_credit::{Observer, compute};
+use lossfold_run::{Error, Monitor};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -198,18 +198,20 @@ fn any_number_of_threads_gives_the_same_bits() {
 }
 
 #[derive(Default)]
-struct Observer {
+struct Recorder {
     estimates: Mutex<Vec<Answer>>,
     polls: AtomicUsize,
     cancel_after: Option<usize>,
 }
 
-impl Monitor for Observer {
+impl Monitor for Recorder {
     fn cancelled(&self) -> bool {
         let polls = self.polls.fetch_add(1, Ordering::Relaxed);
         self.cancel_after.is_some_and(|limit| polls >= limit)
     }
+}
 
+impl Observer for Recorder {
     fn estimate(&self, answer: &Answer) {
         self.estimates.lock().unwrap().push(answer.clone());
     }
@@ -218,7 +220,7 @@ impl Monitor for Observer {
 #[test]
 fn rough_answers_come_first_and_hold_the_final_one() {
     let (book, observer) =
-        (Book::new(synthetic(2000, 6, 0.2), &Model::default()).unwrap(), Observer::default());
+        (Book::new(synthetic(2000, 6, 0.2), &Model::default()).unwrap(), Recorder::default());
     let last = compute(&book, &at(&[0.999], 5e-4), &observer).unwrap().measures.remove(0);
     let estimates = observer.estimates.into_inner().unwrap();
     assert!(
@@ -255,7 +257,7 @@ fn a_time_limit_gives_the_best_answer_so_far() {
 fn cancelling_stops_the_work() {
     let (book, observer) = (
         Book::new(synthetic(2000, 6, 0.2), &Model::default()).unwrap(),
-        Observer { cancel_after: Some(3000), ..Observer::default() },
+        Recorder { cancel_after: Some(3000), ..Recorder::default() },
     );
     assert!(matches!(compute(&book, &at(&[0.999], 1e-5), &observer), Err(Error::Cancelled)));
     assert!(observer.polls.into_inner() < 4000);

@@ -4,8 +4,8 @@
 
 use crate::reference::{self, Law, Name};
 use crate::{at, close, for_seeds, run, synthetic};
-use lossfold_credit::answer::{Answer, Measures, Pair};
 use lossfold_credit::book::input::Model;
+use lossfold_credit::measure::{Answer, Measures, Pair};
 use lossfold_credit::query::{Cubature, MethodChoice, Query};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};

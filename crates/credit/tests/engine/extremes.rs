@@ -3,12 +3,12 @@
 use crate::awkward::Budget;
 use crate::methods::all_methods;
 use crate::{column, plain};
-use lossfold_credit::answer::{Answer, Pair};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions};
 use lossfold_credit::compute;
-use lossfold_credit::error::{Error, Violation};
+use lossfold_credit::measure::{Answer, Pair};
 use lossfold_credit::query::{Cubature, MethodChoice, Query};
+use lossfold_run::{Error, Violation};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;

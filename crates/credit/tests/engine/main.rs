@@ -15,12 +15,13 @@ mod spectral;
 mod time_limit;
 mod what_if;
 
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{LoadingColumn, Model, Positions};
+use lossfold_credit::compute;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
 use lossfold_credit::sample::{self, Design};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::Unwatched;
 
 fn run(positions: &Positions, model: &Model, query: &Query) -> Answer {
     compute(&Book::new(positions.clone(), model).unwrap(), query, &Unwatched).unwrap()

@@ -3,9 +3,9 @@
 use crate::{at, column, plain, synthetic, with_rho};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
-use lossfold_credit::error::{Error, Violations};
+use lossfold_credit::compute;
 use lossfold_credit::query::{Algorithm, Cubature, MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::{Error, Unwatched, Violations};
 
 fn faults(positions: Positions, model: &Model, query: &Query) -> Violations {
     match Book::new(positions, model).map_err(Error::from).and_then(|book| compute(&book, query, &Unwatched))

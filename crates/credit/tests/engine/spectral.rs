@@ -1,11 +1,12 @@
 //! The spectral solver against the quadrature, with which it shares neither nodes nor transforms.
 
 use crate::{column, run};
-use lossfold_credit::answer::{Answer, Pair};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
+use lossfold_credit::compute;
+use lossfold_credit::measure::{Answer, Pair};
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::Unwatched;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
@@ -112,7 +113,7 @@ fn the_pmf_has_the_distribution_function_of_the_exact_one() {
         fast.probabilities.iter().all(|&p| p > 0.0)
             && (fast.probabilities.iter().sum::<f64>() - 1.0).abs() < 1e-12
     );
-    let up_to = |pmf: &lossfold_credit::answer::Pmf, loss: f64| {
+    let up_to = |pmf: &lossfold_credit::measure::Pmf, loss: f64| {
         pmf.probabilities[..pmf.losses.partition_point(|&row| row <= loss)].iter().sum::<f64>()
     };
     for &loss in fast.losses.iter().step_by(7) {

@@ -2,13 +2,15 @@
 //! at the monitor, of which there is one for each node, batch of paths or stretch of a table.
 
 use crate::{at, close, column, plain, run, synthetic, with_rho};
-use lossfold_credit::answer::Answer;
+use lossfold_credit::analysis::what_if;
 use lossfold_credit::book::input::{self, Model, Positions};
 use lossfold_credit::book::{Book, Trades};
-use lossfold_credit::error::Error;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
-use lossfold_credit::{Monitor, Unwatched, compute, what_if};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use lossfold_credit::{Observer, compute};
+use lossfold_run::{Error, Monitor, Unwatched};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// Lumpy exposures with random LGDs, each with a law of its own.
 fn random_lgds(names: usize, factors: usize) -> Positions {
@@ -31,6 +33,8 @@ fn forced(query: Query) -> Query {
 /// Notes whether any node's law was mixed.
 #[derive(Default)]
 struct Mixing(AtomicBool);
+
+impl Observer for Mixing {}
 
 impl Monitor for Mixing {
     fn progress(&self, pass: &'static str, _: f64) {
@@ -85,6 +89,8 @@ struct Preparing {
     looks: AtomicUsize,
     is_over: AtomicBool,
 }
+
+impl Observer for Preparing {}
 
 impl Monitor for Preparing {
     fn cancelled(&self) -> bool {

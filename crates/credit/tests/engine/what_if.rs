@@ -2,12 +2,12 @@
 
 use crate::reference::{self, Law, Name};
 use crate::{at, close, column, plain, run, synthetic, with_rho};
-use lossfold_credit::Unwatched;
-use lossfold_credit::answer::Answer;
+use lossfold_credit::analysis::what_if::{self, Priced};
 use lossfold_credit::book::input::{self, LabelColumn, Model, Positions};
 use lossfold_credit::book::{Book, Trades};
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_credit::what_if::{self, Priced};
+use lossfold_run::Unwatched;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;

@@ -3,10 +3,11 @@
 use crate::books::{COPULAS, plain};
 use crate::simulation::{self, BetaTable, mean};
 use crate::{Case, agree, at, close, texts};
+use lossfold_credit::analysis::what_if;
 use lossfold_credit::book::input::{self, Positions};
 use lossfold_credit::book::{Book, Trades};
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
-use lossfold_credit::{Unwatched, what_if};
+use lossfold_run::Unwatched;
 
 /// The mean, the variance, the probability beyond VaR, ES and each position's share of it.
 #[track_caller]

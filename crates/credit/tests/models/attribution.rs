@@ -2,7 +2,7 @@
 
 use crate::books::{COPULAS, plain};
 use crate::{Case, at, close};
-use lossfold_credit::answer::Pair;
+use lossfold_credit::measure::Pair;
 use lossfold_credit::query::Query;
 
 /// The tolerance, and the share of the usual step to take. On a lattice the smoothed VaR has kinks, which a short

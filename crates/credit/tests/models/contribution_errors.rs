@@ -2,7 +2,7 @@
 
 use crate::books::{COPULAS, plain};
 use crate::{Case, at, close};
-use lossfold_credit::answer::{Measures, Pair};
+use lossfold_credit::measure::{Measures, Pair};
 use lossfold_credit::query::Query;
 
 /// Each position's contribution and its derivatives to the PD and the loss, and then the sum of every other

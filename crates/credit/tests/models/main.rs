@@ -6,19 +6,20 @@ mod books;
 mod contribution_errors;
 mod narrow_lgds;
 mod odd;
-mod panels;
-mod proxies;
 mod published;
 mod refusals;
+mod representatives;
+mod segments;
 mod simulation;
 mod states;
 mod steep;
 
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions};
+use lossfold_credit::compute;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::Unwatched;
 
 /// A book with its model.
 #[derive(Clone, Debug, Default)]

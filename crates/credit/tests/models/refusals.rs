@@ -4,9 +4,9 @@ use crate::books::plain;
 use crate::{Case, at, close, texts};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::ForwardCurves;
-use lossfold_credit::error::Error;
+use lossfold_credit::compute;
 use lossfold_credit::query::{MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::{Error, Unwatched};
 
 #[track_caller]
 fn refused(mut case: Case, change: impl Fn(&mut Case), field: &str, words: &[&str]) {

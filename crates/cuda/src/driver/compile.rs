@@ -17,7 +17,7 @@ const SOURCE: &str = joined!(
     "merge.cu",
     "attribution.cu",
     "atoms.cu",
-    "ladders.cu",
+    "multi_state.cu",
     "simulate.cu"
 );
 

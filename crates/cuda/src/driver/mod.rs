@@ -12,7 +12,7 @@ use cudarc::cufft::result::CufftError;
 use cudarc::cufft::sys::cufftResult;
 use cudarc::driver::DriverError;
 use cudarc::driver::sys::{self, CUresult};
-use lossfold_credit::backend::{Cause, Failure, Stop};
+use lossfold_run::{Cause, Failure, Stop};
 
 /// The oldest driver that runs what NVRTC 12 makes, as 1000·major + 10·minor.
 const OLDEST_DRIVER: i32 = 12_000;

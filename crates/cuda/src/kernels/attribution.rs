@@ -5,7 +5,8 @@ use crate::device::Lane;
 use crate::driver::Fault;
 use crate::driver::memory::Buffer;
 use crate::layout::{Attribute, Node};
-use lossfold_credit::backend::{Adjoints, Attribution, Watch};
+use lossfold_credit::backend::{Adjoints, Attribution};
+use lossfold_run::Watch;
 use std::ops::Range;
 
 /// The adjoints of a batch of nodes, each with its node's index in the batch.
@@ -25,7 +26,7 @@ fn nodes<T>(all: &Attribution, batch: &Range<usize>, adjoints: &[(usize, T)]) ->
 impl OnDevice {
     /// The length of a weighing payoff's row. No other row is longer.
     fn weighed(&self) -> usize {
-        self.ladders.as_ref().map_or(self.losses.len(), |tables| tables.layout.atoms)
+        self.multi_state.as_ref().map_or(self.losses.len(), |tables| tables.layout.atoms)
     }
 
     pub(super) fn sum_over_nodes(
@@ -82,7 +83,7 @@ impl OnDevice {
             body: all.body.names,
             payoffs: all.payoffs,
             weighing: all.weighing,
-            atoms: self.ladders.as_ref().map_or(0, |tables| tables.layout.atoms),
+            atoms: self.multi_state.as_ref().map_or(0, |tables| tables.layout.atoms),
             terms: terms.address(),
             slopes: slopes.address(),
             sums: sums.address(),

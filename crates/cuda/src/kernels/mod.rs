@@ -3,8 +3,8 @@
 //! No result depends on how a request is cut into batches.
 
 mod attribution;
-mod ladders;
 mod merge;
+mod multi_state;
 mod pds;
 mod recursion;
 mod transform;
@@ -18,12 +18,12 @@ use crate::driver::stream::Stream;
 use crate::layout::THREADS;
 use bytemuck::Pod;
 use lossfold_credit::backend::{
-    Arrays, Attribution, Body, Cause, Failure, Kernels, LadderArrays, Law, Place, Stop, Sum, Transform, Tree,
-    Watch,
+    Arrays, Attribution, Body, Kernels, Law, MultiStateArrays, Place, Sum, Transform, Tree,
 };
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::bernoulli::ORDER;
+use lossfold_run::{Cause, Failure, Stop, Watch};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -31,14 +31,14 @@ use std::sync::Arc;
 const MOST_PLACES: usize = 4096;
 /// A thread of a team should have at least this many names, so that joining the team costs little.
 const NAMES_PER_THREAD: usize = 32;
-/// The same for obligors with ladders, each of which is several times the work.
+/// The same for multi-state obligors, each of which is several times the work.
 const OBLIGORS_PER_THREAD: usize = 8;
 
 /// A book on a device, for the length of one job.
 pub struct OnDevice {
     book: Arc<Resident>,
     losses: Arc<[f64]>,
-    ladders: Option<ladders::Tables>,
+    multi_state: Option<multi_state::Tables>,
     segments: pds::Segments,
     /// How many threads share a sum or a product over names.
     team: usize,
@@ -48,7 +48,14 @@ pub struct OnDevice {
 impl OnDevice {
     pub fn new(tenancy: Tenancy, book: Arc<Resident>, arrays: &Arrays) -> Self {
         let (team, segments) = teams(&arrays.buckets, NAMES_PER_THREAD);
-        Self { book, losses: arrays.losses.into(), ladders: None, segments, team, tenancy: tenancy.into() }
+        Self {
+            book,
+            losses: arrays.losses.into(),
+            multi_state: None,
+            segments,
+            team,
+            tenancy: tenancy.into(),
+        }
     }
 
     /// Joins what `work` gives for each batch of `items`.
@@ -118,13 +125,14 @@ fn nonsense() -> Fault {
 }
 
 impl Kernels for OnDevice {
-    fn with_ladders(&self, arrays: &LadderArrays) -> Result<Box<dyn Kernels>, Failure> {
-        let tables = self.tenancy.0.upload(|shelf, stream| ladders::Tables::upload(arrays, shelf, stream))?;
+    fn with_multi_state(&self, arrays: &MultiStateArrays) -> Result<Box<dyn Kernels>, Failure> {
+        let tables =
+            self.tenancy.0.upload(|shelf, stream| multi_state::Tables::upload(arrays, shelf, stream))?;
         let obligors = |blocks: &Range<usize>| blocks.start * LANES..blocks.end * LANES;
         let buckets: Vec<_> = arrays.of_bucket.iter().map(obligors).collect();
         let (team, segments) = teams(&buckets, OBLIGORS_PER_THREAD);
         let (book, losses, tenancy) = (self.book.clone(), self.losses.clone(), self.tenancy.clone());
-        Ok(Box::new(Self { book, losses, ladders: Some(tables), segments, team, tenancy }))
+        Ok(Box::new(Self { book, losses, multi_state: Some(tables), segments, team, tenancy }))
     }
 
     fn cumulants(&self, places: &[Place], watch: Watch) -> Result<Vec<[f64; ORDER]>, Stop> {

@@ -4,10 +4,10 @@ use super::{OnDevice, blocks, results};
 use crate::driver::Fault;
 use crate::driver::memory::Buffer;
 use crate::driver::stream::Stream;
-use crate::layout::{self, ConditionalPds, Cumulants, LadderCumulants, Lines, Trace};
+use crate::layout::{self, ConditionalPds, Cumulants, Lines, MultiStateCumulants, Trace};
 use lossfold_credit::backend::{Course, Place};
 use lossfold_numerics::kernel::bernoulli::ORDER;
-use lossfold_numerics::kernel::link::Bend;
+use lossfold_numerics::kernel::link::MixingTransform;
 use std::ops::Range;
 
 /// A large book is cut into about this many segments, whose sums the host adds up.
@@ -55,13 +55,15 @@ impl OnDevice {
         names: Range<usize>,
     ) -> Result<Given, Fault> {
         let (book, mut lines) = (self.book.layout, Vec::<&Course>::new());
-        let lay_out = |Place { course, ends: (low, high), bends, bounding, tilt, off_half }| {
+        let lay_out = |Place { course, ends: (low, high), mixing_transforms, bounding, tilt, off_half }| {
             if lines.last().is_none_or(|&last| !std::ptr::eq(last, course)) {
                 lines.push(course);
             }
-            let bends = bends.map(|Bend { offset, linear, shift }| layout::Bend { offset, linear, shift });
+            let mixing_transforms = mixing_transforms.map(|MixingTransform { offset, linear, shift }| {
+                layout::MixingTransform { offset, linear, shift }
+            });
             let (bounding, off_half) = (usize::from(bounding), usize::from(off_half));
-            layout::Place { line: lines.len() - 1, low, high, bends, bounding, tilt, off_half }
+            layout::Place { line: lines.len() - 1, low, high, mixing_transforms, bounding, tilt, off_half }
         };
         let places: Vec<_> = places.map(lay_out).collect();
         if book.independent != 0 {
@@ -103,9 +105,11 @@ impl OnDevice {
         };
         let (grid, lines, places_at) =
             ([blocks(sums.len() * self.team), 1, 1], given.lines, given.places.address());
-        match &self.ladders {
-            Some(tables) => stream
-                .launch(grid, LadderCumulants { plain, ladders: tables.layout, lines, places: places_at }),
+        match &self.multi_state {
+            Some(tables) => stream.launch(
+                grid,
+                MultiStateCumulants { plain, multi_state: tables.layout, lines, places: places_at },
+            ),
             None => stream.launch(grid, plain),
         }?;
         let mut sums = results(stream, &sums)?.into_iter();

@@ -7,7 +7,8 @@ use crate::driver::Fault;
 use crate::driver::memory::Buffer;
 use crate::driver::stream::Stream;
 use crate::layout::{self, Law, PullBack, Recursion, Run, Steps};
-use lossfold_credit::backend::{Body, Part, RecursionAdjoint, Tree, Watch};
+use lossfold_credit::backend::{Body, Part, RecursionAdjoint, Tree};
+use lossfold_run::Watch;
 use std::ops::Range;
 use std::rc::Rc;
 

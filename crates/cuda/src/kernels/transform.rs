@@ -6,7 +6,7 @@ use crate::driver::Fault;
 use crate::driver::memory::Buffer;
 use crate::driver::stream::Stream;
 use crate::layout::{
-    self, Factors, LadderProducts, LadderSlopes, Node, PAYOFFS, Products, Spectrum, TransformSlopes,
+    self, Factors, MultiStateProducts, MultiStateSlopes, Node, PAYOFFS, Products, Spectrum, TransformSlopes,
 };
 use lossfold_credit::backend::{Attribution, Body, Group, Transform, TransformAdjoint};
 use lossfold_numerics::fft::Complex64;
@@ -21,7 +21,7 @@ impl OnDevice {
         transforms: impl Iterator<Item = (usize, &'a Transform<'a>)>,
     ) -> Result<(Factors, Buffer<layout::Group>), Fault> {
         let members =
-            |names: usize| self.ladders.as_ref().map_or(names, |tables| tables.obligors_before(names));
+            |names: usize| self.multi_state.as_ref().map_or(names, |tables| tables.obligors_before(names));
         let lay_out = |(place, &Transform { period, ref groups, .. })| {
             groups.iter().map(move |&Group { first_frequency, first_name }| layout::Group {
                 place,
@@ -52,8 +52,8 @@ impl OnDevice {
         let products = stream.allocate::<[f64; 2]>(groups.len() * Group::LEN)?;
         let grid = [blocks(groups.len() * self.team), 1, 1];
         let plain = Products { factors, groups: groups.len(), team: self.team, products: products.address() };
-        match &self.ladders {
-            Some(tables) => stream.launch(grid, LadderProducts { plain, ladders: tables.layout }),
+        match &self.multi_state {
+            Some(tables) => stream.launch(grid, MultiStateProducts { plain, multi_state: tables.layout }),
             None => stream.launch(grid, plain),
         }?;
         Ok(results(stream, &products)?.into_iter().map(|[re, im]| Complex64::new(re, im)).collect())
@@ -68,7 +68,7 @@ impl OnDevice {
         (given, nodes, terms): (&Given, &Buffer<Node>, &Buffer<f64>),
         adjoints: &[(usize, &TransformAdjoint)],
     ) -> Result<Buffer<f64>, Fault> {
-        let slopes = match &self.ladders {
+        let slopes = match &self.multi_state {
             Some(tables) => stream.zeros(nodes.len() * payoffs * tables.layout.atoms),
             None => stream.allocate(adjoints.len() * payoffs * body.names),
         }?;
@@ -93,12 +93,12 @@ impl OnDevice {
             slopes: slopes.address(),
         };
         let grid = |rows: usize| [blocks(factors.body), rows, payoffs.div_ceil(PAYOFFS)];
-        match &self.ladders {
+        match &self.multi_state {
             Some(tables) => stream.launch(
                 grid(nodes.len()),
-                LadderSlopes {
+                MultiStateSlopes {
                     plain,
-                    ladders: tables.layout,
+                    multi_state: tables.layout,
                     nodes: nodes.address(),
                     terms: terms.address(),
                     weighing,

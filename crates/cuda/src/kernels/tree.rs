@@ -7,8 +7,9 @@ use crate::device::Lane;
 use crate::driver::Fault;
 use crate::driver::stream::Stream;
 use crate::layout::{Gather, Pair};
-use lossfold_credit::backend::{Body, Law, Part, Sum, Tree, Watch};
+use lossfold_credit::backend::{Body, Law, Part, Sum, Tree};
 use lossfold_numerics::cells::{Cells, Lump};
+use lossfold_run::Watch;
 
 /// The parts in groups, each of which uses only those before it.
 fn levels(parts: &[Part]) -> Vec<Vec<usize>> {

@@ -1,13 +1,14 @@
 //! Every method and kind of book gives on a device what it gives on the CPU.
 
 use crate::device;
-use lossfold_credit::answer::Answer;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::{Algorithm, Cubature, MethodChoice, Query};
 use lossfold_credit::sample::{self, Design};
-use lossfold_credit::{Unwatched, compute, compute_on};
+use lossfold_credit::{compute, compute_on};
 use lossfold_cuda::{AGREEMENT, disagreement};
+use lossfold_run::Unwatched;
 use rand::{Rng, SeedableRng};
 
 /// The losses are whole numbers up to about `largest`.

@@ -1,13 +1,13 @@
 //! Copulas and obligors with several outcomes give on a device what they give on the CPU.
 
 use crate::agreement::{agree, everything, synthetic};
-use lossfold_credit::answer::Answer;
-use lossfold_credit::backend::{Arrays, Backend, Cause, Estimate, Failure, Kernels};
+use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions, StateLossColumn, TransitionMatrix};
-use lossfold_credit::error::Error;
+use lossfold_credit::compute_on;
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::{Algorithm, Query};
-use lossfold_credit::{Unwatched, compute_on};
+use lossfold_run::{Cause, Error, Failure, Unwatched};
 use rand::{Rng, SeedableRng};
 
 const COPULAS: [(&str, f64); 5] =
@@ -123,7 +123,7 @@ fn migration_agrees_under_each_copula() {
 
 /// The loss is large at both ends of the factor, so a walk must not skip what lies beyond the calm middle.
 #[test]
-fn bounds_on_ladders_agree_where_loadings_are_opposed() {
+fn bounds_on_multi_state_agree_where_loadings_are_opposed() {
     let mut opposed = Case(synthetic(600, 1, 0.0, 1000.0), Model::default()).migration();
     opposed.0.loadings[0].beta = [0.7, -0.7].repeat(300);
     opposed.agree(&everything("windowed", 1e-2));
@@ -143,7 +143,7 @@ fn a_random_lgd_on_a_fine_lattice_is_left_to_the_host() {
 }
 
 #[test]
-fn ladders_agree_by_every_method_and_say_which_the_host_convolves() {
+fn multi_state_agree_by_every_method_and_say_which_the_host_convolves() {
     for algorithm in Algorithm::all() {
         let case = if is_series(algorithm) { case(60, 1, 1000.0) } else { case(10, 1, 10.0) };
         let answer = case.terms().agree(&everything(algorithm.name(), 1e-1));
@@ -156,26 +156,26 @@ fn ladders_agree_by_every_method_and_say_which_the_host_convolves() {
 }
 
 #[test]
-fn ladders_agree_on_a_rounded_grid() {
+fn multi_state_agree_on_a_rounded_grid() {
     assert!(!case(20, 1, 1_234_567.0).migration().agree(&everything("inversion", 1e-1)).plan.exact_grid);
 }
 
 #[test]
-fn large_books_agree_whose_ladders_go_by_the_series() {
+fn large_books_agree_whose_multi_state_go_by_the_series() {
     let query = Query { confidences: vec![0.9, 0.99], ..everything("windowed", 1e-2) };
     case(2400, 0, 1000.0).migration().random_lgd(0.0).agree(&query);
     case(400, 1, 1000.0).terms().random_lgd(0.3).agree(&everything("windowed", 1e-1));
 }
 
-/// So few names leave detail that a scout has to measure.
+/// So few names leave detail that an error pass has to measure.
 #[test]
-fn a_smooth_grid_agrees_whose_scout_runs_on_the_host() {
+fn a_smooth_grid_agrees_whose_error_pass_runs_on_the_host() {
     case(12, 1, 1000.0).random_lgd(0.3).agree(&everything("windowed", 3e-2));
 }
 
 /// `GPU_SEEDS` can give another number of books.
 #[test]
-fn awkward_small_ladders_agree() {
+fn awkward_small_multi_state_agree() {
     for seed in 0..std::env::var("GPU_SEEDS").map_or(10, |count| count.parse().unwrap()) {
         let mut rng = rand_pcg::Pcg64::seed_from_u64(seed);
         let mut pick = |choices: &[f64]| choices[rng.random_range(0..choices.len())];

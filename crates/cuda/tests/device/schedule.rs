@@ -2,10 +2,10 @@
 
 use crate::agreement::{everything, synthetic};
 use crate::device;
-use lossfold_credit::Unwatched;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
 use lossfold_cuda::{CPU, Candidate, Choice, CostModel, Fleet, Member, Scheduler};
+use lossfold_run::Unwatched;
 
 /// Where a job runs, if any job takes the device about 0.3 ms. The margins are wide, since other tests share it.
 fn place(choice: Choice, cores: usize, names: usize) -> String {

@@ -5,8 +5,9 @@ use crate::device;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions, StateLossColumn, TransitionMatrix};
 use lossfold_credit::query::{MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute, compute_on};
+use lossfold_credit::{compute, compute_on};
 use lossfold_cuda::{AGREEMENT, disagreement};
+use lossfold_run::Unwatched;
 
 /// Three states, and a random LGD on every other name.
 fn migrating(mut book: Positions, model: &mut Model) -> Positions {

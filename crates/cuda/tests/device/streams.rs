@@ -4,8 +4,8 @@ use crate::agreement::{everything, synthetic};
 use crate::device;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
-use lossfold_credit::error::Error;
-use lossfold_credit::{Monitor, Unwatched, compute_on};
+use lossfold_credit::{Observer, compute_on};
+use lossfold_run::{Error, Monitor, Unwatched};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
@@ -24,6 +24,8 @@ fn the_bits_do_not_depend_on_the_threads() {
 
 /// From its nth call on, asks a function whether it is cancelled.
 struct At<F>(usize, AtomicUsize, F);
+
+impl<F: Fn() -> bool + Sync> Observer for At<F> {}
 
 impl<F: Fn() -> bool + Sync> Monitor for At<F> {
     fn cancelled(&self) -> bool {

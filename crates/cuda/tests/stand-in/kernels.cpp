@@ -35,7 +35,7 @@ static float __int_as_float(int x) { return __builtin_bit_cast(float, x); }
 #include "../../kernels/merge.cu"
 #include "../../kernels/attribution.cu"
 #include "../../kernels/atoms.cu"
-#include "../../kernels/ladders.cu"
+#include "../../kernels/multi_state.cu"
 #include "../../kernels/simulate.cu"
 
 extern "C" char __start_shared_memory[], __stop_shared_memory[];
@@ -49,7 +49,7 @@ const Kernel *find_kernel(const std::string &name) {
   static const Kernel all[] = {
       ENTRY(trace),     ENTRY(conditional_pds), ENTRY(cumulants), ENTRY(products), ENTRY(transform_slopes),
       ENTRY(recursion), ENTRY(pull_back),       ENTRY(pad),       ENTRY(settle),   ENTRY(multiply_spectra),
-      ENTRY(ladder_cumulants), ENTRY(ladder_products), ENTRY(ladder_slopes),
+      ENTRY(multi_state_cumulants), ENTRY(multi_state_products), ENTRY(multi_state_slopes),
       ENTRY(gather),    ENTRY(attribute),       ENTRY(simulate),
   };
   for (const Kernel &kernel : all) {

@@ -1,8 +1,8 @@
 //! Positions that can be read, and may not mean what they are taken to.
 
 use crate::{Ask, positions};
-use lossfold_credit::error::Error;
 use lossfold_drc::{Approach, Rules};
+use lossfold_run::Error;
 
 const HEADINGS: &str = "seniority notional value jump bucket rating weight instrument";
 

@@ -7,11 +7,11 @@ mod refusals;
 mod standardised;
 
 use lossfold_credit::book::input::{LabelColumn, LoadingColumn, Model};
-use lossfold_credit::error::Error;
+use lossfold_credit::compute;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Unwatched, compute};
 use lossfold_drc::input::{Positions, Terms};
 use lossfold_drc::{Adjustment, Approach, Book, Charge, Engine, Question, Rules};
+use lossfold_run::{Error, Unwatched};
 
 /// A table with a line of headings, and spaces between the cells. `_` is an empty one.
 fn positions(table: &str) -> Positions {

@@ -1,6 +1,6 @@
 use crate::{Ask, positions};
-use lossfold_credit::error::Error;
 use lossfold_drc::{Approach, Rules};
+use lossfold_run::Error;
 
 const HEADINGS: &str =
     "id obligor seniority notional value maturity bucket rating pd lgd_sd lgd_rho beta_a instrument";

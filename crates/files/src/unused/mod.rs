@@ -90,7 +90,8 @@ impl Unused {
         }
     }
 
-    /// Tells which columns are labels, and warns of those that may be more. `asked_for` are those that the user has named.
+    /// Tells which columns are labels, and warns of those that may be more. `asked_for` are those that the user has
+    /// named.
     pub fn finish(mut self, sheet: &mut Sheet, amount_column: Option<usize>, asked_for: &[usize]) {
         self.known.currency = amount_column.is_some_and(|column| sheet.unit(column).currency.is_some());
         let mut labels = Vec::new();

@@ -158,3 +158,8 @@ fn a_merged_obligor_does_not_pass_in_silence() {
     let (book, notes) = read(sample("odd/merged.xlsx"), "").unwrap();
     assert!(book.obligor == ["X", ""] && notes.contains("row 2 and others with no obligor"), "{notes}");
 }
+
+#[test]
+fn a_uuid_is_read_as_its_text() {
+    assert_eq!(read(sample("odd/uuid.parquet"), "").unwrap().0.id[0], "01234567-89ab-cdef-0123-456789abcdef");
+}

@@ -168,8 +168,10 @@ fn sum_tree<T: Linear, E: Send>(
         return batch(batches.start);
     }
     let middle = batches.start.midpoint(batches.end);
-    let (low, high) =
-        rayon::join(|| sum_tree(batches.start..middle, batch), || sum_tree(middle..batches.end, batch));
+    let (low, high) = crate::parallel::join(
+        || sum_tree(batches.start..middle, batch),
+        || sum_tree(middle..batches.end, batch),
+    );
     Ok(low?.merge(high?))
 }
 

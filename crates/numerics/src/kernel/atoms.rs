@@ -3,8 +3,8 @@
 
 use super::bernoulli::ORDER;
 use super::elementary::Complex;
-use super::ladder::{Laws, row, set_row};
 use super::lanes::{LANES, Lanes, splat};
+use super::multi_state::{Laws, row, set_row};
 use fearless_simd::prelude::*;
 
 /// As [`super::bernoulli::SERIES_REMAINDER`], for any law, with its range as its size.

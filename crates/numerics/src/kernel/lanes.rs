@@ -1,6 +1,7 @@
 //! Run-time dispatch, and loops over slices eight values at a time.
 
-use fearless_simd::{Level, f64x8, prelude::*};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, f64x8};
 
 /// Values per vector.
 pub const LANES: usize = 8;
@@ -38,6 +39,37 @@ pub fn instruction_set() -> &'static str {
 }
 
 /// Compiles the body once per instruction set and runs the best one.
+///
+/// SSE4.2 gets no copy of its own. Without a fused multiply-add its code is the longest of all to compile, and it
+/// would serve only processors that lack AVX2.
+#[cfg(target_arch = "x86_64")]
+macro_rules! vectorised {
+    ($simd:ident => $body:expr) => {{
+        let level = $crate::kernel::lanes::level();
+        if let Some($simd) = level.as_avx512() {
+            fearless_simd::Simd::vectorize(
+                $simd,
+                #[inline(always)]
+                || $body,
+            )
+        } else if let Some($simd) = level.as_avx2() {
+            fearless_simd::Simd::vectorize(
+                $simd,
+                #[inline(always)]
+                || $body,
+            )
+        } else {
+            let $simd = level.as_sse2().expect("every x86-64 processor has SSE2");
+            fearless_simd::Simd::vectorize(
+                $simd,
+                #[inline(always)]
+                || $body,
+            )
+        }
+    }};
+}
+
+#[cfg(not(target_arch = "x86_64"))]
 macro_rules! vectorised {
     ($simd:ident => $body:expr) => {
         fearless_simd::dispatch!($crate::kernel::lanes::level(), $simd => $body)

@@ -1,4 +1,4 @@
-//! Probabilities from arguments that bend along a line.
+//! Probabilities from arguments that a mixing variable transforms along a line.
 
 use super::elementary::exp;
 use super::lanes::{Lanes, Part, polynomial, splat};
@@ -18,13 +18,13 @@ pub enum Link {
 
 /// An argument is `offset`·k + `linear`·x + `shift`, where k is fixed and x is straight along a line.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Bend {
+pub struct MixingTransform {
     pub offset: f64,
     pub linear: f64,
     pub shift: f64,
 }
 
-impl Bend {
+impl MixingTransform {
     pub const NONE: Self = Self { offset: 1.0, linear: 1.0, shift: 0.0 };
 }
 
@@ -37,22 +37,31 @@ pub struct Terms<'a> {
 }
 
 #[inline(always)]
-fn argument<S: Simd>(s: S, part: Part, terms: Terms, bend: Bend, t: f64) -> Lanes<S> {
+fn argument<S: Simd>(s: S, part: Part, terms: Terms, mixing_transform: MixingTransform, t: f64) -> Lanes<S> {
     let x = part.load(s, terms.slopes).mul_add(t, part.load(s, terms.bases));
-    x.mul_add(bend.linear, part.load(s, terms.offsets).mul_add(bend.offset, bend.shift))
+    x.mul_add(
+        mixing_transform.linear,
+        part.load(s, terms.offsets).mul_add(mixing_transform.offset, mixing_transform.shift),
+    )
 }
 
-pub fn arguments(terms: Terms, bend: Bend, t: f64, out: &mut [f64]) {
-    vectorised!(s => for_parts!(out.len(), part => { part.store(argument(s, part, terms, bend, t), out); }));
+pub fn arguments(terms: Terms, mixing_transform: MixingTransform, t: f64, out: &mut [f64]) {
+    vectorised!(s => for_parts!(out.len(), part => { part.store(argument(s, part, terms, mixing_transform, t), out); }));
 }
 
-/// The least and the greatest of each argument, for t and the bend anywhere between these.
-pub fn argument_ranges(terms: Terms, bends: [Bend; 2], ends: (f64, f64), low: &mut [f64], high: &mut [f64]) {
+/// The least and the greatest of each argument, for t and the mixing transform anywhere between these.
+pub fn argument_ranges(
+    terms: Terms,
+    mixing_transforms: [MixingTransform; 2],
+    ends: (f64, f64),
+    low: &mut [f64],
+    high: &mut [f64],
+) {
     vectorised!(s => for_parts!(low.len(), part => {
         let (offset, base, slope) = (part.load(s, terms.offsets), part.load(s, terms.bases), part.load(s, terms.slopes));
         let (first, last) = (slope.mul_add(ends.0, base), slope.mul_add(ends.1, base));
         let (least, most) = (first.min(last), first.max(last));
-        let [a, b] = bends;
+        let [a, b] = mixing_transforms;
         let (at_a, at_b) = (offset.mul_add(a.offset, a.shift), offset.mul_add(b.offset, b.shift));
         part.store(least.mul_add(a.linear, at_a).min(least.mul_add(b.linear, at_b)), low);
         part.store(most.mul_add(a.linear, at_a).max(most.mul_add(b.linear, at_b)), high);
@@ -100,14 +109,20 @@ pub fn probabilities(link: Link, values: &mut [f64]) {
 }
 
 /// The probabilities of [`arguments`].
-pub fn probabilities_at(link: Link, terms: Terms, bend: Bend, t: f64, out: &mut [f64]) {
+pub fn probabilities_at(
+    link: Link,
+    terms: Terms,
+    mixing_transform: MixingTransform,
+    t: f64,
+    out: &mut [f64],
+) {
     // The usual link gets a loop of its own, which has no branch.
     vectorised!(s => match link {
         Link::Normal => for_parts!(out.len(), part => {
-            part.store(probability(Link::Normal, argument(s, part, terms, bend, t)), out);
+            part.store(probability(Link::Normal, argument(s, part, terms, mixing_transform, t)), out);
         }),
         _ => for_parts!(out.len(), part => {
-            part.store(probability(link, argument(s, part, terms, bend, t)), out);
+            part.store(probability(link, argument(s, part, terms, mixing_transform, t)), out);
         }),
     });
 }

@@ -10,7 +10,8 @@ use super::lanes::{Lanes, splat};
 use super::link::Link;
 use super::random::{Generator, Key, Singles, WIDTH};
 use crate::tabulated;
-use fearless_simd::{prelude::*, u32x16};
+use fearless_simd::prelude::*;
+use fearless_simd::u32x16;
 
 /// Vectors that are worked on together, so that one's arithmetic runs while another's waits.
 const TOGETHER: usize = 4;
@@ -29,19 +30,19 @@ pub const FIRST_FACTOR: usize = 3;
 pub struct Variables {
     /// The law of e.
     pub noise: Link,
-    /// How many terms, rungs and marks each variable has. The last count is 0, or for a pool the length of the
-    /// first table, which is the distribution function of e. A pool has a rung for each member.
+    /// How many terms, thresholds and marks each variable has. The last count is 0, or for a pool the length of the
+    /// first table, which is the distribution function of e. A pool has a threshold for each member.
     pub counts: Vec<[u32; 4]>,
     /// Each one's s. Then what its score takes of βᵀZ, and of a second noise that is normal.
     pub scales: Vec<[f32; 3]>,
     /// By term: a row of the common values, and its β.
     pub rows: Vec<u32>,
     pub loadings: Vec<f32>,
-    /// By rung.
+    /// By threshold.
     pub thresholds: Vec<f32>,
     pub steps: Vec<f64>,
-    /// A mark adds its size times a function of the score, where the variable passes one of its rungs. It has
-    /// that rung among the variable's own, and the start and the length of the function's table.
+    /// A mark adds its size times a function of the score, where the variable passes one of its thresholds. It has
+    /// that threshold among the variable's own, and the start and the length of the function's table.
     pub marks: Vec<[u32; 3]>,
     pub sizes: Vec<f64>,
     /// In the form of [`tabulated`], all with this reach.
@@ -59,8 +60,8 @@ impl Variables {
 
 /// Is told what the sums are made of. Paths are counted from the first of the call.
 pub trait Witness {
-    /// Bit j of `lanes` is set if the path `first` + j has passed the rung.
-    fn passed(&mut self, rung: usize, first: usize, lanes: u64);
+    /// Bit j of `lanes` is set if the path `first` + j has passed the threshold.
+    fn passed(&mut self, threshold: usize, first: usize, lanes: u64);
 
     fn marked(&mut self, mark: usize, path: usize, amount: f64);
 }
@@ -122,9 +123,9 @@ fn bundle<S: Simd>(
         }};
     }
     let (mut sums, mut marked) = ([[splat(simd, 0.0); 2]; TOGETHER], [0.0; BUNDLE]);
-    let (mut term, mut rung, mut mark) = (0, 0, 0);
+    let (mut term, mut threshold, mut mark) = (0, 0, 0);
     for (counts, &[own, follows, apart]) in variables.counts.iter().zip(&variables.scales) {
-        let (terms, rungs, marks) = (counts[0] as usize, counts[1] as usize, counts[2] as usize);
+        let (terms, thresholds, marks) = (counts[0] as usize, counts[1] as usize, counts[2] as usize);
         let (mut latent, mut systematic) = (zeros, zeros);
         for term in term..term + terms {
             let factor = load(simd, row(variables.rows[term] as usize));
@@ -133,15 +134,17 @@ fn bundle<S: Simd>(
             }
         }
         macro_rules! add_steps {
-            (|$rung:ident, $at:ident| $below:expr) => {
-                for ($rung, &step) in (rung..).zip(&variables.steps[rung..rung + rungs]) {
+            (|$threshold:ident, $at:ident| $below:expr) => {
+                for ($threshold, &step) in
+                    (threshold..).zip(&variables.steps[threshold..threshold + thresholds])
+                {
                     for $at in 0..TOGETHER {
                         let below = $below;
                         let (halves, sum) = (below.widen(), &mut sums[$at]);
                         *sum =
                             [halves.0.select(sum[0] + step, sum[0]), halves.1.select(sum[1] + step, sum[1])];
                         if let Some(witness) = &mut witness {
-                            witness.passed($rung, first + $at * WIDTH, below.to_bitmask());
+                            witness.passed($threshold, first + $at * WIDTH, below.to_bitmask());
                         }
                     }
                 }
@@ -151,7 +154,7 @@ fn bundle<S: Simd>(
             let (table, mut limits) =
                 (&variables.tables[..counts[3] as usize], [u32x16::splat(simd, 0); TOGETHER]);
             for at in 0..TOGETHER {
-                let edge = offset[at].mul_add_precise(variables.thresholds[rung], shift[at]);
+                let edge = offset[at].mul_add_precise(variables.thresholds[threshold], shift[at]);
                 limits[at] = u32x16::from_slice(
                     simd,
                     &passing(table, variables.reach, ((edge - systematic[at] * linear[at]) / own).to_array()),
@@ -179,10 +182,10 @@ fn bundle<S: Simd>(
                 score.store_slice(&mut scores[at * WIDTH..][..WIDTH]);
             }
             for mark in mark..mark + marks {
-                let [own_rung, start, len] = variables.marks[mark].map(|entry| entry as usize);
-                let (threshold, mut lanes) = (variables.thresholds[rung + own_rung], 0);
+                let [own_threshold, start, len] = variables.marks[mark].map(|entry| entry as usize);
+                let (level, mut lanes) = (variables.thresholds[threshold + own_threshold], 0);
                 for at in 0..TOGETHER {
-                    let below = latent[at].simd_lt(offset[at].mul_add_precise(threshold, shift[at]));
+                    let below = latent[at].simd_lt(offset[at].mul_add_precise(level, shift[at]));
                     lanes |= below.to_bitmask() << (at * WIDTH);
                 }
                 for lane in set_bits(lanes) {
@@ -196,7 +199,7 @@ fn bundle<S: Simd>(
                 }
             }
         }
-        (term, rung, mark) = (term + terms, rung + rungs, mark + marks);
+        (term, threshold, mark) = (term + terms, threshold + thresholds, mark + marks);
     }
     let outputs = out[first..][..BUNDLE].chunks_exact_mut(WIDTH / 2).zip(marked.chunks_exact(WIDTH / 2));
     for ((out, marked), &sum) in outputs.zip(sums.as_flattened()) {

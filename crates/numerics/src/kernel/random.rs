@@ -5,7 +5,8 @@
 //! drawn alone. Every operation is correctly rounded, so `kernels/simulate.cu` gets the same bits.
 
 use super::link::Link;
-use fearless_simd::{f32x16, i32x16, prelude::*, u32x16};
+use fearless_simd::prelude::*;
+use fearless_simd::{f32x16, i32x16, u32x16};
 use std::f32::consts::{LN_2, PI};
 
 /// Paths in one vector.

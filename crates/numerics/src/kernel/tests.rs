@@ -13,7 +13,7 @@ pub(super) fn on_each_instruction_set(test: impl Fn(&mut Pcg64, usize)) {
     let best = Level::new();
     let mut levels = vec![best, Level::baseline()];
     #[cfg(target_arch = "x86_64")]
-    levels.extend([best.as_avx2().map(Simd::level), best.as_sse4_2().map(Simd::level)].into_iter().flatten());
+    levels.extend(best.as_avx2().map(Simd::level));
     for level in levels {
         FORCED.set(Some(level));
         for len in [0, 1, 7, 8, 9, 31, 64, 333] {
@@ -234,13 +234,13 @@ fn product_of_factors_and_its_gradient() {
 }
 
 /// Eight seeded laws on 0..1 with four outcomes each, and the same as atoms.
-fn ladders(seed: u32) -> (Vec<f64>, Vec<f64>, ladder::Laws) {
+fn multi_state(seed: u32) -> (Vec<f64>, Vec<f64>, multi_state::Laws) {
     let uniform = |index: usize| f64::from(sobol_burley::sample(seed, index as u32, 7));
     let mut chances: Vec<f64> = (0..3 * LANES).map(|at| uniform(at).powi(1 + seed as i32 % 3)).collect();
     (LANES..3 * LANES).for_each(|at| chances[at] *= chances[at - LANES]);
     let levels: Vec<f64> = (0..4 * LANES).map(|at| (2.0 * uniform(32 + at) - 0.5).clamp(0.0, 1.0)).collect();
-    let mut laws = ladder::Laws::default();
-    laws.set(ladder::Ladders { chances: &chances, levels: &levels, draw: None });
+    let mut laws = multi_state::Laws::default();
+    laws.set(multi_state::MultiState { chances: &chances, levels: &levels, draw: None });
     (chances, levels, laws)
 }
 
@@ -248,7 +248,7 @@ fn ladders(seed: u32) -> (Vec<f64>, Vec<f64>, ladder::Laws) {
 fn the_series_of_any_law_keeps_within_its_remainder() {
     use num_complex::Complex64;
     for (seed, size) in (0..300).zip([0.3, 1.0, bernoulli::SERIES_REACH].into_iter().cycle()) {
-        let (chances, levels, laws) = ladders(seed);
+        let (chances, levels, laws) = multi_state(seed);
         let at = |lane: usize| {
             laws.of(lane).map(|(value, p)| p * Complex64::cis(-size * value)).sum::<Complex64>()
         };
@@ -266,8 +266,8 @@ fn the_series_of_any_law_keeps_within_its_remainder() {
                     .map(|(at, &x)| if at % LANES == lane { x } else { 0.0 })
                     .collect::<Vec<_>>()
             };
-            let block = ladder::Ladders { chances: &chances, levels: &alone(&levels), draw: None };
-            let cumulants: [f64; 8] = ladder::cumulants([block].into_iter());
+            let block = multi_state::MultiState { chances: &chances, levels: &alone(&levels), draw: None };
+            let cumulants: [f64; 8] = multi_state::cumulants([block].into_iter());
             let terms = (1..).zip(cumulants).scan(Complex64::ONE, |power, (order, cumulant)| {
                 *power *= Complex64::new(0.0, -size / f64::from(order));
                 Some(*power * cumulant)

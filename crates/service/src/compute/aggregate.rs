@@ -12,7 +12,7 @@ use lossfold_aggregate::{Inputs, Listing, Model, limits};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{self, AggregateQuery, RiskQuery};
-use lossfold_credit::error::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations};
 use prost::Message;
 use std::collections::HashSet;
 use tonic::Status;
@@ -265,8 +265,12 @@ impl Task for Aggregate {
             audit: Some(audit),
             cached: false,
         });
-        let events =
-            [result].into_iter().chain(answer.pmf.iter().flat_map(pmf_chunks).map(Kind::Pmf)).collect();
+        let events = [result]
+            .into_iter()
+            .chain(
+                answer.pmf.iter().flat_map(|pmf| pmf_chunks(&pmf.losses, &pmf.probabilities)).map(Kind::Pmf),
+            )
+            .collect();
         Ok(Outcome { events, converged, cut_short })
     }
 }

@@ -4,8 +4,9 @@ use super::request;
 use super::run::Run;
 use super::task::{Outcome, Task};
 use crate::books;
-use lossfold_api::v1::{self, risk_event::Kind};
-use lossfold_credit::calibration::{self, Calibration, Estimate};
+use lossfold_api::v1::risk_event::Kind;
+use lossfold_api::v1::{self};
+use lossfold_credit::analysis::calibration::{self, Calibration, Estimate};
 use prost::Message;
 use tonic::Status;
 

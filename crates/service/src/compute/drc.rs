@@ -8,9 +8,9 @@ use crate::books;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, DrcChunk, DrcQuery};
 use lossfold_credit::book::Groups;
-use lossfold_credit::error::Violations;
 use lossfold_drc::input::{Positions, Terms};
 use lossfold_drc::{Adjustment, Approach, Book, Bucket, Charge, Question, Rules};
+use lossfold_run::Violations;
 use prost::Message;
 use tonic::Status;
 
@@ -114,7 +114,11 @@ impl Task for Drc {
             events.extend(lists(charge, &book, groups, place > 0).into_iter().map(Kind::DrcDetails));
         }
         events.extend(
-            answer.iter().flat_map(|answer| &answer.pmf).flat_map(response::pmf_chunks).map(Kind::Pmf),
+            answer
+                .iter()
+                .flat_map(|answer| &answer.pmf)
+                .flat_map(|pmf| response::pmf_chunks(&pmf.losses, &pmf.probabilities))
+                .map(Kind::Pmf),
         );
         Ok(Outcome { events, converged, cut_short })
     }

@@ -8,9 +8,9 @@ use crate::books;
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, ExplainQuery, ExplainSide};
-use lossfold_credit::error::{Error, Violations};
 use lossfold_drc::{Approach, Engine, internal};
 use lossfold_explain::{Change, Explanation, Measure, Parts, Ranking, Side};
+use lossfold_run::{Error, Violations};
 use prost::Message;
 use tonic::Status;
 
@@ -128,7 +128,7 @@ fn explain(query: ExplainQuery, engine: &Engine) -> Result<(Explanation, &'stati
             let found = lossfold_explain::of_charge(sides, &terms, stepwise, engine)?;
             Ok(match terms.approach {
                 Approach::Internal => (found, Measure::InternalCharge.name(), Some(internal::CONFIDENCE)),
-                _ => (found, "standardised-charge", None),
+                Approach::Standardised | Approach::Both => (found, "standardised-charge", None),
             })
         }
         _ => Err(Violations::one(

@@ -7,7 +7,8 @@ use lossfold_api::v1::{Priority, RiskEvent};
 use prost::Message;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
-use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::broadcast::{self};
 use tonic::Status;
 
 /// Progress that may wait for a slow follower. The end is the newest news, so it is never missed.
@@ -64,7 +65,11 @@ fn marked(mut event: RiskEvent, cached: bool) -> RiskEvent {
         Some(Kind::CountsFit(answer)) => answer.cached = cached,
         Some(Kind::Drc(result)) => result.cached = cached,
         Some(Kind::Explanation(result)) => result.cached = cached,
-        _ => {}
+        Some(
+            Kind::Progress(_) | Kind::Estimate(_) | Kind::Details(_) | Kind::Pmf(_) | Kind::Candidates(_),
+        )
+        | Some(Kind::Draws(_) | Kind::DrcDetails(_) | Kind::Changes(_))
+        | None => {}
     }
     event
 }

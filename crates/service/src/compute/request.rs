@@ -3,8 +3,8 @@
 
 use lossfold_api::v1;
 use lossfold_credit::book::input;
-use lossfold_credit::error::Violations;
 use lossfold_credit::query::{Cubature, MethodChoice, Query};
+use lossfold_run::Violations;
 
 pub struct Request {
     pub model: input::Model,

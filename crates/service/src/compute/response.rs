@@ -1,11 +1,12 @@
 //! From an answer to result messages, with everything that grows with the book cut into chunks.
 
-use lossfold_api::v1::{self, risk_event::Kind};
-use lossfold_credit::answer::{
-    Answer, Candidate, Comparison, Measures, Pair, Plan, Pmf, Sensitivities, Validation,
-};
+use lossfold_api::v1::risk_event::Kind;
+use lossfold_api::v1::{self};
 use lossfold_credit::book::{Book, Groups};
-use lossfold_credit::uncertainty::Uncertainty;
+use lossfold_credit::measure::uncertainty::Uncertainty;
+use lossfold_credit::measure::{
+    Answer, Candidate, Comparison, Measures, Pair, Plan, Sensitivities, Validation,
+};
 use prost::Message;
 use std::borrow::Cow;
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::R
         nodes,
         grid_step,
         exact_grid,
+        is_lumpy: _,
         dominant_names,
         dropped_probability,
         from_transforms,
@@ -30,7 +32,7 @@ pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::R
         inner_paths,
         berry_esseen_bound,
     } = answer.plan;
-    let point = |point: &lossfold_credit::answer::CdfPoint| v1::CdfPoint {
+    let point = |point: &lossfold_credit::measure::CdfPoint| v1::CdfPoint {
         loss: point.loss,
         cumulative: 1.0 - point.exceedance,
         exceedance: point.exceedance,
@@ -157,7 +159,8 @@ pub fn events(
     }
     let chunks = in_chunks(answer.candidates.iter().map(candidate));
     kinds.extend(chunks.map(|candidates| Kind::Candidates(v1::CandidateChunk { candidates })));
-    kinds.extend(answer.pmf.iter().flat_map(pmf_chunks).map(Kind::Pmf));
+    kinds
+        .extend(answer.pmf.iter().flat_map(|pmf| pmf_chunks(&pmf.losses, &pmf.probabilities)).map(Kind::Pmf));
     let draws = answer.draws.chunks(CHUNK_BYTES / size_of::<f64>());
     kinds.extend(draws.map(|losses| Kind::Draws(v1::DrawChunk { losses: losses.to_vec() })));
     kinds
@@ -224,10 +227,10 @@ fn sensitivities<'a>(found: &'a Sensitivities, book: &'a Book) -> impl Iterator<
     })
 }
 
-pub fn pmf_chunks(pmf: &Pmf) -> impl Iterator<Item = v1::PmfChunk> {
+pub fn pmf_chunks(losses: &[f64], probabilities: &[f64]) -> impl Iterator<Item = v1::PmfChunk> {
     const ROWS: usize = CHUNK_BYTES / (3 * size_of::<f64>());
     let mut before = 0.0;
-    pmf.losses.chunks(ROWS).zip(pmf.probabilities.chunks(ROWS)).map(move |(loss, probability)| {
+    losses.chunks(ROWS).zip(probabilities.chunks(ROWS)).map(move |(loss, probability)| {
         // Summing within a chunk first keeps the rounding errors of millions of rows small.
         let mut within = 0.0;
         let running = |p: &f64| {

@@ -9,11 +9,11 @@ use crate::queue::Turn;
 use crate::{Caller, lock, status};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{Progress, RiskEvent};
-use lossfold_credit::answer::Answer;
+use lossfold_credit::Observer;
 use lossfold_credit::book::Book;
-use lossfold_credit::error::{Error, Violations};
+use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_credit::{Monitor, Pieces};
+use lossfold_run::{Error, Monitor, Pieces, Violations};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tonic::Status;
@@ -50,10 +50,6 @@ impl Monitor for Run<'_> {
         grown.map_err(|refusal| *lock(&self.refusal) = Some(refusal)).is_ok()
     }
 
-    fn pieces(&self) -> Option<&dyn Pieces> {
-        self.pieces.as_deref()
-    }
-
     fn progress(&self, pass: &'static str, done: f64) {
         if let Some(mut last) =
             self.last_progress.try_lock().ok().filter(|last| last.elapsed() >= PROGRESS_EVERY)
@@ -62,11 +58,15 @@ impl Monitor for Run<'_> {
             self.pilot.tell(Kind::Progress(Progress { step: pass.to_owned(), done }));
         }
     }
+}
+
+impl Observer for Run<'_> {
+    fn pieces(&self) -> Option<&dyn Pieces> {
+        self.pieces.as_deref()
+    }
 
     fn estimate(&self, answer: &Answer) {
-        if answer.check().is_ok() {
-            self.pilot.tell(Kind::Estimate(response::result(answer, &[], self.took())));
-        }
+        self.pilot.tell(Kind::Estimate(response::result(answer, &[], self.took())));
     }
 }
 

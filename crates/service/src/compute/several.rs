@@ -2,11 +2,11 @@
 
 use super::run::{Run, invalid};
 use lossfold_api::v1::Audit;
-use lossfold_credit::Monitor;
+use lossfold_credit::Observer;
 use lossfold_credit::book::Book;
-use lossfold_credit::error::{Error, Violations};
 use lossfold_credit::query::{Cubature, MethodChoice, Query};
 use lossfold_drc::Engine;
+use lossfold_run::{Error, Violations};
 use prost::Message;
 use std::cell::Cell;
 use tonic::Status;
@@ -63,8 +63,8 @@ pub fn compute<T>(
 ) -> Result<Computed<T>, Status> {
     let query = query(accuracy).map_err(invalid)?;
     let (seed, device) = (query.seed, Cell::new(lossfold_cuda::CPU));
-    let compute = |book: &Book, query: &Query, monitor: &dyn Monitor| {
-        let (answer, used) = run.scheduler().compute(book, query, monitor)?;
+    let compute = |book: &Book, query: &Query, observer: &dyn Observer| {
+        let (answer, used) = run.scheduler().compute(book, query, observer)?;
         device.update(|first| if first == lossfold_cuda::CPU { used } else { first });
         Ok(answer)
     };

@@ -5,7 +5,7 @@ use crate::compute::{self, Compute, Finished};
 use crate::{Caller, status};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{Job, JobSpec, JobState, Priority, WatchJobResponse, watch_job_response};
-use lossfold_credit::Pieces;
+use lossfold_run::Pieces;
 use prost::Message;
 use std::sync::Arc;
 use std::time::Duration;

@@ -56,7 +56,8 @@ impl Effects<'_> {
 }
 
 impl Adjoint {
-    /// The first payoff must have a weight at every frequency. `transforms` are those of the whole book's loss, and `work` is as the layout's own part of them left it.
+    /// The first payoff must have a weight at every frequency. `transforms` are those of the whole book's loss, and
+    /// `work` is as the layout's own part of them left it.
     pub fn prepare(
         &mut self,
         layout: &Layout,

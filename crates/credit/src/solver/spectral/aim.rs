@@ -11,11 +11,11 @@ use super::proposal::{Main, Nodes, Proposal};
 use super::reading::Reading;
 use super::sampler::{Approximation, Batches, Collector, Sampler, Scratch};
 use super::slopes::Slopes;
-use crate::pass::{Stop, Watch};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::{NODES, Row};
 use lossfold_numerics::matrix::{self, Matrix, Vector};
+use lossfold_run::{Stop, Watch};
 
 /// The scale along the main axis is the tail's own deviation times the first, and at least the second.
 const WIDENING: f64 = 1.45;

@@ -15,12 +15,12 @@ use super::sampler::{Batches, Collector, Scratch};
 use super::search::Search;
 use super::sensitivities::{self, Chain};
 use super::slopes::Slopes;
-use crate::answer::Answer;
-use crate::error::Error;
+use crate::measure::Answer;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use lossfold_numerics::normal;
+use lossfold_run::Error;
 
 /// The passes back take about this share of the work that the measures took, and the first level at least so many
 /// batches, where that is within the second's nanoseconds.

@@ -4,10 +4,10 @@
 //! difference between the two, which takes its bias out again.
 
 use super::obligors::{Entry, Obligors};
-use crate::pass::{Stop, Watch};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
 use lossfold_numerics::kernel::batch::entries;
+use lossfold_run::{Stop, Watch};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// Alike are obligors whose arguments at the design point, and whose slopes, fall in the same steps of these widths.

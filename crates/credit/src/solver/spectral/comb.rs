@@ -8,6 +8,7 @@ use super::obligors::Obligors;
 use lossfold_numerics::fft::RealFft;
 use lossfold_numerics::kernel::batch::chances::Chances;
 use lossfold_numerics::kernel::batch::{Row, entries};
+use lossfold_numerics::parallel;
 use std::f64::consts::{PI, TAU};
 
 /// The most cells of the FFT.
@@ -94,7 +95,7 @@ impl Comb {
             spectrum
         };
         let [given, overall] = &mut histograms;
-        let (given, overall) = rayon::join(|| cosines(given), || cosines(overall));
+        let (given, overall) = parallel::join(|| cosines(given), || cosines(overall));
         let (mut teeth, mut least) = (Vec::new(), sums[1]);
         for k in 1..=cells / 4 {
             // The spline's own transform, to 1e-4.

@@ -9,9 +9,9 @@ use super::levels::Replicates;
 use super::obligors::{Members, Obligors, Outcomes};
 use super::reading::Reading;
 use super::recovery::{law_of, laws_of};
-use crate::answer::{Measures, Pair};
 use crate::book::Outcome;
-use crate::uncertainty::Uncertainty;
+use crate::measure::uncertainty::Uncertainty;
+use crate::measure::{Measures, Pair};
 use lossfold_numerics::kernel::batch::{NODES, Row};
 
 /// Contributions to VaR are erratic where a kernel of twice the width moves them by more than this share in all.

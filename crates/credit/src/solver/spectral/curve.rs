@@ -8,9 +8,9 @@ use super::levels::{Levels, Replicates, Term};
 use super::residual::Drawn;
 use super::window::Window;
 use lossfold_numerics::fft::{Complex64, RealFft};
-use lossfold_numerics::kernel::batch::NODES;
-use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
+use lossfold_numerics::kernel::batch::{NODES, series};
+use lossfold_numerics::parallel;
 
 /// An atom of mass m errs by up to m/2, and moves the upper octave by about m/6.
 pub const OCTAVE_FACTOR: f64 = 3.0;
@@ -85,7 +85,7 @@ impl Curve {
             return Self { origin: window.origin + 0.5, step: 1.0, tails, zero, crests: Vec::new(), run: 1 };
         }
         let points = 2 * grid.cells * least_points.div_ceil(2 * grid.cells).next_power_of_two();
-        let (tails, octave) = rayon::join(
+        let (tails, octave) = parallel::join(
             || invert(terms(), window, points),
             || invert([(levels.finest_term(), Band::UpperOctave)].into_iter(), window, points),
         );
@@ -109,7 +109,7 @@ impl Curve {
             let band = drawn.band_on(term.grid);
             (term, band)
         });
-        let (smoothed, taken_off) = rayon::join(
+        let (smoothed, taken_off) = parallel::join(
             || invert(terms, window, points),
             || invert([(drawn.term(), Band::Normal)].into_iter(), window, points),
         );

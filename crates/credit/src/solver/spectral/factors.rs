@@ -2,7 +2,7 @@
 
 use crate::book::Book;
 use crate::copula::{Chosen, Mixing};
-use crate::dependence::Latent;
+use crate::model::dependence::Latent;
 use lossfold_numerics::kernel::batch::Row;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::matrix::{Matrix, Vector};
@@ -52,7 +52,7 @@ impl FactorModel {
     pub fn mixing_at(&self, w: Row) -> [Row; 3] {
         let entry = |index: usize| {
             self.table[index].get_or_init(|| {
-                let bend = self.copula.bend((index as f64 - 1.0) * self.step - REACH);
+                let bend = self.copula.mixing_transform((index as f64 - 1.0) * self.step - REACH);
                 [bend.offset, bend.linear, bend.shift]
             })
         };

@@ -9,10 +9,11 @@ use std::sync::OnceLock;
 
 /// The filter is e^(−this·η⁶) at the share η of the highest frequency. It is taken at the complex frequency, so it
 /// smooths the law with one kernel whatever the damping. That kernel keeps five moments, as the stencils and the
-/// cumulants do, and it bends a smooth law far more than they do. So the upper octave bounds all three.
+/// cumulants do, and it distorts a smooth law far more than they do. So the upper octave bounds all three.
 const FILTER: f64 = 30.0;
 
-/// The deviation in cells of the normal kernel. It is so wide that the stencils and the cumulants bend next to nothing.
+/// The deviation in cells of the normal kernel. It is so wide that the stencils and the cumulants distort next to
+/// nothing.
 pub const KERNEL_CELLS: f64 = 3.0;
 
 pub struct Grid {

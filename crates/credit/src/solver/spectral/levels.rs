@@ -9,10 +9,9 @@ use super::layout::Layout;
 use super::obligors::Obligors;
 use super::sampler::{Approximation, Batches, Sampler, Scratch};
 use super::transform::Transforms;
-use crate::error::Error;
-use crate::pass::{Stop, Watch};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::{NODES, spectra};
+use lossfold_run::{Error, Stop, Watch};
 use std::sync::Arc;
 
 /// The two-sided 99.7% point of Student's t with 15 degrees of freedom.

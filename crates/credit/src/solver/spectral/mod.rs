@@ -45,13 +45,14 @@ pub use scope::{FINEST_TOLERANCE, obstacle};
 pub use search::Outcome;
 
 use super::{Problem, Solution, Solver};
-use crate::answer::{Answer, Measures, Plan};
 use crate::book::Book;
-use crate::dependence::Latent;
-use crate::error::{Error, Violations};
-use crate::pass::moments::Moments;
-use crate::pass::{Portfolio, Watch};
+use crate::measure::{Answer, Measures, Plan};
+use crate::model::dependence::Latent;
+use crate::solver::quadrature::pass::Portfolio;
+use crate::solver::quadrature::pass::moments::Moments;
 use factors::FactorModel;
+use lossfold_numerics::parallel;
+use lossfold_run::{Error, Violations, Watch};
 use moments::Central;
 use obligors::{Members, Obligors};
 use proposal::Proposal;
@@ -119,11 +120,15 @@ impl<'a> Spectral<'a> {
             return Ok(Err(obstacle));
         }
         let accuracy = tolerance.max(FINEST_TOLERANCE);
-        let (design, variables) = rayon::join(
+        let (design, variables) = parallel::join(
             || {
                 Portfolio::new(book, latent, (accuracy, problem.rarest_tail()), untimed).map(
-                    |(portfolio, scenarios)| {
-                        (crate::pass::moments::mean(&portfolio), portfolio.model, scenarios)
+                    |(portfolio, design_points)| {
+                        (
+                            crate::solver::quadrature::pass::moments::mean(&portfolio),
+                            portfolio.model,
+                            design_points,
+                        )
                     },
                 )
             },
@@ -134,15 +139,15 @@ impl<'a> Spectral<'a> {
                 Ok((Arranged { obligors, variables }, members))
             },
         );
-        let ((mean, latent, scenarios), (whole, members)) = (design?, variables?);
+        let ((mean, latent, design_points), (whole, members)) = (design?, variables?);
         tracing::debug!(
             variables = whole.obligors.variables.len(),
-            scenarios = scenarios.all.len() + scenarios.outlying.len(),
+            design_points = design_points.all.len() + design_points.outlying.len(),
             "prepared"
         );
         let model = FactorModel::new(book, &latent);
-        let first_proposal = Proposal::new(&model, &scenarios, problem.commonest_tail());
-        let rough_reach = (scenarios.loss - mean).abs().max(scenarios.all[0].deviation).max(1.0);
+        let first_proposal = Proposal::new(&model, &design_points, problem.commonest_tail());
+        let rough_reach = (design_points.loss - mean).abs().max(design_points.all[0].deviation).max(1.0);
         let largest = whole.obligors.sizes.last().copied().unwrap_or(0.0);
         if largest == 0.0 || largest > scope::WIDEST * rough_reach {
             return Ok(Err("needs a loss that is uncertain, and none that dwarfs the tail"));

@@ -3,11 +3,11 @@
 use super::levels::Replicates;
 use super::obligors::Obligors;
 use super::sampler::{Batches, Sampler, Scratch};
-use crate::pass::moments::{self, Moments};
-use crate::pass::{Stop, Watch};
+use crate::solver::quadrature::pass::moments::{self, Moments};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::cumulants::{self, Small};
+use lossfold_run::{Stop, Watch};
 
 /// Nanoseconds for a variable at a batch.
 const COST: f64 = 25.0;

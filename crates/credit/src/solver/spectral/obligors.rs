@@ -5,15 +5,15 @@
 //! only the obligors that have them. Obligors that are alike in everything are one variable with several copies.
 
 use super::recovery::{RandomLoss, RandomLosses};
-use crate::book::{Book, Ladder, Outcome};
+use crate::book::{Book, Outcome, OutcomeLaw};
 use crate::copula::{Mixing, Threshold};
-use crate::pass::{Stop, Watch};
 use crate::query::Query;
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{self, Chances, Factors, Model};
 use lossfold_numerics::kernel::batch::cumulants::{self, Moments, ORDER};
 use lossfold_numerics::kernel::batch::{Knots, Row, Variable, entries};
 use lossfold_numerics::kernel::link::Link;
+use lossfold_run::{Stop, Watch};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -72,33 +72,39 @@ pub struct Members {
 
 /// An obligor's outcomes, parted into the one that counts as zero and the others.
 pub struct Outcomes {
-    pub ladder: Ladder,
+    pub outcome_law: OutcomeLaw,
     pub zero: usize,
 }
 
 impl Outcomes {
     pub fn new(book: &Book, rows: &[u32]) -> Self {
-        let ladder = book.ladder(rows);
-        let from =
-            |outcome: usize| outcome.checked_sub(1).map_or(1.0, |at| *ladder.chances.get(at).unwrap_or(&0.0));
+        let outcome_law = book.outcome_law(rows);
+        let from = |outcome: usize| {
+            outcome.checked_sub(1).map_or(1.0, |at| *outcome_law.chances.get(at).unwrap_or(&0.0))
+        };
         let chance = |outcome: usize| match rows
             .iter()
-            .any(|&row| book.draws_lgd_in(row as usize, ladder.outcomes[outcome]))
+            .any(|&row| book.draws_lgd_in(row as usize, outcome_law.outcomes[outcome]))
         {
             true => -1.0,
             false => from(outcome) - from(outcome + 1),
         };
-        let zero =
-            (1..ladder.outcomes.len()).fold(0, |best, at| if chance(at) > chance(best) { at } else { best });
-        Self { ladder, zero }
+        let zero = (1..outcome_law.outcomes.len())
+            .fold(0, |best, at| if chance(at) > chance(best) { at } else { best });
+        Self { outcome_law, zero }
     }
 
     pub fn atoms(&self) -> impl Iterator<Item = Outcome> + Clone {
-        self.ladder.outcomes.iter().enumerate().filter(|entry| entry.0 != self.zero).map(|entry| *entry.1)
+        self.outcome_law
+            .outcomes
+            .iter()
+            .enumerate()
+            .filter(|entry| entry.0 != self.zero)
+            .map(|entry| *entry.1)
     }
 
     pub fn at_zero(&self) -> Outcome {
-        self.ladder.outcomes[self.zero]
+        self.outcome_law.outcomes[self.zero]
     }
 }
 
@@ -169,7 +175,7 @@ impl Obligors {
             thresholds.clear();
             thresholds.extend(
                 outcomes
-                    .ladder
+                    .outcome_law
                     .chances
                     .iter()
                     .map(|&chance| (known.get(chance, lead).value / own).clamp(-CERTAIN, CERTAIN) as f32),

@@ -4,7 +4,7 @@ use super::curve::Curve;
 use super::grid::Shape;
 use super::levels::Replicates;
 use super::reading::{Figure, Reader};
-use crate::answer::Pmf;
+use crate::measure::Pmf;
 
 /// The sampling error of the distribution function is looked at in this many steps of probability.
 const STEPS: u32 = 8;

@@ -10,7 +10,7 @@
 //! replicate of the whole integral.
 
 use super::factors::FactorModel;
-use crate::dependence::Scenarios;
+use crate::model::dependence::DesignPoints;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::points::{self, Sequence, Uniforms};
 use lossfold_numerics::kernel::batch::{NODES, Row};
@@ -99,10 +99,12 @@ impl Main {
 
 impl Proposal {
     /// About the design points, which are in the model's coordinates with the main one on the first axis.
-    pub fn new(model: &FactorModel, scenarios: &Scenarios, commonest: f64) -> Self {
-        let (rank, main) = (model.rank(), &scenarios.all[0]);
-        let nearest = (-lossfold_numerics::normal::quantile(commonest) / scenarios.radius).clamp(0.0, 1.0);
-        let widths = scenarios.tail_deviations.iter().map(|deviation| deviation.clamp(1.0, 1.3)).collect();
+    pub fn new(model: &FactorModel, design_points: &DesignPoints, commonest: f64) -> Self {
+        let (rank, main) = (model.rank(), &design_points.all[0]);
+        let nearest =
+            (-lossfold_numerics::normal::quantile(commonest) / design_points.radius).clamp(0.0, 1.0);
+        let widths =
+            design_points.tail_deviations.iter().map(|deviation| deviation.clamp(1.0, 1.3)).collect();
         let reach = main.z.norm();
         let main = Main {
             centre: reach * nearest.midpoint(1.0),
@@ -110,11 +112,12 @@ impl Proposal {
             widths,
             shears: vec![0.0; rank - 1],
         };
-        let others = scenarios.all[1..].iter().chain(&scenarios.outlying);
-        let others = others.map(|scenario| Component { share: 0.0, centre: scenario.z.clone() }).collect();
+        let others = design_points.all[1..].iter().chain(&design_points.outlying);
+        let others =
+            others.map(|design_point| Component { share: 0.0, centre: design_point.z.clone() }).collect();
         let mut proposal = Self::of(model.axes.clone(), main, others);
         proposal.share_out(&Vec::from_iter(
-            scenarios.all.iter().chain(&scenarios.outlying).map(|scenario| scenario.weight),
+            design_points.all.iter().chain(&design_points.outlying).map(|design_point| design_point.weight),
         ));
         proposal
     }

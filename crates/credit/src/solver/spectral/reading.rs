@@ -7,8 +7,8 @@ use super::curve::Curve;
 use super::grid::{Band, Grid, Shape};
 use super::levels::{Levels, Replicates};
 use super::residual::Drawn;
-use crate::answer::Measures;
-use crate::names::Unit;
+use crate::book::names::Unit;
+use crate::measure::Measures;
 
 /// The share of the octave's own sampling error, at 99.7%, that is not held against the grid.
 pub const NOISE_SHARE: f64 = 0.7;

@@ -7,13 +7,13 @@
 
 use super::obligors::{Outcomes, Random, own_deviation, scaled_powers, single, systematic};
 use crate::book::{Book, Recovery};
-use crate::pass::{Stop, Watch};
 use crate::query::Query;
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::Knots;
 use lossfold_numerics::kernel::batch::cumulants::{Moments, ORDER};
+use lossfold_numerics::parallel;
 use lossfold_numerics::quantile::{Beta, logistic};
-use rayon::prelude::*;
+use lossfold_run::{Stop, Watch};
 use std::f64::consts::{PI, TAU};
 use std::sync::{Arc, OnceLock};
 
@@ -348,11 +348,8 @@ impl RandomLosses {
         if let Some(known) = self.moments.get() {
             return Ok(known);
         }
-        let tables: Vec<_> = self
-            .all
-            .par_iter()
-            .map(|loss| watch.check().map(|()| loss.moments()))
-            .collect::<Result<_, _>>()?;
+        let tables =
+            parallel::try_map(self.all.len(), 1, |at| watch.check().map(|()| self.all[at].moments()))?;
         let starts =
             tables.iter().scan(0, |start, table| Some(std::mem::replace(start, *start + table.len() as u32)));
         Ok(self.moments.get_or_init(|| (tables.concat(), starts.collect())))

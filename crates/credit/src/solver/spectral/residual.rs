@@ -10,12 +10,12 @@ use super::obligors::Obligors;
 use super::reading::Scale;
 use super::sampler::{Batches, Sampler, Scratch};
 use super::transform::{Transforms, nodes_in};
-use crate::pass::{Stop, Watch};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::draws::{self, DRAWS, Scored};
 use lossfold_numerics::kernel::batch::series::{self, WIDTH};
 use lossfold_numerics::kernel::batch::spectra::Block;
+use lossfold_run::{Stop, Watch};
 
 /// The kernel reaches this many deviations.
 const REACH: f64 = 6.0;

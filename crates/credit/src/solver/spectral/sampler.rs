@@ -8,13 +8,16 @@ use super::obligors::Obligors;
 use super::proposal::{Nodes, Proposal};
 use super::sectors::{INNER_NODES, InnerRule, Sectors};
 use super::transform::{Request, Transforms, Work};
-use crate::pass::{Monitor, Stop, Watch, shared};
+use crate::solver::shared;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::draws::Draws;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
 use lossfold_numerics::kernel::batch::{NODES, Row};
-use serde::{Serialize, de::DeserializeOwned};
+use lossfold_numerics::parallel;
+use lossfold_run::{Monitor, Stop, Watch};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -239,7 +242,7 @@ impl Sampler<'_> {
     ) -> Result<T, Stop> {
         if batches.parts > 1 && batches.indices.len() > 1 {
             let [low, high] = batches.halves();
-            let (low, high) = rayon::join(|| self.sum(&low, watch, add), || self.sum(&high, watch, add));
+            let (low, high) = parallel::join(|| self.sum(&low, watch, add), || self.sum(&high, watch, add));
             let mut sum: T = low?;
             sum.add(1.0, &high?);
             return Ok(sum);
@@ -268,7 +271,7 @@ impl Sampler<'_> {
     ) -> Result<T, Stop> {
         let is_large = batches.parts as usize >= shared::PIECES
             && batches.indices.len() as f64 * cost >= shared::WORTH_SHARING;
-        let Some(pieces) = watch.monitor.pieces().filter(|_| is_large) else {
+        let Some(pieces) = watch.pieces.filter(|_| is_large) else {
             return self.sum(batches, watch, add);
         };
         let piece = |piece: usize| {

@@ -2,7 +2,7 @@
 
 use super::recovery::{self, draw_of};
 use crate::copula::Mixing;
-use crate::dependence::Latent;
+use crate::model::dependence::Latent;
 use crate::solver::Problem;
 use lossfold_numerics::cubature::Trapezoid;
 

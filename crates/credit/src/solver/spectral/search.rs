@@ -13,9 +13,9 @@ use super::sampler::{Approximation, Batches, Sampler};
 use super::step::{self, MOST_CELLS, Step};
 use super::window::{Bounds, Demand, Window, quick_length};
 use super::{Spectral, aim, pmf};
-use crate::error::Error;
-use crate::pass::{Stop, Watch};
 use lossfold_numerics::kernel::batch::Row;
+use lossfold_numerics::parallel;
+use lossfold_run::{Error, Stop, Watch};
 use std::sync::Arc;
 
 /// The first grid has this many cells from the body of the law to the highest VaR, and a pilot's grid the second.
@@ -365,7 +365,7 @@ impl<'a> Search<'a> {
             (chances, weights)
         };
         watch.check()?;
-        let samples: [_; 2] = rayon::join(|| sample(0), || sample(1)).into();
+        let samples: [_; 2] = parallel::join(|| sample(0), || sample(1)).into();
         let finest = readings
             .iter()
             .filter(|reading| !reading.is_zero)
@@ -423,12 +423,12 @@ impl<'a> Search<'a> {
         &mut self,
         mut gives_way: impl FnMut(&Self) -> Result<bool, Error>,
     ) -> Result<Outcome, Error> {
-        let (watch, mut best) = (self.solver.watch, f64::INFINITY);
+        let mut best = f64::INFINITY;
         loop {
             let (miss, grid) = (self.findings.miss(), self.levels.finest().grid.clone());
             tracing::debug!(cells = grid.cells, batches = ?Vec::from_iter(self.levels.all.iter().map(|level| level.batches)), draws = ?Vec::from_iter(self.residuals.iter().flatten().map(|residual| residual.batches)), miss, spent = self.spent(), "pass");
             if miss < best && (miss > 1.0 || self.solver.problem.query.needs_attribution()) {
-                watch.monitor.estimate(&self.solver.answer_of(self, self.solver.rough_moments));
+                self.solver.problem.tell(&self.solver.answer_of(self, self.solver.rough_moments));
                 best = miss;
             }
             if miss <= 1.0 {

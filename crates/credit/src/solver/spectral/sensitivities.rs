@@ -11,8 +11,8 @@ use super::obligors::{Members, Obligors, Outcomes, Thresholds, own_deviation, sy
 use super::reading::Reading;
 use super::search::Search;
 use super::slopes::Slopes;
-use crate::answer::{Pair, Sensitivities};
 use crate::book::{Book, Correlation};
+use crate::measure::{Pair, Sensitivities};
 use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_numerics::kernel::batch::{Row, entries};
 
@@ -38,10 +38,11 @@ impl<'a> Chain<'a> {
         let (mut leads, mut thresholds) = (vec![0; variables.len()], vec![[0.0; 2]; obligors.losses.len()]);
         let mut known = Thresholds::new(book);
         for (rows, &index) in members.rows.iter().zip(variables) {
-            let (lead, ladder) = (rows[0] as usize, Outcomes::new(book, rows).ladder);
+            let (lead, outcome_law) = (rows[0] as usize, Outcomes::new(book, rows).outcome_law);
             leads[index as usize] = rows[0];
             let own = &mut thresholds[entries(&obligors.variables[index as usize].atoms)];
-            for ((slopes, &chance), outcome) in own.iter_mut().zip(&ladder.chances).zip(&ladder.outcomes[1..])
+            for ((slopes, &chance), outcome) in
+                own.iter_mut().zip(&outcome_law.chances).zip(&outcome_law.outcomes[1..])
             {
                 let threshold = known.get(chance, lead);
                 *slopes =

@@ -25,8 +25,8 @@ const BATCHES_FOR_KERNEL: f64 = 64.0;
 /// At an error of over so many tolerances, each level that gains this share of the best is doubled with it. Over the
 /// third, one that has taken less than the fourth's nanoseconds is doubled twice.
 const FAR: (f64, f64, f64, f64) = (1.5, 0.3, 6.0, 3e6);
-/// The nodes are aimed again, at one tail alone, if its error on the levels is over so many tolerances after work between these
-/// nanoseconds.
+/// The nodes are aimed again, at one tail alone, if its error on the levels is over so many tolerances after work
+/// between these nanoseconds.
 const LONG_SEARCH: (f64, (f64, f64)) = (2.5, (1.5e7, 1e8));
 
 pub enum Step {

@@ -5,7 +5,6 @@
 
 use super::factor::Factor;
 use super::layout::Layout;
-use crate::pass::Monitor;
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
@@ -13,6 +12,7 @@ use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
 use lossfold_numerics::kernel::batch::series::{self, Expanded, GROUP, Histogram};
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block, Logarithm};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
+use lossfold_run::Monitor;
 use std::f64::consts::TAU;
 
 /// Of the probability that a node may misplace, the share for the frequencies that it leaves out.

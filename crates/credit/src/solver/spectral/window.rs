@@ -7,9 +7,8 @@
 
 use super::obligors::Obligors;
 use super::proposal::Nodes;
-use lossfold_numerics::bracket;
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
-use rayon::prelude::*;
+use lossfold_numerics::{bracket, parallel};
 
 /// Chernoff's bound is taken at this many rates on each side, each this many times the one before.
 const RATES: usize = 14;
@@ -85,10 +84,10 @@ impl Bounds {
         let largest_gain = gains.fold(0.0, f64::max);
         let first = 0.2 / scale.max(0.25 * largest_gain);
         let rates = std::array::from_fn(|at| first * RATE_RATIO.powi(at as i32));
-        let chances: Vec<_> = sweep.par_iter().map(|nodes| split_chances(obligors, nodes)).collect();
+        let chances: Vec<_> = parallel::each(sweep, |nodes| split_chances(obligors, nodes));
         let side = |sign: f64| {
             let by_rate: Vec<Vec<[f64; NODES]>> =
-                rates.par_iter().map(|rate: &f64| log_generating(obligors, &chances, sign * rate)).collect();
+                parallel::each(&rates, |rate| log_generating(obligors, &chances, sign * rate));
             let node = |at: usize| {
                 (
                     sweep[at / NODES].weights[at % NODES],

@@ -13,11 +13,11 @@ mod validation;
 
 use crate::awkward::Budget;
 use books::{Case, Losses, MODEL_COUNT};
-use lossfold_credit::answer::{Answer, Pair};
 use lossfold_credit::book::Book;
 use lossfold_credit::compute;
-use lossfold_credit::error::Error;
+use lossfold_credit::measure::{Answer, Pair};
 use lossfold_credit::query::Query;
+use lossfold_run::Error;
 use truth::{Figure, Truth};
 
 const SEEDS: &str = "MANY_FACTOR_SEEDS";

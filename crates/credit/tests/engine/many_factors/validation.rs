@@ -5,8 +5,9 @@ use super::truth::Truth;
 use super::{SMOOTHING, input};
 use crate::close;
 use crate::reference::{self, Law, Name};
+use lossfold_credit::compute;
 use lossfold_credit::query::{MethodChoice, Query};
-use lossfold_credit::{Unwatched, compute};
+use lossfold_run::Unwatched;
 
 #[test]
 fn the_reference_gives_the_enumerated_contributions() {

@@ -9,7 +9,8 @@ use super::chances::exp2;
 use super::row::Singles;
 use super::{NODES, Row, Variable, entries};
 use crate::kernel::random::{Generator, Key, logarithm};
-use fearless_simd::{i32x16, prelude::*};
+use fearless_simd::i32x16;
+use fearless_simd::prelude::*;
 use std::f32::consts::LOG2_E;
 
 /// The draws at each node.

@@ -3,7 +3,8 @@
 use super::row::{Singles, polynomial};
 use super::{NODES, Row};
 use crate::kernel::random::logarithm;
-use fearless_simd::{i32x16, prelude::*, u32x16};
+use fearless_simd::prelude::*;
+use fearless_simd::{i32x16, u32x16};
 use sobol_burley::parts;
 
 pub const DIMENSIONS: usize = sobol_burley::NUM_DIMENSIONS as usize;

@@ -1,6 +1,7 @@
 //! One value for each node of a batch.
 
-use fearless_simd::{f32x16, prelude::*};
+use fearless_simd::f32x16;
+use fearless_simd::prelude::*;
 use std::ops::{Add, AddAssign, Deref, DerefMut, Mul, Sub};
 
 /// The nodes in a batch.

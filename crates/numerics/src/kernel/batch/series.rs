@@ -8,7 +8,8 @@
 use super::chances::Chances;
 use super::row::{Singles, power};
 use super::{Row, Variable, entries};
-use fearless_simd::{mask32x16, prelude::*};
+use fearless_simd::mask32x16;
+use fearless_simd::prelude::*;
 use std::sync::OnceLock;
 
 /// The cells of a stencil.

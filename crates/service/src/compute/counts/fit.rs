@@ -4,10 +4,10 @@ use super::{QUICK_BYTES, default_id, hash, refusal, whole};
 use crate::compute::run::Run;
 use crate::compute::task::{Outcome, Task};
 use crate::status::bad_field;
-use lossfold_api::v1::{self, risk_event::Kind};
+use lossfold_api::v1::risk_event::Kind;
+use lossfold_api::v1::{self};
 use lossfold_counts::{Candidate, Comparison, Copula, Error, Estimate, Family, Observations, pairs};
-use lossfold_credit::Monitor;
-use lossfold_credit::error::Quoted;
+use lossfold_run::{Monitor, Quoted};
 use prost::Message;
 use tonic::Status;
 

@@ -7,9 +7,10 @@ pub(super) use fit::Fit;
 use super::run::Run;
 use super::task::{Outcome, Task};
 use crate::status;
-use lossfold_api::v1::{self, risk_event::Kind};
+use lossfold_api::v1::risk_event::Kind;
+use lossfold_api::v1::{self};
 use lossfold_counts::{Copula, Error, Family, Model, limits};
-use lossfold_credit::Monitor;
+use lossfold_run::Monitor;
 use prost::Message;
 use tonic::Status;
 

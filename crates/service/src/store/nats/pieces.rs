@@ -16,7 +16,7 @@ use crate::store::seal::{seal, unseal};
 use crate::{Caller, Compute, lock};
 use futures_util::StreamExt;
 use lossfold_api::v1::Priority;
-use lossfold_credit::Pieces;
+use lossfold_run::Pieces;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::runtime::Handle;

@@ -1,0 +1,197 @@
+//! What a computation returns. Amounts are in the book's money.
+
+mod check;
+pub mod uncertainty;
+
+use uncertainty::Uncertainty;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Answer {
+    pub expected_loss: f64,
+    /// Zero unless it was simulated.
+    pub expected_loss_error: f64,
+    pub standard_deviation: f64,
+    pub standard_deviation_error: f64,
+    /// Absent if the loss is certain.
+    pub skewness: Option<f64>,
+    pub kurtosis: Option<f64>,
+    pub measures: Vec<Measures>,
+    pub cdf: Vec<CdfPoint>,
+    pub pmf: Option<Pmf>,
+    pub plan: Plan,
+    pub converged: bool,
+    pub warnings: Vec<String>,
+    pub candidates: Vec<Candidate>,
+    pub validation: Option<Validation>,
+    pub draws: Vec<f64>,
+    /// The passes of refinement that ended, and whether a limit on time or passes stopped the next.
+    pub passes: u32,
+    pub cut_short: bool,
+}
+
+/// The answer beside a plain simulation.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Validation {
+    pub paths: u64,
+    pub agrees: bool,
+    pub comparisons: Vec<Comparison>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Comparison {
+    pub figure: &'static str,
+    /// The confidence or the loss that it is read at.
+    pub at: Option<f64>,
+    pub value: f64,
+    pub error: Option<f64>,
+    pub simulated: f64,
+    pub simulated_error: f64,
+    /// Whether the two lie within their errors of each other.
+    pub agrees: bool,
+}
+
+/// The book after one candidate's trades.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Candidate {
+    pub id: String,
+    pub expected_loss: f64,
+    pub measures: Vec<Measures>,
+    pub converged: bool,
+    pub from_transforms: bool,
+}
+
+/// The changed book's measures less the original's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Change {
+    pub value: Pair,
+    pub error: Option<Pair>,
+}
+
+/// How the answer was reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Plan {
+    pub method: &'static str,
+    pub cubature: &'static str,
+    pub tolerance: f64,
+    pub independent_factors: usize,
+    pub nodes: usize,
+    pub grid_step: f64,
+    /// Whether every loss is a multiple of the grid step.
+    pub exact_grid: bool,
+    /// Whether the law was found to have gaps between its losses, so that VaR moves in jumps.
+    pub is_lumpy: bool,
+    /// The largest names, whose outcomes were listed one by one.
+    pub dominant_names: usize,
+    /// A bound on the probability that truncation left out. The stated errors include it.
+    pub dropped_probability: f64,
+    /// Whether a what-if was answered from the original book's transforms.
+    pub from_transforms: bool,
+    /// Those of a simulation, and how many were drawn for each value of the factors.
+    pub paths: u64,
+    pub inner_paths: u32,
+    /// How far the central limit can move the distribution function at any loss.
+    pub berry_esseen_bound: Option<f64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Measures {
+    pub confidence: f64,
+    pub value_at_risk: f64,
+    /// The errors are absent where an approximation cannot tell them.
+    pub value_at_risk_error: Option<f64>,
+    pub expected_shortfall: f64,
+    pub expected_shortfall_error: Option<f64>,
+    pub tail_conditional_expectation: f64,
+    pub tail_conditional_expectation_error: Option<f64>,
+    pub smoothed_value_at_risk: Option<f64>,
+    /// One per position, if asked for.
+    pub contributions: Vec<Pair>,
+    /// Absent where the method cannot tell.
+    pub contribution_errors: Option<Uncertainty>,
+    pub sensitivities: Option<Sensitivities>,
+    /// The mean of each factor in the tail beyond VaR, if asked for.
+    pub tail_factors: Vec<f64>,
+    pub change: Option<Change>,
+}
+
+impl Measures {
+    /// From VaR, ES and the mean from VaR up.
+    pub(crate) fn of(
+        confidence: f64,
+        values: [f64; 3],
+        errors: [Option<f64>; 3],
+        smoothed: Option<f64>,
+    ) -> Self {
+        Self {
+            confidence,
+            value_at_risk: values[0],
+            value_at_risk_error: errors[0],
+            expected_shortfall: values[1],
+            expected_shortfall_error: errors[1],
+            tail_conditional_expectation: values[2],
+            tail_conditional_expectation_error: errors[2],
+            smoothed_value_at_risk: smoothed,
+            ..Self::default()
+        }
+    }
+
+    /// The errors of VaR and ES, if both are known.
+    pub fn errors(&self) -> Option<Pair> {
+        Some(Pair {
+            value_at_risk: self.value_at_risk_error?,
+            expected_shortfall: self.expected_shortfall_error?,
+        })
+    }
+}
+
+/// Something that is known of both measures.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Pair {
+    pub value_at_risk: f64,
+    pub expected_shortfall: f64,
+}
+
+impl Pair {
+    pub fn times(self, factor: f64) -> Self {
+        // Adding zero turns −0 into 0.
+        Self {
+            value_at_risk: self.value_at_risk * factor + 0.0,
+            expected_shortfall: self.expected_shortfall * factor + 0.0,
+        }
+    }
+}
+
+impl std::ops::AddAssign for Pair {
+    fn add_assign(&mut self, other: Self) {
+        self.value_at_risk += other.value_at_risk;
+        self.expected_shortfall += other.expected_shortfall;
+    }
+}
+
+/// Derivatives, one per position. Those to a PD or a loading move all of the position's obligor.
+/// They are absent at the edge of an input's range, where there is no derivative.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sensitivities {
+    pub pd: Vec<Option<Pair>>,
+    pub loss: Vec<Pair>,
+    /// By loading column, then by position.
+    pub loadings: Vec<Vec<Option<Pair>>>,
+    pub correlation: Option<Pair>,
+    /// The error of each derivative, in the same shape. Absent where the method cannot tell.
+    pub errors: Option<Box<Sensitivities>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CdfPoint {
+    pub loss: f64,
+    /// P(L > loss).
+    pub exceedance: f64,
+    pub error: f64,
+}
+
+/// The losses that have probability, in increasing order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pmf {
+    pub losses: Vec<f64>,
+    pub probabilities: Vec<f64>,
+}

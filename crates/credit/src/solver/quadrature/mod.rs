@@ -1,0 +1,190 @@
+//! The solver that finds the law of the loss at each node of a rule, on a grid of losses, and mixes those laws.
+
+mod attribute;
+mod fallback;
+mod findings;
+mod method;
+mod offload;
+pub mod pass;
+pub mod planner;
+pub mod reading;
+mod refinement;
+mod repricing;
+mod search;
+mod sensitivities;
+
+pub(crate) use findings::Findings;
+
+use crate::backend::{Backend, Kernels};
+use crate::measure::Answer;
+use crate::model::dependence::{DesignPoints, Latent};
+use crate::model::multi_state::MultiState;
+use crate::query::Query;
+use crate::solver::quadrature::pass::moments::{self, Moments};
+use crate::solver::quadrature::pass::{Portfolio, Representatives};
+use crate::solver::quadrature::planner::{Nodes, Planner};
+use crate::solver::{Problem, Repricer, Solution, Solver};
+use lossfold_numerics::cubature::Rule;
+use lossfold_run::{Error, Violations, Watch};
+use std::sync::Arc;
+
+/// What stays the same through one computation.
+pub(crate) struct Context<'a> {
+    pub portfolio: &'a Portfolio<'a>,
+    problem: &'a Problem<'a>,
+    pub query: &'a Query,
+    pub design_points: &'a DesignPoints,
+    nodes: Nodes<'a>,
+    pub planner: Planner<'a>,
+    pub moments: Moments,
+    pub moments_rule: Arc<dyn Rule>,
+    pub tolerance: f64,
+    /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of
+    /// each one's band.
+    tails: Vec<f64>,
+    /// The losses of `cdf_at`, in units.
+    points: Vec<f64>,
+    pub watch: Watch<'a>,
+    /// The passes that had ended before the first one over the law.
+    earlier_passes: u32,
+    /// `None` on the CPU.
+    kernels: Option<Box<dyn Kernels>>,
+}
+
+impl Context<'_> {
+    /// The share of a figure by which the model that is solved may miss the one that was given.
+    fn model_error(&self) -> f64 {
+        self.portfolio.multi_state.as_ref().map_or(0.0, MultiState::error)
+    }
+}
+
+pub struct Quadrature<'a> {
+    problem: &'a Problem<'a>,
+    portfolio: Portfolio<'a>,
+    design_points: DesignPoints,
+    moments: Moments,
+    moments_rule: Arc<dyn Rule>,
+    tolerance: f64,
+    watch: Watch<'a>,
+    backend: &'a dyn Backend,
+}
+
+/// The work of the last stage as it looks before any pass, in nanoseconds.
+pub struct Cost {
+    pub total: f64,
+    pub per_node: f64,
+    /// Whether it is on the exact grid.
+    pub is_exact: bool,
+    /// Whether it is on a smooth grid, which may turn out to need many more cells.
+    pub is_smooth: bool,
+}
+
+/// The largest tail probability that will be read.
+fn commonest(problem: &Problem) -> f64 {
+    if problem.query.pmf || !problem.query.cdf_at.is_empty() { 1.0 - 1e-4 } else { problem.commonest_tail() }
+}
+
+impl<'a> Quadrature<'a> {
+    pub fn new(problem: &'a Problem<'a>, watch: Watch<'a>, backend: &'a dyn Backend) -> Result<Self, Error> {
+        let (book, query) = (problem.book, &problem.query);
+        tracing::debug!(positions = book.position_count(), "checked");
+        let names = book.names();
+        let model = Latent::new(book, names, query.reverse_stress);
+        if query.sensitivities && (0..model.own_deviations.len()).any(|name| model.is_sharp(name)) {
+            let problem = "the factors explain all of a name's variance, where sensitivities have no finite value; keep every correlation below 1";
+            return Err(Violations::one("model", problem).into());
+        }
+        let tolerance = query.tolerance(model.rank());
+        let (mut portfolio, design_points) =
+            Portfolio::new(book, model, (tolerance, problem.rarest_tail()), watch)?;
+        tracing::debug!("design_points");
+        let (mean, commonest) = (moments::mean(&portfolio), commonest(problem));
+        portfolio.representatives =
+            planner::representatives((&portfolio, &design_points), query, (mean, tolerance, commonest));
+        tracing::debug!(
+            points = portfolio.representatives.as_ref().map(Representatives::len),
+            "representatives"
+        );
+
+        // What the rule leaves out may lose as much as the whole book, and counts to the fourth power.
+        let remoteness =
+            ((design_points.loss - mean).abs() / (names.most - names.least).max(1.0)).clamp(1e-4, 1.0);
+        let start = Nodes::new(&portfolio, &design_points, query, commonest)?
+            .for_moments(1e-3 * tolerance * remoteness.powi(4));
+        let (moments, moments_rule) = moments::compute(&portfolio, mean, start, tolerance, watch)?;
+        tracing::debug!(
+            factors = portfolio.model.rank(),
+            design_points = design_points.all.len(),
+            outlying = design_points.outlying.len(),
+            "moments"
+        );
+        Ok(Self { problem, portfolio, design_points, moments, moments_rule, tolerance, watch, backend })
+    }
+
+    /// `None` if no method would fit in memory.
+    pub fn cost(&self) -> Result<Option<Cost>, Violations> {
+        Ok(search::cost(&self.context()?))
+    }
+
+    /// On the CPU.
+    fn context(&self) -> Result<Context<'_>, Violations> {
+        let Self { problem, portfolio, design_points, moments, .. } = self;
+        let query = &problem.query;
+        Ok(Context {
+            portfolio,
+            problem,
+            query,
+            design_points,
+            nodes: Nodes::new(portfolio, design_points, query, commonest(problem))?,
+            planner: Planner::new(portfolio, design_points, *moments, problem.rarest_tail()),
+            moments: *moments,
+            moments_rule: self.moments_rule.clone(),
+            tolerance: self.tolerance,
+            tails: problem.tails.clone(),
+            points: query.cdf_at.iter().map(|&loss| portfolio.names.unit.units_up_to(loss)).collect(),
+            watch: self.watch,
+            earlier_passes: self.watch.clock.map_or(0, |clock| clock.passes()),
+            kernels: None,
+        })
+    }
+}
+
+impl Solver for Quadrature<'_> {
+    fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
+        let mut context = self.context()?;
+        context.kernels = offload::offer(self.backend, context.portfolio, &|| search::estimate(&context))?;
+        let Some((findings, shortfall)) = search::run(&context)? else { return fallback::simulate(&context) };
+        Ok(Box::new(Mixed { context, findings, shortfall }))
+    }
+}
+
+/// The mixture of the laws at the nodes.
+struct Mixed<'a> {
+    context: Context<'a>,
+    findings: Findings,
+    /// Why it misses the tolerance, if it does.
+    shortfall: Option<String>,
+}
+
+impl Solution for Mixed<'_> {
+    fn answer(&mut self) -> Answer {
+        let Self { context, findings, shortfall } = self;
+        let mut answer = findings.answer(context);
+        answer.converged = shortfall.is_none();
+        answer.warnings.extend(shortfall.take());
+        answer.warnings.extend(
+            context.kernels.as_ref().and_then(|_| offload::caveat(context.portfolio, &findings.stage)),
+        );
+        Answer { pmf: findings.pmf.take(), ..answer }
+    }
+
+    fn attribute(&self, answer: &mut Answer) -> Result<(), Error> {
+        attribute::add_to(answer, &self.context, &self.findings)?;
+        tracing::debug!(gradient = ?self.findings.stage.gradient, "attributed");
+        Ok(())
+    }
+
+    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
+        Ok(repricing::Transforms::keep(&self.context, &self.findings)?.map(|kept| Box::new(kept) as _))
+    }
+}

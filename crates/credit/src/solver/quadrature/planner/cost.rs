@@ -1,0 +1,409 @@
+//! Estimates each method's time per node, and whether it fits in memory.
+//!
+//! Times are nanoseconds on one core with AVX-512. They are constants and not measured at run
+//! time, so that a request gets the same plan, and so the same bits, under any load.
+
+use crate::book::names::{BucketMoments, Names};
+use crate::limits;
+use crate::model::grid::{Grid, Resolution};
+use crate::query::Algorithm;
+use crate::solver::quadrature::method::{RECURSION_UP_TO, Rare, Recipe};
+use lossfold_numerics::cubature::Rule;
+use lossfold_numerics::filter::REACH;
+use std::f64::consts::TAU;
+
+/// A name's PD and its share in the bounds.
+const PER_NAME: f64 = 1.0;
+/// One cell in one step of the recursion, and the step itself.
+const PER_CELL: f64 = 0.12;
+const PER_STEP: f64 = 40.0;
+/// One cell of a real FFT, with the passes around it.
+const PER_FFT_CELL: f64 = 3.0;
+/// One name at one frequency, and the start of its phase.
+const PER_FACTOR: f64 = 0.2;
+const PER_PHASE: f64 = 12.0;
+/// One atom in one step of an enumeration.
+pub(super) const PER_ATOM: f64 = 6.0;
+/// Joining one outcome of the dominant names to one window.
+const PER_JOIN: f64 = 50.0;
+/// Dividing one rare name out of the law.
+const PER_DIVISION: f64 = 4000.0;
+/// Beyond this many cells the data leaves the core's own cache, and everything takes longer.
+const CACHE: f64 = 100_000.0;
+
+const MOST_DOMINANT: usize = 16;
+/// Each outcome of these takes an FFT.
+const MOST_DOMINANT_BY_FOURIER: usize = 8;
+pub(super) const MOST_ATOMS: f64 = (1 << 22) as f64;
+
+/// What is known of the first names up to some point.
+#[derive(Clone, Copy, Default)]
+struct Prefix {
+    names: usize,
+    /// In cells: the width of their law in the main design point, at any node, and of all they can lose.
+    width: f64,
+    widest: f64,
+    range: f64,
+    /// The cost of the recursion over them, and the first two widths once it has cut what passes the windows.
+    recursion: f64,
+    cut_width: f64,
+    cut_widest: f64,
+    /// How many buckets they fill, if they end with one.
+    buckets: Option<usize>,
+}
+
+pub trait Costing {
+    /// The cheapest form of a method that fits in memory, with so many dominant names or with any number.
+    fn law(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe>;
+
+    fn gradient(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe>;
+
+    /// The memory of the sums over the nodes, and that of the work at one node.
+    fn bytes(&self, recipe: Recipe, gradient: bool) -> (f64, f64);
+}
+
+pub struct Costs<'a> {
+    names: &'a Names,
+    grid: &'a Grid,
+    bucket_moments: BucketMoments,
+    log_odds: f64,
+    /// At the end of each bucket, and after each of the last names.
+    prefixes: Vec<Prefix>,
+    /// The cells in all windows, and how many copies of them are held at once.
+    window_cells: f64,
+    copies: f64,
+    single_node: bool,
+    /// If the book suits [`Rare`], the share of the other names.
+    common: Option<f64>,
+    /// Whether a transform of the rare names would keep the precision.
+    transforms: bool,
+}
+
+pub(super) fn out_of_cache(cells: f64) -> f64 {
+    (cells / CACHE).sqrt().clamp(1.0, 3.0)
+}
+
+pub(super) fn fft(cells: f64) -> f64 {
+    cells * PER_FFT_CELL * out_of_cache(2.0 * cells)
+}
+
+impl<'a> Costs<'a> {
+    pub fn new(names: &'a Names, pds: &[f64], grid: &'a Grid, rule: &dyn Rule, precision: f64) -> Self {
+        let (bucket_moments, log_odds, single_node) =
+            (BucketMoments::of(names, pds), (2.0 / precision).ln(), rule.node_count() == 1);
+        let rounded = matches!(grid.resolution, Resolution::Rounded { .. });
+        let (mut prefixes, mut squares) = (
+            vec![Prefix {
+                width: 1.0,
+                widest: 1.0,
+                cut_width: 1.0,
+                cut_widest: 1.0,
+                range: 1.0,
+                buckets: Some(0),
+                ..Prefix::default()
+            }],
+            0.0,
+        );
+        let (windows, all) =
+            (grid.windows.ranges(), bucket_moments.reach(names, names.buckets.len(), precision));
+        let room = |(low, high): (f64, f64)| match names.is_mostly_long() {
+            true => grid.ceiling() as f64 - low / grid.step,
+            false => high / grid.step - windows[0].start as f64,
+        };
+        let (usual_room, most_room) = (room(all).max(1.0), room((names.least, names.most)));
+        for (index, bucket) in names.buckets.iter().enumerate() {
+            let (low, high) = bucket_moments.reach(names, index + 1, precision);
+            squares += bucket.largest * bucket.total.abs();
+            // Hoeffding's bound holds whatever the probabilities are.
+            let widest = if single_node { high - low } else { 1.3 * (2.0 * squares * log_odds).sqrt() }
+                + bucket.largest;
+            let singly =
+                names.len().saturating_sub(MOST_DOMINANT).clamp(bucket.names.start, bucket.names.end);
+            let mut rest = bucket.total.abs();
+            let later: Vec<(usize, f64)> =
+                (singly..bucket.names.end).map(|name| (name + 1, names.losses[name].abs())).collect();
+            rest -= later.iter().map(|name| name.1).sum::<f64>();
+            for (end, total) in
+                (singly > bucket.names.start).then_some((singly, rest)).into_iter().chain(later)
+            {
+                let before = prefixes[prefixes.len() - 1];
+                let count = (end - before.names) as f64;
+                let blur = if rounded { (end as f64 * log_odds).sqrt() } else { 1.0 };
+                let range = before.range + total / grid.step + if rounded { count } else { 0.0 };
+                let width = range.min((high - low) / grid.step + blur);
+                let (span, cut_width) = (bucket.largest / grid.step, width.min(usual_room));
+                let cells = if count == 1.0 { width } else { 0.35 * before.width + 0.65 * width }
+                    .min(usual_room + span);
+                let widest = range.min(widest / grid.step + 2.0 * blur);
+                let cut_widest = widest.min(most_room + span);
+                let recursion = before.recursion
+                    + count
+                        * (PER_STEP
+                            + cells * PER_CELL * out_of_cache(cells) * if rounded { 1.3 } else { 1.0 });
+                let buckets = (end == bucket.names.end).then_some(index + 1);
+                prefixes.push(Prefix {
+                    names: end,
+                    width,
+                    widest,
+                    range,
+                    recursion,
+                    cut_width,
+                    cut_widest,
+                    buckets,
+                });
+            }
+        }
+        let whole = prefixes[prefixes.len() - 1];
+        let in_windows: f64 =
+            grid.windows.ranges().iter().map(|window| (window.end - window.start) as f64).sum();
+        let window_cells =
+            if single_node { in_windows.min(whole.widest + 4.0 * REACH as f64) } else { in_windows };
+        // The parts before and after a refinement, and the partial sums on their way.
+        let copies = if single_node { 3.0 } else { (2 * rule.part_count().min(64) + 4) as f64 };
+        Self {
+            names,
+            grid,
+            bucket_moments,
+            log_odds,
+            prefixes,
+            window_cells,
+            copies,
+            single_node,
+            common: None,
+            transforms: false,
+        }
+    }
+
+    /// Prices the recursion as the CPU runs it.
+    pub fn with_rare_names(self, pds: &[f64], precision: f64) -> Self {
+        /// What the window does to the rounding at a usual node.
+        const MAGNIFIED: f64 = 40.0;
+        /// About so many names are looked at.
+        const SAMPLE: usize = 2048;
+        if !Rare::suits(self.names, self.grid) {
+            return self;
+        }
+        // Other nodes have higher PDs than these.
+        let sample = pds.iter().step_by((pds.len() / SAMPLE) | 1);
+        let (each, rare) = (1.0 / sample.len() as f64, sample.filter(|&&pd| pd <= 0.5 * Rare::PD));
+        let (share, mean) = rare.fold((0.0, 0.0), |(share, mean), pd| (share + each, mean + each * pd));
+        let count = pds.len() as f64;
+        let transforms = share * count >= Rare::FEWEST_TRANSFORMED as f64
+            && MAGNIFIED * Rare::rounding(mean * count) <= precision;
+        Self { common: Some(f64::max(1.0 - share, 0.0)), transforms, ..self }
+    }
+
+    fn whole(&self) -> Prefix {
+        self.prefixes[self.prefixes.len() - 1]
+    }
+
+    fn cheapest(&self, algorithm: Algorithm, wanted: Option<usize>, gradient: bool) -> Option<Recipe> {
+        let recipe = |body: &Prefix| {
+            let dominant = self.names.len() - body.names;
+            let cost = match algorithm {
+                _ if wanted.is_some_and(|wanted| wanted != dominant) => return None,
+                Algorithm::Sparse if dominant > 0 => return None,
+                Algorithm::Sparse => self.sparse(gradient)?,
+                _ if self.window_cells * self.copies > limits::MIXTURE_CELLS as f64 => return None,
+                Algorithm::Fft | Algorithm::Combined if gradient => return None,
+                Algorithm::Recursion | Algorithm::Fft | Algorithm::Combined => {
+                    self.convolution(algorithm, body, dominant, gradient)?
+                }
+                Algorithm::Inversion | Algorithm::Cos | Algorithm::Windowed => {
+                    self.fourier(algorithm, body, dominant)? * if gradient { 3.0 } else { 1.0 }
+                }
+            };
+            Some(Recipe { algorithm, dominant, cost: cost + PER_NAME * self.names.len() as f64 + 500.0 })
+        };
+        self.prefixes.iter().filter_map(recipe).min_by(|a, b| a.cost.total_cmp(&b.cost))
+    }
+
+    /// The chance that an outcome of the dominant names brings the body into a window, and the
+    /// cells that it then touches.
+    fn overlap(&self, body: &Prefix) -> (f64, f64) {
+        let windows = self.grid.windows.ranges().len() as f64;
+        (
+            ((windows * body.width + self.window_cells) / self.whole().width).min(1.0),
+            self.window_cells.min(body.width),
+        )
+    }
+
+    fn convolution(
+        &self,
+        algorithm: Algorithm,
+        body: &Prefix,
+        dominant: usize,
+        gradient: bool,
+    ) -> Option<f64> {
+        let body = &if algorithm == Algorithm::Recursion {
+            Prefix { width: body.cut_width, widest: body.cut_widest, ..*body }
+        } else {
+            *body
+        };
+        // Running backwards keeps 2√n laws, and the payoffs from the least possible loss up.
+        let payoffs = if self.common.is_some() {
+            body.range.min(self.grid.ceiling() as f64 + body.widest)
+        } else {
+            body.range
+        };
+        let held =
+            if gradient { 0.5 * (body.names as f64).sqrt() * body.widest + payoffs } else { body.widest };
+        if dominant > MOST_DOMINANT
+            || held > limits::NODE_CELLS as f64
+            || (algorithm == Algorithm::Fft && dominant > 0 && body.names < 2)
+        {
+            return None;
+        }
+        let own = match algorithm {
+            Algorithm::Recursion => self.recursion(body, gradient),
+            _ => self.tree(body, if algorithm == Algorithm::Fft { 1 } else { RECURSION_UP_TO }),
+        };
+        let (chance, cells) = self.overlap(body);
+        let cells_each = if self.grid.resolution == Resolution::Exact { 1.0 } else { 2.0 };
+        let join = PER_JOIN * (self.grid.windows.ranges().len() + 1) as f64 * chance
+            + chance * cells * PER_CELL * out_of_cache(cells);
+        let outcomes = (1u64 << dominant) as f64;
+        let mixing = self.window_cells.min(self.whole().width);
+        Some(
+            own + 2.0 * PER_CELL * (body.width + 2.0 * mixing * out_of_cache(mixing))
+                + outcomes * (3.0 * PER_ATOM + cells_each * join),
+        )
+    }
+
+    fn recursion(&self, body: &Prefix, gradient: bool) -> f64 {
+        let common = self.common.filter(|_| body.names == self.names.len()).unwrap_or(1.0);
+        let (rare, by_steps) = ((1.0 - common) * body.names as f64, (1.0 - common) * body.recursion);
+        let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
+        // The first FFT of a length has to be planned.
+        let transforms = if self.single_node { 6.0 } else { 2.5 };
+        let transformed = self.transforms && frame <= Rare::LONGEST.1 as f64;
+        let law = common * body.recursion
+            + if transformed { by_steps.min(transforms * fft(frame)) } else { by_steps };
+        law + if gradient {
+            7.0 * common * body.recursion + rare * PER_DIVISION + 2.0 * body.width
+        } else {
+            0.0
+        }
+    }
+
+    fn tree(&self, body: &Prefix, leaf: usize) -> f64 {
+        let width = |parts: f64| (body.range / parts).min(body.width / parts.powf(0.4));
+        let (mut parts, mut cost) = (1.0, 0.0);
+        while body.names as f64 / parts > leaf as f64 {
+            cost += parts * (3.0 * fft(3.0 * width(2.0 * parts)) + 500.0);
+            parts *= 2.0;
+        }
+        // A tree that is one leaf is the recursion, and should lose to it.
+        cost + if parts == 1.0 {
+            1.01 * body.recursion * body.width / body.cut_width.max(1.0)
+        } else {
+            body.names as f64 * (PER_STEP + 0.6 * width(parts) * PER_CELL)
+        }
+    }
+
+    fn fourier(&self, algorithm: Algorithm, body: &Prefix, dominant: usize) -> Option<f64> {
+        let rounded = matches!(self.grid.resolution, Resolution::Rounded { .. });
+        let most_dominant = if algorithm == Algorithm::Cos || rounded { 0 } else { MOST_DOMINANT_BY_FOURIER };
+        let buckets = body.buckets.filter(|_| dominant <= most_dominant)?;
+        let padded = |cells: f64| match algorithm {
+            Algorithm::Cos => 2.0 * (body.range + 4.0 * REACH as f64).log2().ceil().exp2(),
+            Algorithm::Windowed => (cells + 2.0 * REACH as f64).log2().ceil().exp2(),
+            _ => cells.max(16.0).log2().ceil().exp2(),
+        };
+        let len = padded(body.width);
+        if padded(body.widest) > limits::NODE_CELLS as f64 {
+            return None;
+        }
+        // The transform dies out only if many names are in play, at a rate that the bulk of them sets.
+        let activity = self.bucket_moments.activity(self.names, buckets);
+        let bulk = (0..=buckets)
+            .find(|&bulk| self.bucket_moments.activity(self.names, bulk) >= 0.8 * activity)
+            .unwrap_or(buckets);
+        let dies_at = 1.2 * (2.0 * self.log_odds / self.bucket_moments.variance(bulk)).sqrt();
+        let spacing = TAU / (len * self.grid.step);
+        let live = if algorithm != Algorithm::Cos && activity > self.log_odds {
+            (dies_at / spacing + 8.0).min(len / 2.0)
+        } else {
+            len / 2.0
+        };
+        let series_reach = if rounded || algorithm == Algorithm::Cos {
+            0.0
+        } else {
+            (12.0 * (-self.log_odds / 8.0).exp()).min(1.5)
+        };
+        let exact = self.names.buckets[..buckets]
+            .iter()
+            .filter(|bucket| bucket.largest * live * spacing > series_reach);
+        let exact: usize = exact.map(|bucket| bucket.names.len()).sum();
+        let products = exact as f64
+            * (live * PER_FACTOR + PER_PHASE * (live / 256.0).ceil())
+            * if rounded { 2.0 } else { 1.0 };
+        let transforms = 1.0
+            + ((1u64 << dominant) - 1) as f64 * self.overlap(body).0
+            + f64::from(u8::from(algorithm == Algorithm::Inversion));
+        // The first FFT of a length has to be planned.
+        let planning = if self.single_node { 3.0 * fft(len) } else { 0.0 };
+        Some(
+            products
+                + 0.5 * body.names as f64
+                + transforms * (fft(len) + 4.0 * live)
+                + planning
+                + PER_JOIN * (1u64 << dominant) as f64,
+        )
+    }
+
+    fn sparse(&self, gradient: bool) -> Option<f64> {
+        /// Running backwards keeps every law, and no real book with more names than this is sparse.
+        const MOST_STEPS: f64 = limits::MIXTURE_CELLS as f64;
+        let ways = if self.grid.resolution == Resolution::Exact { 1.0 } else { 2.0 };
+        let (mut distinct, mut repeats, mut range, mut size, mut work) = (1.0, 0.0, 1.0, 1.0, 0.0);
+        for (name, &loss) in self.names.losses.iter().enumerate().filter(|name| *name.1 != 0.0) {
+            // m names with the same loss have m + 1 outcomes.
+            let repeated = ways == 1.0 && name > 0 && loss == self.names.losses[name - 1];
+            (distinct, repeats) = if repeated { (distinct, repeats + 1.0) } else { (size, 1.0) };
+            range += (loss.abs() / self.grid.step).ceil();
+            size = f64::min(distinct * (1.0 + ways * repeats), range);
+            work += size + 10.0;
+            if size > MOST_ATOMS || work > MOST_STEPS {
+                return None;
+            }
+        }
+        let in_windows = size.min(self.window_cells);
+        let cost = PER_ATOM * (ways * work * if gradient { 3.0 } else { 1.0 } + in_windows);
+        (2.0 * in_windows * self.copies <= limits::MIXTURE_CELLS as f64).then_some(cost)
+    }
+}
+
+impl Costing for Costs<'_> {
+    fn law(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe> {
+        self.cheapest(algorithm, dominant, false)
+    }
+
+    fn gradient(&self, algorithm: Algorithm, dominant: Option<usize>) -> Option<Recipe> {
+        self.cheapest(algorithm, dominant, true)
+    }
+
+    fn bytes(&self, recipe: Recipe, gradient: bool) -> (f64, f64) {
+        let body = self.prefixes.iter().find(|body| body.names + recipe.dominant == self.names.len());
+        let body = body.expect("a recipe comes from a prefix");
+        let atoms = (recipe.cost / PER_ATOM).min(if gradient { f64::INFINITY } else { 2.0 * MOST_ATOMS });
+        let (in_windows, cells) = match recipe.algorithm {
+            Algorithm::Sparse => (self.window_cells.min(atoms), 2.0 * atoms),
+            Algorithm::Recursion if gradient => {
+                (self.window_cells, (8.0 + (body.names as f64).sqrt()) * body.cut_widest)
+            }
+            Algorithm::Recursion => (self.window_cells, 2.0 * body.cut_widest),
+            Algorithm::Cos => (self.window_cells, 8.0 * body.range),
+            _ => (self.window_cells, 4.0 * body.widest),
+        };
+        let has_frame = (recipe.algorithm, recipe.dominant) == (Algorithm::Recursion, 0)
+            && self.common.is_some()
+            && self.names.len() >= Rare::FEWEST_TRANSFORMED
+            && 2 * self.grid.ceiling() <= Rare::LONGEST.1 as i64;
+        let frame = (Rare::LONGEST.0 as f64 * self.grid.ceiling() as f64).min(Rare::LONGEST.1 as f64);
+        (
+            8.0 * in_windows * self.copies,
+            8.0 * (cells + in_windows + if has_frame { 4.0 * frame } else { 0.0 }),
+        )
+    }
+}

@@ -1,0 +1,125 @@
+//! Why a computation gives no answer.
+
+use std::fmt;
+
+/// Faults listed in one refusal. The rest are counted, since error details travel in a header.
+pub const LISTED_VIOLATIONS: usize = 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Invalid(#[from] Violations),
+    #[error("the computation was cancelled")]
+    Cancelled,
+    #[error("the computation was not granted the {0} bytes that it needs")]
+    Memory(u64),
+    #[error(transparent)]
+    Backend(#[from] Failure),
+    #[error("the arithmetic broke down in {0}, which is a fault in lossfold; try another method")]
+    NotANumber(&'static str),
+}
+
+/// Why a back end could not finish. The job is sound, and can run again elsewhere.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{description}")]
+pub struct Failure {
+    pub cause: Cause,
+    pub description: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// Work was refused, or gave values that are not numbers.
+    Launch,
+    Allocation,
+    /// The device will take no more work.
+    Lost,
+}
+
+/// One fault in the input.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Violation {
+    /// The path of the input at fault, such as `book.pd[3]`.
+    pub field: String,
+    /// The place, the value and the remedy, in words.
+    pub description: String,
+    /// Where in the description the place ends.
+    problem_start: usize,
+}
+
+impl Violation {
+    /// The description without its place.
+    pub fn problem(&self) -> &str {
+        self.description.get(self.problem_start..).unwrap_or(&self.description)
+    }
+}
+
+/// The first few faults in the input, and a count of the rest.
+#[derive(Clone, Debug, Default, PartialEq, thiserror::Error)]
+pub struct Violations {
+    pub listed: Vec<Violation>,
+    pub unlisted: usize,
+}
+
+impl Violations {
+    pub fn one(field: &str, description: impl fmt::Display) -> Self {
+        let mut violations = Self::default();
+        violations.add(field, description);
+        violations
+    }
+
+    pub fn add(&mut self, field: impl fmt::Display, description: impl fmt::Display) {
+        self.add_at(field, "", description);
+    }
+
+    /// The description is `place` followed by `problem`.
+    pub fn add_at(&mut self, field: impl fmt::Display, place: impl fmt::Display, problem: impl fmt::Display) {
+        if self.listed.len() < LISTED_VIOLATIONS {
+            let place = place.to_string();
+            let (description, problem_start) = (format!("{place}{problem}"), place.len());
+            self.listed.push(Violation { field: field.to_string(), description, problem_start });
+        } else {
+            self.unlisted += 1;
+        }
+    }
+
+    /// Stops here if anything is wrong.
+    pub fn check(&mut self) -> Result<(), Self> {
+        if self.listed.is_empty() { Ok(()) } else { Err(std::mem::take(self)) }
+    }
+}
+
+impl fmt::Display for Violations {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let first = self.listed.first().map_or("", |violation| &violation.description);
+        match (self.listed.len() + self.unlisted).saturating_sub(1) {
+            0 => write!(f, "{first}"),
+            more => write!(f, "{first} (and {more} more)"),
+        }
+    }
+}
+
+/// A user's text inside a message: quoted, escaped and cut short.
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.0.char_indices().nth(48) {
+            Some((cut, _)) => write!(f, "{:?}...", &self.0[..cut]),
+            None => write!(f, "{:?}", self.0),
+        }
+    }
+}
+
+/// A number inside a message, with an exponent where it would otherwise be long.
+pub struct Shown(pub f64);
+
+impl fmt::Display for Shown {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.0 == 0.0 || (1e-6..1e16).contains(&self.0.abs()) {
+            write!(f, "{}", self.0)
+        } else {
+            write!(f, "{:e}", self.0)
+        }
+    }
+}
