@@ -63,7 +63,7 @@ def flags(keywords):
 
 def by_command(command, file, keywords):
     arguments = ["lossfold", *command.split(), file, *flags(keywords), "--format=json"]
-    ran = subprocess.run(arguments, capture_output=True, text=True)
+    ran = subprocess.run(arguments, capture_output=True, text=True, check=False)
     told = {"note": [], "warning": [], "error": []}
     for line in ran.stderr.splitlines():
         kind, text = line.split(": ", 1)
@@ -89,7 +89,7 @@ def by_python(client, command, file, keywords, caplog):
     if command == "risk":
         figure = [result.expected_loss, list(result.measures["expected_shortfall"])[-1]]
     else:
-        figure = result.charge if command == "drc" else list(result.fits["log_likelihood"])[0]
+        figure = result.charge if command == "drc" else max(result.fits["log_likelihood"])
     return {"figure": figure, "notes": caplog.messages, "warnings": {str(one.message) for one in warned}}
 
 
