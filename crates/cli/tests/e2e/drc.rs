@@ -159,5 +159,5 @@ fn a_report_draws_the_law_of_the_method_that_was_asked_for() {
         page[page.find("<svg").unwrap()..page.find("</svg>").unwrap()].to_owned()
     };
     assert_eq!(chart("--method recursion"), chart(""));
-    assert_ne!(chart("--method lln"), chart(""));
+    assert_ne!(chart("--method monte-carlo --tolerance 0.1"), chart("--tolerance 0.1"));
 }

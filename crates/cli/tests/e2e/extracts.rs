@@ -37,7 +37,6 @@ fn a_column_that_would_change_the_figure_is_warned_of_until_it_is_called_a_label
         (charge("obligor-heading"), "Qualifier"),
         (charge("side"), "Buy/Sell"),
         (charge("two-currencies"), "currency"),
-        (charge("index-as-one-name"), "product"),
         (charge("maturity-heading"), "END_DATE"),
         (charge("zero-weight-unused"), "credit_risk_weight"),
         ("risk samples/odd/two-currencies-book.csv --rho 0.2".to_owned(), "currency"),
@@ -59,6 +58,7 @@ fn values_that_can_hardly_be_meant_are_warned_of_in_the_result() {
     for (command, words) in [
         (&*format!("drc samples/extracts/swap-at-its-own-value.csv {STANDARDISED}"), "market_value"),
         (&format!("drc samples/extracts/price-as-value.csv {STANDARDISED}"), "market_value"),
+        (&format!("drc samples/extracts/index-as-one-name.csv {STANDARDISED}"), "CDS Index"),
         ("risk samples/odd/obligor-spelt-twice.csv --rho 0.2", "Acme AG"),
         ("risk book.csv --rho 0.2 --what-if trade.csv", "Acme AG"),
     ] {

@@ -151,7 +151,9 @@ impl Server {
 
     /// The sum of the samples whose lines hold all of these words.
     pub fn metric(&self, words: &[&str]) -> f64 {
-        let (mut socket, mut page) = (std::net::TcpStream::connect(&self.metrics).unwrap(), String::new());
+        let socket = std::net::TcpStream::connect(&self.metrics);
+        let mut socket = socket.unwrap_or_else(|error| panic!("the server is gone: {error}\n{}", self.log()));
+        let mut page = String::new();
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
         socket.read_to_string(&mut page).unwrap();
         let samples = page

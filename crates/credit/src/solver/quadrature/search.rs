@@ -321,7 +321,17 @@ impl Search<'_> {
         let miss = findings.miss(context, context.tolerance);
         let (grid, step, nodes) = (stage.grid.resolution, stage.grid.step, rule.node_count());
         let Stage { law, truncation_budget, interpolation, .. } = &stage;
-        tracing::debug!(?law, ?grid, step, truncation_budget, ?interpolation, rule = rule.name(), nodes, miss, "pass");
+        tracing::debug!(
+            ?law,
+            ?grid,
+            step,
+            truncation_budget,
+            ?interpolation,
+            rule = rule.name(),
+            nodes,
+            miss,
+            "pass"
+        );
         self.state.learn(&findings);
         if last || self.best.as_ref().is_none_or(|best| miss <= best.miss(context, context.tolerance)) {
             if !last || context.query.needs_attribution() {
