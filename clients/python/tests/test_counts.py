@@ -31,7 +31,7 @@ def test_an_index_is_no_count(client):
 
 
 def test_bad_counts_name_their_rows(client, frame):
-    with pytest.raises(lossfold.InputError, match="row 2, column a: 2.5 is not a count") as caught:
+    with pytest.raises(lossfold.InputError, match='row 2, column a: "2.5" is not a count') as caught:
         client.counts_fit(frame({"a": [1.0, 2.5, 3.0], "b": [1, 0, None]}))
     assert [fault.row for fault in caught.value.faults] == [1, 2]
     with pytest.raises(lossfold.InputError, match="at has -1"):

@@ -52,14 +52,14 @@ def test_both_charges_with_their_steps(client, frame, positions):
 
 
 def test_bad_positions_name_their_row(client, frame, positions):
-    with pytest.raises(lossfold.InputError, match="as_of"):
+    with pytest.raises(lossfold.InputError, match="--as-of"):
         client.drc(frame(positions), approach="standardised")
     with pytest.raises(lossfold.InputError, match="Bxx") as refusal:
         client.drc(frame(positions | {"rating": ["BBB", "BBB", "Bxx"]}), approach="standardised", as_of=DAY)
     assert [fault.row for fault in refusal.value.faults] == [2]
+    want = client.drc(frame(positions), approach="standardised", as_of=DAY).charge
     positions["maturity_date"] = positions.pop("maturity")
-    with pytest.raises(lossfold.InputError, match="looks like maturity"):
-        client.drc(frame(positions), approach="standardised")
+    assert client.drc(frame(positions), approach="standardised", as_of=DAY).charge == want
     with pytest.raises(TypeError, match="stand_alone"):
         client.drc(frame(positions), approach="internal", standalone=True)
 

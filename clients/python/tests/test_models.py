@@ -44,5 +44,5 @@ def test_a_random_lgd(client):
     book = pandas.read_csv(EXAMPLES / "random-lgd.csv")
     want = by_command(EXAMPLES / "random-lgd.csv", "--rho", 0.3)
     assert client.risk(book, rho=0.3, confidence=0.99).expected_shortfall[0] == pytest.approx(want, rel=1e-9)
-    with pytest.raises(lossfold.InputError, match="looks like lgd_sd"):
-        client.risk(book.rename(columns={"lgd_sd": "lgd_std"}), rho=0.3)
+    renamed = client.risk(book.rename(columns={"lgd_sd": "LGD SD"}), rho=0.3, confidence=0.99)
+    assert renamed.expected_shortfall[0] == pytest.approx(want, rel=1e-9)

@@ -139,10 +139,10 @@ def test_a_what_if_is_the_changed_book_less_the_original(client, frame, book):
     ("change", "row", "words"),
     [
         ({"pd": [0.1, 0.1, 1.5, 0.1]}, 2, 'row 3 (id "c"), column pd: 1.5'),
-        ({"loss": [1.0, None, 1.0, 1.0]}, 1, "row 2 (id 'b'), column loss: the cell is empty"),
+        ({"loss": [1.0, None, 1.0, 1.0]}, 1, 'row 2 (id "b"), column loss: the cell is empty'),
         ({"loss": [1.0, 1.0, 1.0, float("nan")]}, 3, "the cell is empty"),
-        ({"loss": ["1,234"] * 4}, 0, "'1,234' is not a number"),
-        ({"pd": [True] * 4}, 0, "True is not a number"),
+        ({"loss": ["1,234"] * 4}, 0, "can be 1234 or 1.234"),
+        ({"pd": [True] * 4}, 0, '"True" is not a number'),
         ({"beta_x": [0.1, None, 0.1, 0.1]}, 1, "column beta_x"),
         ({"id": ["a", "b", "c", "Total"]}, 3, "names a total"),
         ({"bta_x": [0.3] * 4}, None, "looks like beta_"),
@@ -183,9 +183,10 @@ def test_thinning_keeps_the_peaks():
     assert len(loss) < 1000 and loss[height == 5].tolist() == [123_457, 876_543]
 
 
-def test_a_column_that_nearly_has_a_name_is_refused(client, frame):
+def test_a_column_that_nearly_has_a_name_is_read_or_refused(client, frame):
     plain = {"loss": [1.0, 2.0], "pd": [0.1, 0.1]}
-    with pytest.raises(lossfold.InputError, match="looks like obligor"):
-        client.risk(frame(plain | {"Obligor ID": ["a", "a"]}))
+    assert (
+        client.risk(frame(plain | {"Obligor ID": ["a", "a"]}), rho=0.2, confidence=0.91).value_at_risk[0] == 3
+    )
     with pytest.raises(lossfold.InputError, match="looks like candidate"):
         client.risk(frame(plain), what_if=frame(plain | {"candidates": ["a", "b"]}))

@@ -376,8 +376,12 @@ impl<'a> Sheet<'a> {
     }
 
     pub fn cell_fault(&mut self, column: usize, problem: impl Display) {
-        let (path, fault) =
-            (self.paths.get(&column).unwrap_or(&self.headings[column].name), self.at_cell(column, problem));
+        self.fault_of_cell(column, self.at_cell(column, problem).to_string());
+    }
+
+    /// As [`Self::cell_fault`], for a text that already names its place.
+    pub fn fault_of_cell(&mut self, column: usize, fault: String) {
+        let path = self.paths.get(&column).unwrap_or(&self.headings[column].name);
         match self.count.checked_sub(1).filter(|_| !path.is_empty()) {
             Some(row) => self.faults.add_at(format_args!("{path}[{row}]"), fault),
             None => self.faults.add(fault),

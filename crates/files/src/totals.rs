@@ -134,17 +134,11 @@ impl Totals {
         }
         // A label such as "total return" may stand beside any name, on any of a run of equal amounts.
         if sums && (names_row || (bare && self.group.0 > 2)) {
-            refuse(
-                sheet,
-                &sheet.place(),
-                &format!("{name} may be a total, for {amount} is the sum of the rows above"),
-            );
+            let reason = format!("{name} may be a total, for {amount} is the sum of the rows above");
+            sheet.fault_of_cell(self.amount_column, refusal(&sheet.place(), &reason));
         } else if names_row && bare {
-            refuse(
-                sheet,
-                &sheet.place(),
-                &format!("{name} names a total, but {amount} is not the sum of the rows above"),
-            );
+            let reason = format!("{name} names a total, but {amount} is not the sum of the rows above");
+            sheet.fault_of_cell(self.amount_column, refusal(&sheet.place(), &reason));
         } else if names_row {
             sheet.notes.add(format_args!(
                 "line {line} ({name}) is not the sum of the rows above it, and counts as a position"
@@ -181,9 +175,11 @@ impl Totals {
 }
 
 fn refuse(sheet: &mut Sheet, place: &str, reason: &str) {
-    sheet.faults.add(format_args!(
-        "{place}: {reason}; remove the row if it is a total, or else give it another name"
-    ));
+    sheet.faults.add(refusal(place, reason));
+}
+
+fn refusal(place: &str, reason: &str) -> String {
+    format!("{place}: {reason}; remove the row if it is a total, or else give it another name")
 }
 
 #[test]

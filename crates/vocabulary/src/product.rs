@@ -22,7 +22,7 @@ const KINDS: [(Product, &str, &str); 4] = [
         "securitis securitiz verbriefung assetbacked mortgagebacked nthtodefault firsttodefault collateralisedloan \
         collateralizedloan collateraliseddebt collateralizeddebt collateralisedmortgage collateralizedmortgage",
     ),
-    (Product::Index, "index indice indexe idx cdx cdi lcdx itraxx basket etf fund", "cdsindex"),
+    (Product::Index, "index indice indexe idx cdx cdi lcdx basket etf fund", "cdsindex itraxx"),
     (Product::Swap, "cds trs swap", "creditdefault"),
     (Product::Cash, "bond loan note bill frn equity equitie share stock deposit", "commercialpaper"),
 ];

@@ -14,7 +14,7 @@ pub struct Recovery {
     pub exposure: f64,
     pub mean: f64,
     pub deviation: f64,
-    /// c.
+    /// The share of the variance of the LGD's normal draw that the factors explain: c in the formula above.
     pub correlation: f64,
 }
 

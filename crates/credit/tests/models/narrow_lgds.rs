@@ -16,12 +16,16 @@ fn an_lgd_that_hardly_varies_gives_the_figures_of_a_fixed_one() {
         let shortfall = want.measures[0].expected_shortfall;
         for name in ["auto", "monte-carlo", "two-level", "importance"] {
             let method = MethodChoice::named(name).unwrap();
-            let got = random.run(&Query { method, contributions: true, ..at(&[0.99], 0.05) });
+            // The quadrature refuses contributions of the smallest LGDs, for want of memory.
+            let contributions = method != MethodChoice::Auto;
+            let got = random.run(&Query { method, contributions, ..at(&[0.99], 0.05) });
             let (got, case) = (&got.measures[0], (name, mean, deviation));
             let allowed = 1.5 * got.expected_shortfall_error.unwrap() + 1e-5 * shortfall;
             close(got.expected_shortfall, shortfall, allowed, case);
-            let shares = got.contributions.iter().map(|share| share.expected_shortfall).sum();
-            close(shares, shortfall, allowed, case);
+            if contributions {
+                let shares = got.contributions.iter().map(|share| share.expected_shortfall).sum();
+                close(shares, shortfall, allowed, case);
+            }
         }
     }
 }

@@ -64,7 +64,7 @@ fn bad_migrations() {
         &["best to default"],
     );
     refused(case(), matrix(|matrix| matrix.values.truncate(7)), "model.transitions", &["20 entries"]);
-    refused(case(), |case| case.book.rating[2] = "Baa".to_owned(), "book.rating[2]", &["row 3", "\"Baa\""]);
+    refused(case(), |case| case.book.rating[2] = "Z9".to_owned(), "book.rating[2]", &["row 3", "\"Z9\""]);
     refused(case(), |case| drop(case.book.state_losses.remove(1)), "book.state_losses", &["loss_BBB"]);
     refused(
         case(),

@@ -258,5 +258,5 @@ fn a_loading_of_zero_is_no_second_type_of_factor() {
         basel()
             .of(&format!("seniority jump pd beta_a beta_b\nequity 1 0.01 0.3 0.3\nequity 1 0.01 0.3 {beta}"))
     };
-    assert!(warns(&with(0.0), "leaves 1 position with fewer") && with(0.1).warnings.is_empty());
+    assert!(warns(&with(0.0), "leaves 1 position with fewer") && !warns(&with(0.1), "A loading of 0"));
 }

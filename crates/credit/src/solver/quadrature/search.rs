@@ -190,6 +190,9 @@ impl Search<'_> {
                 format!("with the method auto, a tolerance of {tolerance:e} would fit")
             }
             Some(tolerance) => format!("a tolerance of {tolerance:e} would fit"),
+            None if self.context.query.method == MethodChoice::Auto && !self.context.query.pmf => {
+                "no tolerance would fit; choose the method importance".to_owned()
+            }
             None => "no tolerance would fit; choose the method auto, and ask for no pmf".to_owned(),
         };
         let (field, grid) = match exact {
@@ -251,7 +254,7 @@ impl Search<'_> {
                 shift / (SHARE * goal.tolerance * level.var_figure.scale)
             };
             let excess = levels.iter().map(excess).fold(0.0, f64::max);
-            tracing::debug!(law = ?error_pass.law, step = error_pass.grid.step, excess, "error_pass");
+            tracing::debug!(law = ?error_pass.law, step = error_pass.grid.step, excess, "error pass");
             if excess <= 1.0 {
                 break;
             }
@@ -279,7 +282,7 @@ impl Search<'_> {
                 }
                 Ok(findings) => findings,
                 Err(gaps) => {
-                    tracing::debug!(?gaps, "missed_bracket");
+                    tracing::debug!(?gaps, "missed bracket");
                     self.state.missed_brackets.extend(gaps);
                     return Ok(Outcome::Again);
                 }

@@ -1,4 +1,4 @@
-//! Gives a walk the bucket moments when it is asked for, from the cheapest source that is close enough.
+//! Gives a walk the bucket moments when they are asked for, from the cheapest source that is close enough.
 
 use super::representatives::Trace;
 use super::segment::Segments;
@@ -95,7 +95,7 @@ impl<F: FnMut(Visit)> Probe for Direct<'_, F> {
         let (Portfolio { names, model, multi_state, .. }, Path { ray, pds, highest, bucket_moments, .. }) =
             (self.portfolio, &mut *self.path);
         let sign = if ends.0 <= ends.1 { 1.0 } else { -1.0 };
-        if self.portfolio.is_plain() {
+        if self.portfolio.is_gaussian_default_only() {
             normal::worst_cdf(&ray.base, ray.slopes(model), &names.losses, ends, pds);
         } else {
             model.ranges(ray, ends, pds, highest);

@@ -46,7 +46,7 @@ impl<'a> Portfolio<'a> {
     }
 
     /// Whether each name only defaults, with a probit PD.
-    pub fn is_plain(&self) -> bool {
+    pub fn is_gaussian_default_only(&self) -> bool {
         self.multi_state.is_none() && !self.model.has_mixing_variable()
     }
 

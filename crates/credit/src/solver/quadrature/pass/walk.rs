@@ -80,7 +80,7 @@ pub trait Probe {
 impl<'a> Walk<'a> {
     pub fn new(portfolio: &'a Portfolio<'a>, stage: &'a Stage, node_count: usize, watch: Watch<'a>) -> Self {
         let slopes = &portfolio.model.slopes;
-        let monotone = portfolio.is_plain()
+        let monotone = portfolio.is_gaussian_default_only()
             && slopes.iter().zip(&portfolio.names.losses).all(|(slope, loss)| slope * loss >= 0.0);
         Self {
             portfolio,
@@ -223,13 +223,13 @@ impl<'a> Walk<'a> {
             }
             let precision = self.precision(rest);
             let (length, most) = (rest[rest.len() - 1].t - rest[0].t, (rest.len() * 2 / 3).min(40));
-            let points = match self.portfolio.is_plain() {
+            let points = match self.portfolio.is_gaussian_default_only() {
                 true => chebyshev::points_for_probit(self.steepest, length, precision, most),
                 false => (FIRST_POINTS < most).then_some(FIRST_POINTS),
             };
             let Some(points) = points else { continue };
             if self.extreme(rest, -1.0, probe).is_none_or(|lowest| lowest > loss_windows[top - 1].1) {
-                return match self.portfolio.is_plain() {
+                return match self.portfolio.is_gaussian_default_only() {
                     true => self.settled(&cubature::condense(rest, points), precision, probe),
                     false => self.condensed_by_trial(rest, precision.max(self.stage.above), probe),
                 };

@@ -28,6 +28,18 @@ pub(super) const PER_ATOM: f64 = 6.0;
 const PER_JOIN: f64 = 50.0;
 /// Dividing one rare name out of the law.
 const PER_DIVISION: f64 = 4000.0;
+/// What a node, or one merge of a tree, costs whatever its size.
+const PER_CALL: f64 = 500.0;
+/// A pass with its gradient costs this many passes of the law alone, by a transform or a list of atoms.
+const WITH_GRADIENT: f64 = 3.0;
+/// Going back through the recursion repeats it from checkpoints and carries each payoff, which takes this many of it.
+const BACKWARD_RECURSION: f64 = 7.0;
+/// A loss that is split between two cells makes a step of the recursion this much dearer.
+const SPLIT_STEP: f64 = 1.3;
+/// An FFT takes about this many times its own time to plan, which only a single node has to count.
+const PLANNING: f64 = 3.0;
+/// The names with this share of the defaults in play set how fast the transform dies out.
+const BULK: f64 = 0.8;
 /// Beyond this many cells the data leaves the core's own cache, and everything takes longer.
 const CACHE: f64 = 100_000.0;
 
@@ -40,7 +52,7 @@ pub(super) const MOST_ATOMS: f64 = (1 << 22) as f64;
 #[derive(Clone, Copy, Default)]
 struct Prefix {
     names: usize,
-    /// In cells: the width of their law in the main design point, at any node, and of all they can lose.
+    /// In cells: the width of their law at the main design point, at any node, and of all they can lose.
     width: f64,
     widest: f64,
     range: f64,
@@ -139,7 +151,10 @@ impl<'a> Costs<'a> {
                 let recursion = before.recursion
                     + count
                         * (PER_STEP
-                            + cells * PER_CELL * out_of_cache(cells) * if rounded { 1.3 } else { 1.0 });
+                            + cells
+                                * PER_CELL
+                                * out_of_cache(cells)
+                                * if rounded { SPLIT_STEP } else { 1.0 });
                 let buckets = (end == bucket.names.end).then_some(index + 1);
                 prefixes.push(Prefix {
                     names: end,
@@ -210,10 +225,10 @@ impl<'a> Costs<'a> {
                     self.convolution(algorithm, body, dominant, gradient)?
                 }
                 Algorithm::Inversion | Algorithm::Cos | Algorithm::Windowed => {
-                    self.fourier(algorithm, body, dominant)? * if gradient { 3.0 } else { 1.0 }
+                    self.fourier(algorithm, body, dominant)? * if gradient { WITH_GRADIENT } else { 1.0 }
                 }
             };
-            Some(Recipe { algorithm, dominant, cost: cost + PER_NAME * self.names.len() as f64 + 500.0 })
+            Some(Recipe { algorithm, dominant, cost: cost + PER_NAME * self.names.len() as f64 + PER_CALL })
         };
         self.prefixes.iter().filter_map(recipe).min_by(|a, b| a.cost.total_cmp(&b.cost))
     }
@@ -280,7 +295,7 @@ impl<'a> Costs<'a> {
         let law = common * body.recursion
             + if transformed { by_steps.min(transforms * fft(frame)) } else { by_steps };
         law + if gradient {
-            7.0 * common * body.recursion + rare * PER_DIVISION + 2.0 * body.width
+            BACKWARD_RECURSION * common * body.recursion + rare * PER_DIVISION + 2.0 * body.width
         } else {
             0.0
         }
@@ -290,7 +305,7 @@ impl<'a> Costs<'a> {
         let width = |parts: f64| (body.range / parts).min(body.width / parts.powf(0.4));
         let (mut parts, mut cost) = (1.0, 0.0);
         while body.names as f64 / parts > leaf as f64 {
-            cost += parts * (3.0 * fft(3.0 * width(2.0 * parts)) + 500.0);
+            cost += parts * (3.0 * fft(3.0 * width(2.0 * parts)) + PER_CALL);
             parts *= 2.0;
         }
         // A tree that is one leaf is the recursion, and should lose to it.
@@ -317,7 +332,7 @@ impl<'a> Costs<'a> {
         // The transform dies out only if many names are in play, at a rate that the bulk of them sets.
         let activity = self.bucket_moments.activity(self.names, buckets);
         let bulk = (0..=buckets)
-            .find(|&bulk| self.bucket_moments.activity(self.names, bulk) >= 0.8 * activity)
+            .find(|&bulk| self.bucket_moments.activity(self.names, bulk) >= BULK * activity)
             .unwrap_or(buckets);
         let dies_at = 1.2 * (2.0 * self.log_odds / self.bucket_moments.variance(bulk)).sqrt();
         let spacing = TAU / (len * self.grid.step);
@@ -341,8 +356,7 @@ impl<'a> Costs<'a> {
         let transforms = 1.0
             + ((1u64 << dominant) - 1) as f64 * self.overlap(body).0
             + f64::from(u8::from(algorithm == Algorithm::Inversion));
-        // The first FFT of a length has to be planned.
-        let planning = if self.single_node { 3.0 * fft(len) } else { 0.0 };
+        let planning = if self.single_node { PLANNING * fft(len) } else { 0.0 };
         Some(
             products
                 + 0.5 * body.names as f64
@@ -369,7 +383,7 @@ impl<'a> Costs<'a> {
             }
         }
         let in_windows = size.min(self.window_cells);
-        let cost = PER_ATOM * (ways * work * if gradient { 3.0 } else { 1.0 } + in_windows);
+        let cost = PER_ATOM * (ways * work * if gradient { WITH_GRADIENT } else { 1.0 } + in_windows);
         (2.0 * in_windows * self.copies <= limits::MIXTURE_CELLS as f64).then_some(cost)
     }
 }

@@ -5,7 +5,7 @@
 
 use super::cost::Costing;
 use super::multi_state_cost::MultiStateCosts;
-use super::{Need, Planner, Stage};
+use super::{CELLS_PER_DEVIATION, Need, Planner, Stage};
 use crate::model::grid::{Grid, Resolution};
 use crate::query::Algorithm;
 use crate::solver::quadrature::reading::DiscretisationError;
@@ -34,8 +34,10 @@ impl Planner<'_> {
             return None;
         }
         let least = need.places.iter().map(|&place| self.scale(place)).fold(f64::INFINITY, f64::min);
-        let step =
-            Self::usable(need, need.smooth_step.min(self.moments.deviation / 4.0).min(least / CELLS_TO_VAR));
+        let step = Self::usable(
+            need,
+            need.smooth_step.min(self.moments.deviation / CELLS_PER_DEVIATION).min(least / CELLS_TO_VAR),
+        );
         // The outcome of no default is a large atom, and only a lattice can tell that VaR lies on it.
         if !need.pmf && need.places.iter().any(|place| place.abs() < REACH as f64 * step) {
             return None;

@@ -105,6 +105,12 @@ const EXACT: f64 = 1e-17;
 const EVERY_DIGIT: f64 = 1e-280;
 /// The nanoseconds that a direct method may take where it is the more accurate.
 const DIRECT_PATIENCE: f64 = 3e8;
+/// A truncation budget below this is below the rounding errors of an FFT.
+const FFT_ROUNDING: f64 = 1e-15;
+/// A name that is settled at the design point is in play at other nodes, so its PD moves this far towards its mean.
+const TOWARDS_MARGINAL: f64 = 0.1;
+/// A smooth grid has at least so many cells in one deviation, or it could not show the shape of the law.
+const CELLS_PER_DEVIATION: f64 = 4.0;
 /// An exact law is worth this many times the cost of an approximate one.
 const EXACT_PREMIUM: f64 = 3.0;
 
@@ -119,11 +125,10 @@ impl<'a> Planner<'a> {
         let Portfolio { book, names, model, .. } = portfolio;
         let mut pds = model.pds_at(design_points.all[0].z.as_slice());
         if model.rank() > 0 {
-            // A name that is settled in this design point is in play at other nodes, and costs time there.
             pds.to_mut()
                 .iter_mut()
                 .zip(model.marginal_pds(book, names))
-                .for_each(|(pd, marginal)| *pd += 0.1 * (marginal - *pd));
+                .for_each(|(pd, marginal)| *pd += TOWARDS_MARGINAL * (marginal - *pd));
         }
         let [_, variance, _, fourth] = portfolio.cumulants(&pds);
         Self {
@@ -146,7 +151,7 @@ impl<'a> Planner<'a> {
         Extent::new(self.portfolio.names, self.moments.deviation)
     }
 
-    /// Whether the loss in the main design point is nearly normal.
+    /// Whether the loss at the main design point is nearly normal.
     pub fn is_granular(&self) -> bool {
         self.granular
     }
@@ -155,7 +160,7 @@ impl<'a> Planner<'a> {
     pub fn rough_loss(&self, deviations: f64) -> f64 {
         let (DesignPoints { all, radius, loss, .. }, mean) = (self.design_points, self.moments.mean);
         let share = deviations / radius;
-        if self.portfolio.is_plain() || !(0.5..0.99).contains(&share) {
+        if self.portfolio.is_gaussian_default_only() || !(0.5..0.99).contains(&share) {
             return mean + share * (loss - mean);
         }
         // Other models are too convex for a straight line.
@@ -165,7 +170,7 @@ impl<'a> Planner<'a> {
         mean + share * own * variance.sqrt()
     }
 
-    /// The PDs in each design point that is likely to lead to this loss.
+    /// The PDs at each design point that is likely to lead to this loss.
     pub fn pds_towards(&self, loss: f64) -> impl Iterator<Item = Cow<'a, [f64]>> {
         let share =
             (loss - self.moments.mean) / (self.design_points.loss - self.moments.mean).max(f64::MIN_POSITIVE);
@@ -188,8 +193,7 @@ impl<'a> Planner<'a> {
                 let direct = exact_on(&DIRECT, if need.pmf { EVERY_DIGIT } else { EXACT });
                 return direct.filter(quick).or_else(|| exact_on(&LATTICE, EXACT));
             }
-            MethodChoice::Auto if need.truncation_budget < 1e-15 => {
-                // The rounding errors of an FFT would be above the truncation budget.
+            MethodChoice::Auto if need.truncation_budget < FFT_ROUNDING => {
                 if let Some(direct) = exact_on(&DIRECT, 1.0).filter(quick) {
                     return Some(direct);
                 }
@@ -358,7 +362,7 @@ impl<'a> Planner<'a> {
         let cases =
             Self::samples(need).flat_map(|place| self.pds_towards(place).map(move |pds| (place, pds)));
         let transform_bounds: Vec<(TransformBound, f64)> = cases.map(transform_bound).collect();
-        let coarsest = need.smooth_step.min(self.moments.deviation.max(1.0) / 4.0);
+        let coarsest = need.smooth_step.min(self.moments.deviation.max(1.0) / CELLS_PER_DEVIATION);
         let step =
             transform_bounds.iter().map(|transform_bound| transform_bound.0.step()).fold(coarsest, f64::min);
         let step = Self::usable(need, step);

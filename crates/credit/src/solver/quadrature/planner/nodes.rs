@@ -90,7 +90,7 @@ impl<'a> Nodes<'a> {
         }
         // Other models may saturate towards the design point, and change faster where the commoner tails lie.
         let nearest = (first / reached).clamp(0.0, 1.0);
-        let shares = if portfolio.is_plain() || reached == 0.0 {
+        let shares = if portfolio.is_gaussian_default_only() || reached == 0.0 {
             vec![1.0]
         } else {
             vec![1.0, nearest.midpoint(1.0), nearest]
@@ -104,7 +104,7 @@ impl<'a> Nodes<'a> {
         nodes
             .collective
             .push(changes.iter().map(|change| change.0).fold(0.0, f64::max).min(fastest.max(2.0)));
-        let speeds = changes.iter().map(|change| change.1).filter(|_| !portfolio.is_plain());
+        let speeds = changes.iter().map(|change| change.1).filter(|_| !portfolio.is_gaussian_default_only());
         nodes.speed = speeds.fold(design_points.all[0].gradient[0].abs(), f64::max);
         for axis in 1..axes {
             let across = design_points.likely().map(|design_point| {

@@ -31,7 +31,7 @@ pub fn representatives<'a>(
     /// The whole distribution is read out to about here.
     const PMF_RADIUS: f64 = 4.0;
     let windowed = matches!(query.method, MethodChoice::Auto | MethodChoice::Forced(Algorithm::Windowed));
-    let suits = portfolio.is_plain() && portfolio.names.len() >= FEWEST;
+    let suits = portfolio.is_gaussian_default_only() && portfolio.names.len() >= FEWEST;
     // A point of the distribution function may lie further out than any radius.
     if !suits || !windowed || query.every_name || !query.cdf_at.is_empty() {
         return None;

@@ -151,7 +151,11 @@ impl Transforms {
         };
         // Other rules place their nodes for the names that the book has.
         let even = model.rank() == 0 || findings.rule.is_even();
-        if !suits || !even || !context.portfolio.is_plain() || context.query.method != MethodChoice::Auto {
+        if !suits
+            || !even
+            || !context.portfolio.is_gaussian_default_only()
+            || context.query.method != MethodChoice::Auto
+        {
             return Ok(None);
         }
         let extent = Extent::new(names, context.moments.deviation);
