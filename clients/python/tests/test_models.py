@@ -4,7 +4,6 @@ import json
 import subprocess
 from pathlib import Path
 
-import lossfold
 import pandas
 import polars
 import pytest
