@@ -2,7 +2,10 @@
 
 use crate::books::plain;
 use crate::{at, close};
+use lossfold_credit::book::Book;
+use lossfold_credit::compute;
 use lossfold_credit::query::{MethodChoice, Query};
+use lossfold_run::Unwatched;
 
 #[test]
 fn an_lgd_that_hardly_varies_gives_the_figures_of_a_fixed_one() {
@@ -16,9 +19,16 @@ fn an_lgd_that_hardly_varies_gives_the_figures_of_a_fixed_one() {
         let shortfall = want.measures[0].expected_shortfall;
         for name in ["auto", "monte-carlo", "two-level", "importance"] {
             let method = MethodChoice::named(name).unwrap();
-            // The quadrature refuses contributions of the smallest LGDs, for want of memory.
             let contributions = method != MethodChoice::Auto;
-            let got = random.run(&Query { method, contributions, ..at(&[0.99], 0.05) });
+            let query = Query { method, contributions, ..at(&[0.99], 0.05) };
+            // A grid must span the exposures, which are a billion times these losses.
+            if method == MethodChoice::Auto && mean == 1e-9 {
+                let book = Book::new(random.book.clone(), &random.model).unwrap();
+                let refusal = compute(&book, &query, &Unwatched).unwrap_err().to_string();
+                assert!(refusal.contains("choose the method importance"), "{refusal}");
+                continue;
+            }
+            let got = random.run(&query);
             let (got, case) = (&got.measures[0], (name, mean, deviation));
             let allowed = 1.5 * got.expected_shortfall_error.unwrap() + 1e-5 * shortfall;
             close(got.expected_shortfall, shortfall, allowed, case);
