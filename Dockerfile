@@ -1,9 +1,9 @@
 # The default target computes on the CPU. `--target cuda` adds the libraries that a GPU needs.
 
 # The runtime's C library must be no older than the builder's.
-ARG RUST_IMAGE=docker.io/library/rust:1.95-slim-bookworm
-ARG PYTHON_IMAGE=docker.io/library/python:3.13-slim-bookworm
-ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+ARG RUST_IMAGE=docker.io/library/rust:1.95-slim-trixie
+ARG PYTHON_IMAGE=docker.io/library/python:3.13-slim-trixie
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian13:nonroot
 
 # The workspace with every crate emptied. An edit to the code leaves it as it was.
 FROM ${RUST_IMAGE} AS outline

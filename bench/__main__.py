@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import aggregate, cluster, counts, drc, files, models, peers, real_books, shapes, simulation
+from . import aggregate, cluster, counts, drc, files, limits, models, peers, real_books, shapes, simulation
 from .harness import Harness
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
     "aggregate": aggregate.run,
     "counts": counts.run,
     "cluster": cluster.run,
+    "limits": limits.run,
 }
 
 

@@ -15,6 +15,7 @@ def run(harness: Harness) -> None:
         "10,000 names, 2 factors, all contributions": (rated, *tail),
         "1,000,000 names, 2 factors, all contributions": (harness.sample(10**6), *tail),
         "10,000 names with shorts, 20 factors, sensitivities": (*trading_book(harness), "--sensitivities"),
+        "10,000 names with shorts, 20 factors, to 1e-4": (*trading_book(harness), "--tolerance", 1e-4),
         "1,000 names, 2 factors, cosine series": (harness.sample(1000), "--method", "cos"),
         "50 names in cents, 1 factor, all contributions": (*amounts, *tail),
         "10,000 independent names, tree": (independent(harness, 10_000, 1e6), "--method", "combined"),

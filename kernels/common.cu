@@ -8,11 +8,14 @@
 #define THREADS 256
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 2)
 
-// Stands before a loop whose body is so large that copies of it would only slow down start-up.
+// The first stands before a loop whose body is so large that copies of it would only slow down start-up, and the second
+// before one over an array that must stay in registers.
 #ifdef __CUDACC__
 #define ROLLED _Pragma("unroll 1")
+#define UNROLLED _Pragma("unroll")
 #else
 #define ROLLED
+#define UNROLLED
 #endif
 
 typedef long long i64;

@@ -25,7 +25,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A server cannot use its store, and answers only queries that carry their book.
-          action: Its log has the cause. Free or grow the disk, or bring NATS back. The server then recovers by itself.
+          action: Its log has the cause. Mend the disk, or bring NATS back. The server then recovers by itself.
 
       - alert: LossfoldStoreErrors
         expr: increase(lossfold_store_errors_total[15m]) > 0
@@ -33,6 +33,14 @@ groups:
         annotations:
           summary: Reads or writes of the store have failed.
           action: Its log has the cause. Check the free space of the disk, or the health and limits of JetStream.
+
+      - alert: LossfoldStoreFull
+        expr: lossfold_store_full == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The store has no room, so books and jobs are refused. Reads and deletions still work.
+          action: Delete books, shorten the retention, or grow the disk or the limits of JetStream.
 
       - alert: LossfoldDataLoss
         # The series appears with the first such call, so an increase would miss that one.
@@ -127,6 +135,14 @@ groups:
         annotations:
           summary: The token file has a fault, so removed tokens still work and new ones do not.
           action: Mend the fault that the log names before the server restarts, since it will not start with that file.
+
+      - alert: LossfoldCertificatesStale
+        expr: lossfold_certificates_stale == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The TLS files have a fault, so the earlier certificates are still in use.
+          action: Mend the fault that the log names before they expire or the server restarts.
 
       - alert: LossfoldUnauthenticatedCalls
         expr: sum by (namespace, service) (rate(lossfold_rejections_total{reason="unauthenticated"}[5m])) > 0.1

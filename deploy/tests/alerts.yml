@@ -64,6 +64,20 @@ tests:
           - labels: 'ALERTS{alertname="LossfoldStoreErrors", alertstate="firing", instance="a", severity="warning"}'
             value: 1
 
+  - name: LossfoldStoreFull, but not for one upload that was too large
+    interval: 1m
+    input_series:
+      - series: 'lossfold_store_full{instance="a"}'
+        values: 1x20
+      - series: 'lossfold_store_full{instance="b"}'
+        values: 0x9 1 0
+    promql_expr_test:
+      - expr: 'ALERTS{alertname="LossfoldStoreFull", alertstate="firing"}'
+        eval_time: 10m
+        exp_samples:
+          - labels: 'ALERTS{alertname="LossfoldStoreFull", alertstate="firing", instance="a", severity="critical"}'
+            value: 1
+
   - name: LossfoldDataLoss, but not for other codes
     interval: 1m
     input_series:
@@ -246,6 +260,20 @@ tests:
         eval_time: 10m
         exp_samples:
           - labels: 'ALERTS{alertname="LossfoldTokensStale", alertstate="firing", instance="a", severity="warning"}'
+            value: 1
+
+  - name: LossfoldCertificatesStale, but not for an edit in progress
+    interval: 1m
+    input_series:
+      - series: 'lossfold_certificates_stale{instance="a"}'
+        values: 1x20
+      - series: 'lossfold_certificates_stale{instance="b"}'
+        values: 0x9 1 0
+    promql_expr_test:
+      - expr: 'ALERTS{alertname="LossfoldCertificatesStale", alertstate="firing"}'
+        eval_time: 10m
+        exp_samples:
+          - labels: 'ALERTS{alertname="LossfoldCertificatesStale", alertstate="firing", instance="a", severity="warning"}'
             value: 1
 
   - name: LossfoldUnauthenticatedCalls, but not for a stray call, or a limit

@@ -33,9 +33,9 @@ MODES = {
 }
 
 
-def render(values, release="risk"):
+def render(values, release="risk", path=CHART):
     """The manifests by kind and name, such as `Service/risk-lossfold`."""
-    with helm.Chart.load(CHART) as chart:
+    with helm.Chart.load(path) as chart:
         chart.validate_schema(chart.merge_values(values))
         files = chart.render(values, name=release, namespace="bank")
     texts = [text for name, text in files.items() if name.endswith(".yaml")]

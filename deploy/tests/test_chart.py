@@ -1,6 +1,8 @@
 """What the chart renders, and what it refuses."""
 
+import json
 import re
+import shutil
 import tomllib
 
 import helm_python as helm
@@ -188,3 +190,42 @@ SCALED = MODES["autoscaled"]
 def test_bad_values_are_refused(values, message):
     with pytest.raises(helm.HelmError, match=re.escape(message)):
         render(values)
+
+
+def stateful_sets(*policies):
+    items = [
+        {"metadata": {"name": name}, "spec": {"podManagementPolicy": policy}} for name, policy in policies
+    ]
+    return {"apiVersion": "apps/v1", "items": items}
+
+
+@pytest.mark.parametrize(
+    ("found", "given", "policy"),
+    [
+        (stateful_sets(), "", "Parallel"),
+        (stateful_sets(("other", "OrderedReady")), "", "Parallel"),
+        (stateful_sets(("risk-lossfold", "OrderedReady")), "", "OrderedReady"),
+        (stateful_sets(("risk-lossfold", "Parallel")), "", "Parallel"),
+        ({}, "", None),
+        ({}, "Parallel", "Parallel"),
+    ],
+)
+def test_a_new_stateful_set_can_be_rolled_back_and_an_old_one_upgraded(tmp_path, found, given, policy):
+    """There is no cluster here, so a copy of the chart has its answer in place of the lookup."""
+    template = shutil.copytree(CHART, tmp_path / "chart") / "templates/statefulset.yaml"
+    text, count = re.subn(r"lookup .* }}", f"fromJson `{json.dumps(found)}` }}}}", template.read_text())
+    template.write_text(text)
+    manifests = render(SINGLE | {"podManagementPolicy": given}, path=tmp_path / "chart")
+    assert (count, manifests["StatefulSet/risk-lossfold"]["spec"].get("podManagementPolicy")) == (1, policy)
+
+
+def test_a_gpu_pod_can_write_its_caches_and_a_login_comes_from_its_secret():
+    values = MODES["gpu"] | {"nats": CLUSTER["nats"] | {"loginSecret": "login"}}
+    pod = render(values)["Deployment/risk-lossfold-gpu"]["spec"]["template"]["spec"]
+    [container] = pod["containers"]
+    variables = {variable["name"]: variable for variable in container["env"]}
+    [writable] = [mount for mount in container["volumeMounts"] if not mount.get("readOnly")]
+    assert {"name": writable["name"], "emptyDir": {}} in pod["volumes"]
+    for name in ["XDG_CACHE_HOME", "CUDA_CACHE_PATH"]:
+        assert variables[name]["value"].startswith(writable["mountPath"])
+    assert variables["LOSSFOLD_NATS"]["valueFrom"] == {"secretKeyRef": {"name": "login", "key": "urls"}}

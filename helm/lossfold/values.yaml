@@ -40,11 +40,17 @@ volume:
   # Empty means the cluster's default.
   storageClass: ""
 
+# Of the single replica. Parallel lets a rollback replace a pod that never became ready. Empty means Parallel for a new
+# installation, and otherwise what it has, since Kubernetes refuses a change. `helm template` cannot tell, so set it there.
+podManagementPolicy: ""
+
 nats:
   # Such as nats://nats.messaging:4222. With any, books and jobs live in JetStream.
   urls: []
   # How many NATS servers keep each book and job.
   replicas: 3
+  # A Secret whose key `urls` has the same URLs with their password or token, with commas between them.
+  loginSecret: ""
   # A Secret with nats.creds.
   credentialsSecret: ""
   # A Secret with ca.crt, to check the servers by.

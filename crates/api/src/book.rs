@@ -5,7 +5,8 @@ use crate::v1::{Book, LabelColumn, LoadingColumn, StateLossColumn, UploadBookReq
 use std::ops::Range;
 
 /// About the size of a chunk, far below the 4 MiB that gRPC peers accept by default.
-const CHUNK_BYTES: usize = 256 << 10;
+/// With its last row it still fits the 256 KiB that the store would round it up to.
+const CHUNK_BYTES: usize = 248 << 10;
 
 /// The columns of numbers and those of texts, by shared or by mutable reference.
 macro_rules! columns {

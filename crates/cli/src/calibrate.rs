@@ -17,6 +17,9 @@ pub struct Arguments {
     /// A file with one row per period, and what the book lost in the column loss
     #[arg(long, value_name = "FILE")]
     losses: PathBuf,
+    /// Return the likeliest rho so far after this many seconds [default: no limit]
+    #[arg(long, value_name = "SECONDS")]
+    time_limit: Option<f64>,
     #[command(flatten)]
     model: ModelArguments,
     #[command(flatten)]
@@ -57,7 +60,12 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         notes: reading::finish(reader)?,
         ..Extras::default()
     };
-    let query = Some(CalibrationQuery { book: Some(book), model: Some(model), losses });
+    let query = Some(CalibrationQuery {
+        book: Some(book),
+        model: Some(model),
+        losses,
+        time_limit_seconds: arguments.time_limit,
+    });
     let work = Work::Calibration(CalibrateRequest { query, priority: connection.priority() });
     ask::run((connection, output), work, &notes, extras, async |_, _, _| ())
 }

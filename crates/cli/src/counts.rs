@@ -101,6 +101,9 @@ impl Model {
 
 #[derive(clap::Args)]
 pub struct Common {
+    /// Give up after this many seconds [default: no limit]
+    #[arg(long, value_name = "SECONDS")]
+    time_limit: Option<f64>,
     /// How to print the result [default: table]
     #[arg(long, value_enum, help_heading = "Output")]
     format: Option<Format>,
@@ -113,14 +116,23 @@ fn count(text: &str) -> Result<u32, &'static str> {
 }
 
 pub fn run(command: Command) -> Result<(), Failure> {
-    let (file, work, Common { format, connection }) = match command {
+    let (file, work, Common { format, connection, .. }) = match command {
         Command::Probability { at, model, common } => {
-            let query = Some(CountsProbabilityQuery { model: model.message(), at });
+            let query = Some(CountsProbabilityQuery {
+                model: model.message(),
+                at,
+                time_limit_seconds: common.time_limit,
+            });
             let request = ComputeCountsProbabilityRequest { query, priority: common.connection.priority() };
             (None, Work::CountsProbability(request), common)
         }
         Command::Sample { rows, seed, model, common } => {
-            let query = Some(CountsSampleQuery { model: model.message(), rows, seed });
+            let query = Some(CountsSampleQuery {
+                model: model.message(),
+                rows,
+                seed,
+                time_limit_seconds: common.time_limit,
+            });
             (
                 None,
                 Work::CountsSample(SampleCountsRequest { query, priority: common.connection.priority() }),
@@ -131,7 +143,14 @@ pub fn run(command: Command) -> Result<(), Failure> {
             let mut reader = reading.reader();
             let columns = reader.counts(&Input::open(&file)?, &only)?;
             reading::finish(reader)?;
-            let query = Some(CountsFitQuery { columns, copulas: copula, pairwise, theta, rho });
+            let query = Some(CountsFitQuery {
+                columns,
+                copulas: copula,
+                pairwise,
+                theta,
+                rho,
+                time_limit_seconds: common.time_limit,
+            });
             (
                 Some(file),
                 Work::CountsFit(FitCountsRequest { query, priority: common.connection.priority() }),

@@ -11,7 +11,7 @@ use tonic_health::pb::health_client::HealthClient;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// What to ask about [default: the whole server]
-    #[arg(long, value_name = "NAME", value_parser = ["live", "lossfold.v1.RiskService"])]
+    #[arg(long, value_name = "NAME", value_parser = ["live", "lossfold.v1.RiskService", "writes"])]
     service: Option<String>,
     #[command(flatten)]
     remote: remote::Arguments,

@@ -28,13 +28,16 @@ mod sample;
 mod serve;
 mod time_left;
 
+use alloc_metrics::MetricAlloc;
 use clap::{CommandFactory, Parser, Subcommand};
+use mimalloc::MiMalloc;
 use std::io::Write;
 use std::process::ExitCode;
 
 // A run lasts milliseconds, and much of that would go to the page faults of the system allocator.
+// The service reads each thread's count of bytes, to hold requests to the limit on memory.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: MetricAlloc<MiMalloc> = MetricAlloc::new(MiMalloc);
 
 /// The loss distribution, VaR and expected shortfall of a credit book, with their errors stated.
 ///

@@ -76,12 +76,13 @@ impl Credentials {
             .transpose()?
             .or_else(|| std::env::var("LOSSFOLD_TOKEN").ok());
         let header = |token: String| {
-            let mut value: AsciiMetadataValue = format!("Bearer {}", token.trim()).parse().map_err(|_| {
-                refuse(
-                    "the token holds a line break or another control character; give the token alone"
-                        .to_owned(),
-                )
-            })?;
+            let mut value: AsciiMetadataValue =
+                format!("Bearer {}", token.trim_start_matches('\u{feff}').trim()).parse().map_err(|_| {
+                    refuse(
+                        "the token holds a line break or another control character; give the token alone"
+                            .to_owned(),
+                    )
+                })?;
             value.set_sensitive(true);
             Ok(value)
         };

@@ -87,7 +87,10 @@ impl Quantiles {
         let bulk = poisson::bulk(mean, UNREACHED);
         Self {
             first: *bulk.start(),
-            cdf: bulk.map(|k| poisson::exactly(mean, k).high.ln_below.exp()).collect(),
+            cdf: bulk
+                .inspect(|_| lossfold_run::checkpoint())
+                .map(|k| poisson::exactly(mean, k).high.ln_below.exp())
+                .collect(),
         }
     }
 

@@ -4,7 +4,7 @@ use crate::book::Shelf;
 use crate::device::Device;
 use crate::kernels::OnDevice;
 use crate::simulate::Simulation;
-use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels, Simulator};
+use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels, Simulator, SpectralDevice};
 use lossfold_numerics::kernel::paths::Variables;
 use lossfold_run::{Failure, Stop};
 
@@ -20,6 +20,10 @@ impl Backend for Device {
             Err(Stop::Failed(failure)) => Err(failure),
             Err(stop) => unreachable!("nothing watches an upload, and it ended with {stop:?}"),
         }
+    }
+
+    fn spectral(&self, _: Estimate) -> Result<Option<&dyn SpectralDevice>, Failure> {
+        Ok(Some(self))
     }
 
     fn accept(&self, book: &Arrays, _: &dyn Fn() -> Estimate) -> Result<Option<Box<dyn Kernels>>, Failure> {

@@ -10,59 +10,67 @@ use lossfold_run::Unwatched;
 
 /// The most [`disagreement`] that a device is allowed.
 pub const AGREEMENT: f64 = 1e-10;
+/// The same for the spectral solver, whose probabilities are in single precision.
+pub const SPECTRAL_AGREEMENT: f64 = 1e-6;
 
-/// Each problem's name, method, book and tolerance. The recursion's laws start in shared memory and outgrow it,
-/// and the large book needs teams of several warps.
-fn problems() -> [(&'static str, Algorithm, Book, f64); 4] {
-    let plain = |algorithm: Algorithm, names, largest| {
-        (algorithm.name(), algorithm, trial::book(names, largest), 1e-3)
+/// One problem that a device has solved.
+pub struct Check {
+    pub name: &'static str,
+    /// How far it lay from the CPU, and how far it might have.
+    pub gap: f64,
+    pub allowed: f64,
+}
+
+fn problems() -> [(&'static str, Book, Query); 7] {
+    let query = |method, tolerance| Query {
+        method,
+        confidences: vec![0.99],
+        tolerance: Some(tolerance),
+        ..Query::default()
     };
+    let quadrature = |algorithm, tolerance| Query {
+        contributions: true,
+        sensitivities: true,
+        ..query(MethodChoice::Forced(algorithm), tolerance)
+    };
+    let plain = |algorithm: Algorithm, names, largest| {
+        (algorithm.name(), trial::book(names, largest), quadrature(algorithm, 1e-3))
+    };
+    let spectral = Query { pass_limit: Some(0), ..query(MethodChoice::Spectral, 1e-2) };
+    let method = MethodChoice::named("monte-carlo").expect("it is a method");
     [
+        // This one needs teams of several warps, and the laws of the next start in shared memory and outgrow it.
         plain(Algorithm::Windowed, 1200, 1000.0),
         plain(Algorithm::Recursion, 30, 1000.0),
         plain(Algorithm::Fft, 12, 40.0),
-        ("random LGD", Algorithm::Windowed, trial::with_multi_state(60), 1e-1),
+        ("random LGD", trial::with_multi_state(60), quadrature(Algorithm::Windowed, 1e-1)),
+        // Both draw the same paths, so one wrong default moves the mean beyond what is allowed.
+        (
+            "monte-carlo",
+            trial::book(30, 1000.0),
+            Query { method, confidences: vec![1e-9, 0.9], paths: Some(2000), ..Query::default() },
+        ),
+        ("spectral", trial::on_many_factors(150), spectral.clone()),
+        ("spectral with random LGD", trial::with_multi_state(20), spectral),
     ]
 }
 
-/// The disagreement on each problem, or why the device must not be used.
-pub(crate) fn run(device: &Device) -> Result<Vec<(&'static str, f64)>, String> {
-    let solve = |(name, algorithm, book, tolerance): (&'static str, Algorithm, Book, f64)| {
-        let query = Query {
-            method: MethodChoice::Forced(algorithm),
-            confidences: vec![0.99],
-            tolerance: Some(tolerance),
-            contributions: true,
-            sensitivities: true,
-            ..Query::default()
-        };
+/// Each problem, or why the device must not be used.
+pub(crate) fn run(device: &Device) -> Result<Vec<Check>, String> {
+    let solve = |(name, book, query): (&'static str, Book, Query)| {
         let expected = compute(&book, &query, &Unwatched).expect("the problem is valid");
         let found = compute_on(&book, &query, &Unwatched, device)
             .map_err(|error| format!("the self-check of {name} failed: {error}"))?;
+        let allowed = if query.method == MethodChoice::Spectral { SPECTRAL_AGREEMENT } else { AGREEMENT };
         match disagreement(&found, &expected) {
-            gap if gap <= AGREEMENT => Ok((name, gap)),
+            gap if gap <= allowed => Ok(Check { name, gap, allowed }),
             gap => Err(format!("the self-check of {name} differs from the CPU by {gap:.1e}")),
         }
     };
-    let mut gaps: Vec<_> = problems().into_iter().map(solve).collect::<Result<_, _>>()?;
-    gaps.push(simulation(device)?);
+    let checks = problems().into_iter().map(solve).collect::<Result<_, _>>()?;
     match device.launches().find(|kernel| kernel.1 == 0) {
         Some((kernel, _)) => Err(format!("the self-check did not reach the kernel {kernel}")),
-        None => Ok(gaps),
-    }
-}
-
-/// Both draw the same paths, so one wrong default moves the mean beyond what is allowed.
-fn simulation(device: &Device) -> Result<(&'static str, f64), String> {
-    const NAME: &str = "monte-carlo";
-    let method = MethodChoice::named(NAME).expect("it is a method");
-    let query = Query { method, confidences: vec![1e-9, 0.9], paths: Some(2000), ..Query::default() };
-    let book = trial::book(30, 1000.0);
-    let expected = compute(&book, &query, &Unwatched).expect("the problem is valid");
-    match compute_on(&book, &query, &Unwatched, device).map(|found| disagreement(&found, &expected)) {
-        Ok(gap) if gap <= AGREEMENT => Ok((NAME, gap)),
-        Ok(gap) => Err(format!("the self-check of {NAME} differs from the CPU by {gap:.1e}")),
-        Err(error) => Err(format!("the self-check of {NAME} failed: {error}")),
+        None => Ok(checks),
     }
 }
 

@@ -2,31 +2,47 @@
 
 use crate::device::Device;
 use crate::trial;
-use lossfold_credit::backend::{Arrays, Backend, Cpu, Estimate, Kernels};
+use lossfold_credit::backend::{Arrays, Backend, Cpu, Estimate, Kernels, SpectralDevice};
+use lossfold_credit::book::Book;
 use lossfold_credit::compute_on;
-use lossfold_credit::query::Query;
+use lossfold_credit::query::{MethodChoice, Query};
 use lossfold_run::{Error, Failure, Unwatched};
-use std::sync::OnceLock;
+use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 /// The kernels work on many nodes at once. With fewer than this, most of a device would stand idle.
 const FEWEST_NODES: usize = 16;
 /// The books that are timed. The first shows the fixed cost.
 const SIZES: [usize; 5] = [1000, 4000, 16_000, 64_000, 256_000];
-/// No larger book is tried once one has taken this many seconds.
+/// The passes that the spectral solver is timed with, on a book of so many names.
+const PASSES: ([u32; 5], usize) = ([0, 8, 16, 24, 32], 1500);
+/// No larger problem is tried once one has taken this many seconds.
 const LONG_ENOUGH: f64 = 0.05;
 
 #[derive(Clone, Copy, Debug)]
 pub struct CostModel {
-    /// The seconds that any job takes on the device.
+    /// The seconds that any job, or any pass of the spectral solver, takes on the device.
     pub fixed: f64,
     /// Seconds per estimated nanosecond, on the device and on one core.
     pub on_device: f64,
     pub on_core: f64,
 }
 
-/// Notes a job's estimate, and when its passes began.
-struct Timed<'a>(&'a dyn Backend, OnceLock<(Estimate, Instant)>);
+/// The simulation goes by the first.
+#[derive(Clone, Copy, Debug)]
+pub struct Costs {
+    pub quadrature: CostModel,
+    pub spectral: CostModel,
+}
+
+/// Notes each estimate that its back end is given, and when.
+struct Timed<'a>(&'a dyn Backend, Mutex<Vec<(Estimate, Instant)>>);
+
+impl Timed<'_> {
+    fn note(&self, estimate: Estimate) {
+        self.1.lock().unwrap_or_else(PoisonError::into_inner).push((estimate, Instant::now()));
+    }
+}
 
 impl Backend for Timed<'_> {
     fn accept(
@@ -34,35 +50,64 @@ impl Backend for Timed<'_> {
         book: &Arrays,
         estimate: &dyn Fn() -> Estimate,
     ) -> Result<Option<Box<dyn Kernels>>, Failure> {
-        self.1.get_or_init(|| (estimate(), Instant::now()));
+        self.note(estimate());
         self.0.accept(book, estimate)
+    }
+
+    fn spectral(&self, pass: Estimate) -> Result<Option<&dyn SpectralDevice>, Failure> {
+        self.note(pass);
+        self.0.spectral(pass)
     }
 }
 
-/// The seconds that the passes take, and the nanoseconds that were estimated.
-fn time(backend: &dyn Backend, names: usize) -> Result<(f64, f64), Error> {
-    let timed = Timed(backend, OnceLock::new());
-    compute_on(
-        &trial::book(names, 1000.0),
-        &Query { contributions: true, ..Query::default() },
-        &Unwatched,
-        &timed,
-    )?;
-    let (estimate, started) = timed.1.into_inner().expect("every job asks its back end");
-    Ok((started.elapsed().as_secs_f64(), estimate.nanoseconds))
+struct Timing {
+    /// From the first estimate on.
+    seconds: f64,
+    estimates: usize,
+    nanoseconds: f64,
+}
+
+fn time(backend: &dyn Backend, (book, query): &(Book, Query)) -> Result<Timing, Error> {
+    let timed = Timed(backend, Mutex::default());
+    compute_on(book, query, &Unwatched, &timed)?;
+    let noted = timed.1.into_inner().unwrap_or_else(PoisonError::into_inner);
+    let nanoseconds = noted.iter().map(|noted| noted.0.nanoseconds).sum();
+    Ok(Timing { seconds: noted[0].1.elapsed().as_secs_f64(), estimates: noted.len(), nanoseconds })
+}
+
+impl Costs {
+    /// Runs on one thread.
+    pub(crate) fn calibrate(device: &Device) -> Result<Self, Error> {
+        let by_quadrature = |names| {
+            (trial::book(names, 1000.0), Query { contributions: true, every_name: true, ..Query::default() })
+        };
+        let by_transforms = |passes| {
+            let query = Query {
+                method: MethodChoice::Spectral,
+                tolerance: Some(1e-7),
+                pass_limit: Some(passes),
+                ..Query::default()
+            };
+            (trial::on_many_factors(PASSES.1), query)
+        };
+        Ok(Self {
+            quadrature: CostModel::calibrate(device, SIZES.into_iter().map(by_quadrature))?,
+            spectral: CostModel::calibrate(device, PASSES.0.into_iter().map(by_transforms))?,
+        })
+    }
 }
 
 impl CostModel {
-    /// Runs on one thread.
-    pub(crate) fn calibrate(device: &Device) -> Result<Self, Error> {
-        let (mut names, mut last) = (SIZES[0], time(device, SIZES[0])?);
-        let fixed = last.0;
-        for size in &SIZES[1..] {
-            if last.0 < LONG_ENOUGH {
-                (names, last) = (*size, time(device, *size)?);
-            }
+    /// The problems grow.
+    fn calibrate(device: &Device, mut problems: impl Iterator<Item = (Book, Query)>) -> Result<Self, Error> {
+        let mut problem = problems.next().expect("there is one");
+        let mut last = time(device, &problem)?;
+        let fixed = last.seconds / last.estimates as f64;
+        while let Some(larger) = (last.seconds < LONG_ENOUGH).then(|| problems.next()).flatten() {
+            (last, problem) = (time(device, &larger)?, larger);
         }
-        Ok(Self { fixed, on_device: last.0 / last.1, on_core: time(&Cpu, names)?.0 / last.1 })
+        let on_core = time(&Cpu, &problem)?.seconds / last.nanoseconds;
+        Ok(Self { fixed, on_device: last.seconds / last.nanoseconds, on_core })
     }
 
     /// Whether the device, shared with this many other jobs, beats this many cores.

@@ -133,14 +133,25 @@ impl Device {
     pub(crate) fn run<T>(&self, work: impl FnOnce(&mut Lane) -> Result<T, Fault>) -> Result<T, Stop> {
         let device = &*self.0;
         let turn = Some(device.turn());
+        if device.context.has_hung() {
+            return Err(
+                self.stop(Fault::failed(Cause::Lost, "a kernel of another job has not ended".to_owned()))
+            );
+        }
         let idle = device.pool().0.pop_front();
         let fresh = || Stream::new(&device.context, device.memory.share(device.memory.limit / SHARES));
         let stream = idle.map_or_else(fresh, Ok).map_err(|fault| self.stop(fault))?;
         let mut lane = Lane { stream, turn, device };
         let outcome = work(&mut lane);
-        if outcome.is_ok() || lane.stream.survives() {
+        let works = outcome.is_ok() || lane.stream.survives();
+        if works || device.context.has_hung() {
             device.pool().0.push_back(lane.stream);
-        } else if !device.lost.swap(true, Ordering::Relaxed) {
+        }
+        if device.context.has_hung() {
+            // To free its streams would be to wait for the kernel.
+            std::mem::forget(self.clone());
+        }
+        if !works && !device.lost.swap(true, Ordering::Relaxed) {
             tracing::error!(
                 device = self.label(),
                 "the device is lost, and takes no work until lossfold starts again"

@@ -1,9 +1,11 @@
 //! Finds the machine's devices, and admits those that agree with the CPU.
 
-use crate::cost::CostModel;
+use crate::check::Check;
+use crate::cost::{CostModel, Costs};
 use crate::device::Device;
-use crate::driver::compile::{Target, compile};
+use crate::driver::compile::{Target, compile_once};
 use crate::driver::context::{Context, Facts};
+use crate::driver::toolkit::{Libraries, Toolkit};
 use crate::{check, driver};
 use lossfold_credit::backend::Estimate;
 use std::collections::BTreeMap;
@@ -16,6 +18,8 @@ const MEMORY_SHARE: f64 = 0.8;
 pub struct Fleet {
     /// The version of CUDA that the driver serves, or why there is none.
     pub driver: Result<String, String>,
+    /// Each NVRTC and cuFFT on the library path, in words.
+    pub libraries: Vec<String>,
     /// Every device, or why none can be tried.
     pub devices: Result<Vec<Candidate>, String>,
 }
@@ -31,9 +35,10 @@ pub struct Candidate {
 /// A device that has passed its self-check.
 pub struct Member {
     pub device: Device,
-    /// Each problem that was tried, with how far it lay from the CPU.
-    pub checks: Vec<(&'static str, f64)>,
-    pub cost: Option<CostModel>,
+    /// The versions that it runs with.
+    pub libraries: String,
+    pub checks: Vec<Check>,
+    pub cost: Option<Costs>,
 }
 
 /// Runs on a pool of one thread, and survives a panic: cudarc answers a missing symbol with one.
@@ -56,6 +61,7 @@ impl Fleet {
     /// Takes some seconds where there is a device. Without `calibrate`, [`Self::faster`] finds none.
     pub fn start(calibrate: bool) -> Self {
         let driver = isolated(driver::version);
+        let libraries = isolated(|| Ok(Toolkit::get()?.describe())).unwrap_or_default();
         let mut images = BTreeMap::new();
         let mut candidate = |ordinal: usize| {
             let (label, mut description) = (format!("cuda:{ordinal}"), "unknown".to_owned());
@@ -70,7 +76,11 @@ impl Fleet {
             Candidate { label, description, member }
         };
         let count = driver.clone().and_then(|_| isolated(driver::device_count));
-        Self { driver, devices: count.map(|count| (0..count).map(&mut candidate).collect()) }
+        Self {
+            driver: driver.map(driver::shown),
+            libraries,
+            devices: count.map(|count| (0..count).map(&mut candidate).collect()),
+        }
     }
 
     pub fn members(&self) -> impl Iterator<Item = &Member> {
@@ -112,9 +122,9 @@ impl Fleet {
     }
 
     /// The least busy of the devices that should end a job sooner than this many cores.
-    pub fn faster(&self, job: Estimate, cores: usize) -> Option<&Device> {
+    pub fn faster(&self, job: Estimate, cores: usize, model: fn(Costs) -> CostModel) -> Option<&Device> {
         let wins = |member: &&Member| {
-            member.cost.is_some_and(|cost| cost.favours_device(job, member.device.jobs(), cores))
+            member.cost.is_some_and(|cost| model(cost).favours_device(job, member.device.jobs(), cores))
         };
         self.working().filter(wins).map(|member| &member.device).min_by_key(|device| device.jobs())
     }
@@ -128,18 +138,18 @@ impl Member {
         images: &mut BTreeMap<Target, Result<Vec<u8>, String>>,
         calibrate: bool,
     ) -> Result<Self, String> {
-        let target = Target::for_device(facts.capability)?;
-        let image = images.entry(target).or_insert_with(|| compile(target)).as_ref()?;
+        let Libraries { nvrtc, target, cufft } = Toolkit::get()?.for_device(facts.capability)?;
+        let image = images.entry(target).or_insert_with(|| compile_once(nvrtc, target)).as_ref()?;
         let budget = (facts.free_bytes as f64 * MEMORY_SHARE) as usize;
         let device = context
-            .load(image)
+            .load(image, cufft)
             .and_then(|()| Device::new(context, budget))
             .map_err(|fault| fault.to_string())?;
         let checks = check::run(&device)?;
-        let cost = calibrate.then(|| CostModel::calibrate(&device)).transpose();
+        let cost = calibrate.then(|| Costs::calibrate(&device)).transpose();
         let cost = cost.map_err(|error| format!("the calibration failed: {error}"))?;
         metrics::gauge!("lossfold_gpu_memory_limit_bytes", "device" => device.label().to_owned())
             .set(budget as f64);
-        Ok(Self { device, checks, cost })
+        Ok(Self { device, libraries: format!("{} and {}", nvrtc.about, cufft.about), checks, cost })
     }
 }

@@ -1,8 +1,9 @@
-//! The structs of `kernels/`, field for field. Their meaning is told there. Every field has eight
-//! bytes, so the two compilers cannot pad them differently.
+//! The structs of `kernels/`, field for field. Their meaning is told there. No struct has
+//! room between its fields, so the two compilers cannot pad them differently.
 
 use bytemuck::{Pod, Zeroable};
 use lossfold_numerics::kernel::LANES;
+use lossfold_numerics::kernel::batch::cumulants::ORDER;
 
 /// The size of every block.
 pub const THREADS: usize = 256;
@@ -73,6 +74,27 @@ structs! {
         spacing: f64, random: usize, reach: f64, inverse_deviations: [f64; LANES]
     }
     MultiState { blocks: Address, atoms: usize, values: Address, slack: Address, sizes: Address }
+    SpectralVariable {
+        first_loading: usize, loadings: usize, first_atom: usize, atoms: usize, better: usize, copies: usize,
+        moments: usize, knots: usize, place: usize, first_table: usize, first_knot: f64, slope: f64,
+        first_term: usize, terms: usize, orders: usize, growth: f64, share: f64
+    }
+    Weighted { index: u32, weight: f32 }
+    SeriesTerm { parent: u8, atom: u8, order: u8, unused: u8, factor: f32 }
+    FixedAtom { loss: f64, size: f64, turns: f64 }
+    SpectralGrid {
+        link: usize, small: usize, large: usize, small_runs: usize, runs: usize, cells: usize, first_cell: i64,
+        length: usize, step: f64, damping: f64, variables: Address, loadings: Address, thresholds: Address,
+        moments: Address, sizes: Address, atoms: Address, terms: Address, starts: Address, shares: Address,
+        dampings: Address
+    }
+    SpectralNode { polynomial: [f64; ORDER], log: f64, floor: f64, mean: f64, zero: f64, terms: f64, factors: f64 }
+    Spectral {
+        grid: SpectralGrid, nodes: usize, parts: usize, is_whole: usize, origin: f64, floor_share: f64,
+        common: Address, allowances: Address, chances: Address, places: Address, runs: Address, terms: Address,
+        orders: Address, expanded: Address, masses: Address, histograms: Address, factors: Address,
+        summaries: Address, logarithms: Address, tables: Address, values: Address, lives: Address
+    }
 }
 
 kernels! {
@@ -106,4 +128,9 @@ kernels! {
     multi_state_slopes(MultiStateSlopes {
         plain: TransformSlopes, multi_state: MultiState, nodes: Address, terms: Address, weighing: usize
     })
+    spectral_chances(SpectralChances { job: Spectral })
+    spectral_series(SpectralSeries { job: Spectral })
+    spectral_histogram(SpectralHistogram { job: Spectral })
+    spectral_summaries(SpectralSummaries { job: Spectral })
+    spectral_products(SpectralProducts { job: Spectral })
 }

@@ -17,10 +17,11 @@ mod kernels;
 mod layout;
 mod schedule;
 mod simulate;
+mod spectral;
 mod trial;
 
-pub use check::{AGREEMENT, disagreement};
-pub use cost::CostModel;
+pub use check::{AGREEMENT, Check, SPECTRAL_AGREEMENT, disagreement};
+pub use cost::{CostModel, Costs};
 pub use device::Device;
 pub use driver::compile::{Target, compile};
 pub use fleet::{Candidate, Fleet, Member};

@@ -1,9 +1,10 @@
 //! Gives each job to a device or to the CPU, and to the CPU again if the device fails.
 
+use crate::cost::{CostModel, Costs};
 use crate::device::Device;
 use crate::driver;
 use crate::fleet::Fleet;
-use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels, Simulator};
+use lossfold_credit::backend::{Arrays, Backend, Estimate, Kernels, Simulator, SpectralDevice};
 use lossfold_credit::book::Book;
 use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
@@ -41,8 +42,8 @@ pub struct Scheduler {
 struct Assignment<'a>(&'a Scheduler, OnceLock<&'a Device>);
 
 impl Backend for Assignment<'_> {
-    fn is_demanded(&self) -> bool {
-        self.0.choice == Choice::Cuda
+    fn spectral(&self, pass: Estimate) -> Result<Option<&dyn SpectralDevice>, Failure> {
+        Ok(self.0.choose(&|| pass, |costs| costs.spectral)?.map(|device| *self.1.get_or_init(|| device) as _))
     }
 
     fn simulator(
@@ -50,7 +51,7 @@ impl Backend for Assignment<'_> {
         variables: &Variables,
         estimate: &dyn Fn() -> Estimate,
     ) -> Result<Option<Box<dyn Simulator>>, Failure> {
-        match self.0.choose(estimate)? {
+        match self.0.choose(estimate, |costs| costs.quadrature)? {
             Some(device) => self.1.get_or_init(|| device).simulator(variables, estimate),
             None => Ok(None),
         }
@@ -61,7 +62,7 @@ impl Backend for Assignment<'_> {
         book: &Arrays,
         estimate: &dyn Fn() -> Estimate,
     ) -> Result<Option<Box<dyn Kernels>>, Failure> {
-        match self.0.choose(estimate)? {
+        match self.0.choose(estimate, |costs| costs.quadrature)? {
             Some(device) => self.1.get_or_init(|| device).accept(book, estimate),
             None => Ok(None),
         }
@@ -102,18 +103,22 @@ impl Scheduler {
         })
     }
 
-    fn choose(&self, estimate: &dyn Fn() -> Estimate) -> Result<Option<&Device>, Failure> {
+    fn choose(
+        &self,
+        estimate: &dyn Fn() -> Estimate,
+        model: fn(Costs) -> CostModel,
+    ) -> Result<Option<&Device>, Failure> {
         let none_left = || Failure { cause: Cause::Lost, description: "no device works any more".to_owned() };
         Ok(match (self.choice, self.fleet.get()) {
             (Choice::Cpu, _) => None,
             (Choice::Cuda, _) => Some(self.fleet().least_busy().ok_or_else(none_left)?),
             (Choice::Auto, Some(fleet)) => {
-                fleet.least_busy().and_then(|_| fleet.faster(estimate(), self.cores))
+                fleet.least_busy().and_then(|_| fleet.faster(estimate(), self.cores, model))
             }
             (Choice::Auto, None) => {
                 let job = driver::is_installed().then(estimate);
                 let job = job.filter(|job| job.nanoseconds > WORTH_STARTING * self.cores as f64);
-                job.and_then(|job| self.fleet().faster(job, self.cores))
+                job.and_then(|job| self.fleet().faster(job, self.cores, model))
             }
         })
     }

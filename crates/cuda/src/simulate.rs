@@ -39,9 +39,7 @@ impl Simulation {
         let mut arrays = Vec::new();
         let variables = tenancy.0.run(|lane| {
             let mut place = |bytes: &[u8]| -> Result<Address, Fault> {
-                let mut buffer = lane.stream.allocate_under(budget, bytes.len())?;
-                lane.stream.write(&mut buffer, 0, bytes)?;
-                Ok(arrays.push_mut(buffer).address())
+                Ok(arrays.push_mut(lane.stream.upload_under(budget, bytes)?).address())
             };
             let layout = layout::Variables {
                 count: counts.len(),

@@ -2,6 +2,7 @@
 
 use crate::cells::{Cells, CellsView};
 use crate::kernel::vector;
+use lossfold_run::checkpoint;
 pub use num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock};
@@ -19,6 +20,7 @@ pub struct Fft {
 impl Fft {
     /// Sets `spectrum[k]` = Σⱼ `values[j]`·e^(−2πi·jk/n) for k up to n/2, and spoils `values`.
     pub fn forward(&mut self, values: &mut [f64], spectrum: &mut Vec<Complex64>) {
+        checkpoint();
         let n = values.len();
         let plan = FORWARD[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_forward(n));
         spectrum.resize(n / 2 + 1, Complex64::ZERO);
@@ -28,6 +30,7 @@ impl Fft {
 
     /// n times the inverse of [`Self::forward`]. Spoils `spectrum`.
     pub fn inverse(&mut self, spectrum: &mut [Complex64], values: &mut Vec<f64>) {
+        checkpoint();
         let n = 2 * (spectrum.len() - 1);
         let plan = INVERSE[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_inverse(n));
         (spectrum[0].im, spectrum[n / 2].im) = (0.0, 0.0);

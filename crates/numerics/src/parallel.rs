@@ -1,8 +1,10 @@
 //! Parallel loops on the current rayon pool.
 //!
 //! Rayon compiles its whole scheduler again for each closure that it is given. These loops hand it trait objects,
-//! so it is compiled once. Their results are in order, and do not depend on the number of threads.
+//! so it is compiled once. Their results are in order, and do not depend on the number of threads. Each item is a
+//! checkpoint.
 
+use lossfold_run::checkpoint;
 use rayon::prelude::*;
 use std::sync::Mutex;
 
@@ -18,6 +20,7 @@ pub fn join<A: Send, B: Send>(a: impl FnOnce() -> A + Send, b: impl FnOnce() -> 
 
 #[inline(never)]
 fn both(a: &mut (dyn FnMut() + Send), b: &mut (dyn FnMut() + Send)) {
+    checkpoint();
     rayon::join(a, b);
 }
 
@@ -37,7 +40,10 @@ pub fn try_map<T: Send, E: Send>(
     let work = |run: usize| {
         let indices = count * run / runs..count * (run + 1) / runs;
         let mut items = Vec::with_capacity(indices.len());
-        let outcome = indices.into_iter().try_for_each(|index| make(index).map(|item| items.push(item)));
+        let outcome = indices
+            .into_iter()
+            .inspect(|_| checkpoint())
+            .try_for_each(|index| make(index).map(|item| items.push(item)));
         *made[run].lock().expect("nothing panics under this lock") = outcome.map(|()| items);
     };
     if runs == 1 {

@@ -2,8 +2,10 @@
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
+mod checkpoint;
 mod error;
 mod watch;
 
+pub use checkpoint::{checkpoint, supervised, unless_cancelled};
 pub use error::{Cause, Error, Failure, LISTED_VIOLATIONS, Quoted, Shown, Violation, Violations};
 pub use watch::{Clock, Monitor, Pieces, Stop, Unwatched, Watch};

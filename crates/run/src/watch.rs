@@ -18,7 +18,8 @@ pub trait Monitor: Sync {
         Duration::ZERO
     }
 
-    /// Asked before each stage with about the memory that its grids take. A refusal ends the work.
+    /// Asked before a stage with about the memory that it will take, so that a refusal comes before the work and ends it.
+    /// What is really allocated is counted whether or not it was asked for.
     fn grants(&self, _bytes: u64) -> bool {
         true
     }

@@ -1,10 +1,11 @@
 //! A tower layer that authenticates a call, bounds its caller's open calls, and reads its deadline.
-//! It does that before any of the request is read.
+//! It does that before any of the request is read, and then has the bodies counted.
 
 use crate::identity::Identities;
+use crate::{Config, bodies, shape};
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
-use lossfold_service::{Call, Caller, status};
+use lossfold_service::{Account, Call, Caller, Service, status};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
@@ -20,16 +21,24 @@ const HEALTH_CHECK: &str = "/grpc.health.v1.Health/";
 #[derive(Clone)]
 pub struct AdmitLayer {
     identities: Identities,
+    service: Arc<Service>,
     most: usize,
+    message_bytes: usize,
     open: Arc<Mutex<HashMap<Caller, Arc<Semaphore>>>>,
 }
 
 impl AdmitLayer {
-    pub fn new(identities: Identities, most: usize) -> Self {
-        Self { identities, most, open: Arc::default() }
+    pub fn new(identities: Identities, service: Arc<Service>, config: &Config) -> Self {
+        Self {
+            identities,
+            service,
+            most: config.calls_per_caller,
+            message_bytes: config.message_bytes,
+            open: Arc::default(),
+        }
     }
 
-    fn admit<B>(&self, request: &mut Request<B>) -> Result<OwnedSemaphorePermit, Status> {
+    fn admit<B>(&self, request: &mut Request<B>) -> Result<(OwnedSemaphorePermit, Account), Status> {
         let caller = self.identities.caller(request)?;
         tracing::Span::current().record("caller", &*caller.0);
         let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
@@ -43,8 +52,9 @@ impl AdmitLayer {
         })?;
         let deadline =
             timeout(request.headers()).and_then(|timeout| tokio::time::Instant::now().checked_add(timeout));
-        request.extensions_mut().insert(Call { caller, deadline });
-        Ok(place)
+        let account = self.service.account();
+        request.extensions_mut().insert(Call { caller, deadline, account: account.clone() });
+        Ok((place, account))
     }
 }
 
@@ -62,22 +72,6 @@ fn timeout(headers: &HeaderMap) -> Option<Duration> {
         _ => return None,
     };
     unit.checked_mul(count.parse().ok()?)
-}
-
-/// Reads the start of a refused request, and forgets it. A message that comes after its stream was reset counts
-/// against the connection for good, and a few thousand would end it with all its other calls.
-async fn discard(mut body: Body) {
-    const PATIENCE: Duration = Duration::from_secs(5);
-    const MOST_BYTES: usize = 16 << 10;
-    let read = async {
-        let mut bytes = 0;
-        while bytes < MOST_BYTES
-            && let Some(Ok(frame)) = body.frame().await
-        {
-            bytes += frame.data_ref().map_or(0, |data| data.len());
-        }
-    };
-    let _ = tokio::time::timeout(PATIENCE, read).await;
 }
 
 impl<S> tower::Layer<S> for AdmitLayer {
@@ -107,19 +101,23 @@ where
         if request.uri().path().starts_with(HEALTH_CHECK) {
             return Box::pin(self.0.call(request));
         }
-        let place = match self.1.admit(&mut request) {
-            Ok(place) => place,
+        let (place, account) = match self.1.admit(&mut request) {
+            Ok(admitted) => admitted,
             Err(refusal) => {
-                tokio::spawn(discard(request.into_body()));
+                tokio::spawn(bodies::discard(request.into_body()));
                 return Box::pin(async { Ok(refusal.into_http()) });
             }
         };
+        if let Some(shape) = shape::of_request(request.uri().path()) {
+            request =
+                request.map(|body| bodies::of_request(body, shape, account.clone(), self.1.message_bytes));
+        }
         let response = self.0.call(request);
         Box::pin(async move {
             // The call is open until its body is dropped.
-            let keep_place = move |frame| {
+            let keep_place = move |frame: http_body::Frame<_>| {
                 let _ = &place;
-                frame
+                frame.map_data(|data| bodies::counted(data, &account))
             };
             Ok(response.await?.map(|body| Body::new(body.map_frame(keep_place))))
         })

@@ -1,5 +1,6 @@
 //! Finds out who is calling.
 
+use crate::reloaded::Reloaded;
 use crate::tokens::Tokens;
 use http::Request;
 use lossfold_service::Caller;
@@ -10,7 +11,7 @@ use x509_parser::extensions::GeneralName;
 
 #[derive(Clone)]
 pub struct Identities {
-    pub tokens: Option<Arc<Tokens>>,
+    pub tokens: Option<Arc<Reloaded<Tokens>>>,
     /// Whether the handshake has demanded and checked a client certificate.
     pub by_certificate: bool,
 }
@@ -20,7 +21,7 @@ impl Identities {
     pub fn caller<B>(&self, request: &Request<B>) -> Result<Caller, Status> {
         let caller = match &self.tokens {
             Some(tokens) => bearer(request)
-                .and_then(|token| tokens.caller(token))
+                .and_then(|token| tokens.get().caller(token))
                 .ok_or("the bearer token is missing or unknown; send one that the operator gave you"),
             None if self.by_certificate => certified(request)
                 .ok_or("the client certificate has no common name, URI or DNS name; use one that names you"),

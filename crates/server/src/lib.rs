@@ -3,17 +3,22 @@
 //! This crate is internal to lossfold: its interface may change in any release.
 
 mod admit;
+mod bodies;
 mod config;
 mod identity;
 mod linger;
 mod observe;
 mod prometheus;
 mod readiness;
+mod reloaded;
 mod rpc;
+mod shape;
+mod tls;
 mod tokens;
 
 pub use config::Config;
 
+use futures_util::FutureExt;
 use lossfold_api::v1::book_service_server::BookServiceServer;
 use lossfold_api::v1::job_service_server::JobServiceServer;
 use lossfold_api::v1::risk_service_server::RiskServiceServer;
@@ -21,9 +26,15 @@ use lossfold_api::v1::table_service_server::TableServiceServer;
 use lossfold_service::{Service, StoreError};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio_stream::StreamExt;
 use tonic::transport::server::TcpIncoming;
+
+/// A client that does not answer a ping is taken to be gone, which stops its computations.
+const KEEPALIVE: Duration = Duration::from_secs(20);
+/// The largest request for health or reflection. These are not counted against the limit on memory.
+const NAME_BYTES: usize = 4096;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -53,7 +64,7 @@ pub async fn serve(
     service: &lossfold_service::Config,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    let (server, identities) = config.check()?;
+    let config::Security { tls, identities } = config.check()?;
     let recorder = config.metrics_listen.map(|_| prometheus::record()).transpose().map_err(failed)?;
     let service = Arc::new(Service::open(service).await.map_err(|error| match error {
         StoreError::Setting(problem) => Error::Config(problem),
@@ -66,10 +77,15 @@ pub async fn serve(
     if let Some(tokens) = &identities.tokens {
         tokio::spawn(tokens.clone().keep_fresh());
     }
+    if let Some(tls) = &tls {
+        tokio::spawn(tls.clone().keep_fresh());
+    }
+    let callers = identities.tokens.as_ref().map_or_else(Vec::new, |tokens| tokens.get().callers());
 
     let (health, health_service) = tonic_health::server::health_reporter();
-    let works = *service.store_health().borrow();
-    readiness::report(&health, true, works).await;
+    let health_service = health_service.max_decoding_message_size(NAME_BYTES);
+    let first = *service.store_health().borrow();
+    readiness::report(&health, Some(first)).await;
     if let Some(address) = config.health_listen {
         let probes = tonic::transport::Server::builder().add_service(health_service.clone());
         tokio::spawn(probes.serve_with_incoming(TcpIncoming::from(bind(address, "health checks").await?)));
@@ -81,12 +97,13 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
     let (rpc, most) = (rpc::Rpc(service.clone()), config.message_bytes);
-    let router = server
+    let router = tonic::transport::Server::builder()
+        .http2_keepalive_interval(Some(KEEPALIVE))
         .layer(observe::ObserveLayer::new())
-        .layer(admit::AdmitLayer::new(identities, config.calls_per_caller))
+        .layer(admit::AdmitLayer::new(identities, service.clone(), config))
         .add_service(health_service)
-        .add_service(reflection().build_v1().map_err(failed)?)
-        .add_service(reflection().build_v1alpha().map_err(failed)?)
+        .add_service(reflection().build_v1().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
+        .add_service(reflection().build_v1alpha().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
         .add_service(RiskServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(BookServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(TableServiceServer::new(rpc.clone()).max_decoding_message_size(most))
@@ -94,15 +111,15 @@ pub async fn serve(
 
     let incoming = TcpIncoming::from(bind(config.listen, "gRPC").await?).with_nodelay(Some(true));
     let incoming = incoming.map(|socket| socket.map(linger::Lingering::from));
-    service.start();
+    service.start(callers);
     let (drain, draining) = tokio::sync::watch::channel(false);
     let told = || async { drop(draining.clone().wait_for(|&draining| draining).await) };
     let deadline = async {
         tokio::select! {
             () = stop => tracing::info!("draining"),
-            () = readiness::follow(&health, service.store_health(), works) => {}
+            () = readiness::follow(&health, service.store_health(), first) => {}
         }
-        readiness::report(&health, false, false).await;
+        readiness::report(&health, None).await;
         drain.send_replace(true);
         tokio::time::sleep(config.drain).await;
     };
@@ -111,8 +128,12 @@ pub async fn serve(
         service.drain().await;
         Ok(())
     };
+    let calls = match tls {
+        Some(tls) => router.serve_with_incoming_shutdown(tls::accept(incoming, tls), told()).left_future(),
+        None => router.serve_with_incoming_shutdown(incoming, told()).right_future(),
+    };
     tokio::select! {
-        drained = async { tokio::try_join!(router.serve_with_incoming_shutdown(incoming, told()), jobs) } => drained.map(drop).map_err(failed)?,
+        drained = async { tokio::try_join!(calls, jobs) } => drained.map(drop).map_err(failed)?,
         () = deadline => tracing::warn!("calls or jobs were still running at the end of the drain"),
     }
     Ok(())

@@ -30,7 +30,7 @@ const METRICS: &[(&str, &str)] = &[
     ("lossfold_gpu_memory_bytes", "The memory that books and batches hold on a device."),
     ("lossfold_gpu_memory_limit_bytes", "The most that they may hold."),
     ("lossfold_gpu_fallbacks_total", "Requests that ran on the CPU because a device failed."),
-    ("lossfold_reserved_memory_bytes", "The estimated memory of accepted requests and unread answers."),
+    ("lossfold_reserved_memory_bytes", "The memory that calls, jobs and unread answers hold of the limit."),
     ("lossfold_resident_memory_bytes", "The memory that the process holds."),
     ("lossfold_cache_lookups_total", "Lookups in the cache."),
     ("lossfold_cache_bytes", "The estimated size of the cache."),
@@ -41,8 +41,10 @@ const METRICS: &[(&str, &str)] = &[
     ("lossfold_shared_pieces_total", "Pieces of large jobs, by the replica that computed them."),
     ("lossfold_ended_jobs_total", "Stored jobs that have ended."),
     ("lossfold_store_bytes", "The size of the store's file."),
+    ("lossfold_store_full", "1 from a write that found no room until a write or a deletion succeeds."),
     ("lossfold_store_errors_total", "Reads and writes of the store that failed."),
     ("lossfold_tokens_stale", "1 while the token file cannot be read, and earlier tokens are in force."),
+    ("lossfold_certificates_stale", "1 while the TLS files cannot be used, and earlier ones are in force."),
     ("lossfold_ready", "1 while the health check answers SERVING."),
 ];
 

@@ -1,13 +1,15 @@
 //! Books that are kept under the hash of their content.
 
 use crate::compute::positions;
-use crate::memory::{Memory, Reservation};
+use crate::memory::{Memory, Usage};
+use crate::queue::Turn;
 use crate::store::{self, OVERHEAD_BYTES, Store, StoreError};
-use crate::stream::{self, Responses, STALL};
-use crate::{Call, Caller, blocking, paging, status};
+use crate::stream::{self, Responses};
+use crate::{Call, Caller, paging, status};
 use lossfold_api::v1::upload_book_request::Part;
 use lossfold_api::v1::{Book, ListBooksRequest, ListBooksResponse, Priority, StoredBook, UploadBookRequest};
 use lossfold_credit::limits;
+use lossfold_run::checkpoint;
 use prost::Message;
 use std::sync::Arc;
 use tokio_stream::{Stream, StreamExt};
@@ -28,10 +30,12 @@ pub fn memory_of(rows: usize, encoded_bytes: u64) -> u64 {
     4 * encoded_bytes + 200 * rows as u64
 }
 
+/// Runs on a request's own thread.
 pub async fn load(store: &dyn Store, caller: &Caller, stored: Arc<StoredBook>) -> Result<Book, Status> {
     let (count, mut book, mut fits) = (stored.row_count as usize, Book::default(), true);
     let mut chunks = store.rows(caller, stored).await?;
     while let Some(rows) = chunks.try_next().await? {
+        checkpoint();
         fits &= book.append(rows);
     }
     let damaged = || StoreError::Damaged("a book's chunks do not fit together".to_owned()).into();
@@ -57,7 +61,9 @@ impl Books {
         call: &Call,
         parts: impl Stream<Item = Result<UploadBookRequest, Status>> + Unpin,
     ) -> Result<StoredBook, Status> {
-        let (book, _reservation) = stream::within(call.deadline, self.receive(parts)).await?;
+        let (book, bytes) = stream::within(call.deadline, self.receive(parts)).await?;
+        let received = call.account.take(&self.memory, Priority::Interactive);
+        let turn = Turn::new(Usage::admit(received, memory_of(book.row_count(), bytes))?);
         let describe = move || {
             lossfold_credit::book::Book::check_alone(&positions(book.clone()))
                 .map_err(|faults| status::invalid("", &faults))?;
@@ -69,19 +75,17 @@ impl Books {
             };
             Ok((stored, book))
         };
-        let (stored, book) = blocking(describe).await?;
+        let (stored, book) = stream::within(call.deadline, turn.run_aside(describe)).await?;
         self.store.put_book(&call.caller, stored, book).await
     }
 
+    /// The book, and its encoded size.
     async fn receive(
         &self,
         mut parts: impl Stream<Item = Result<UploadBookRequest, Status>> + Unpin,
-    ) -> Result<(Book, Reservation), Status> {
+    ) -> Result<(Book, u64), Status> {
         let (mut book, mut bytes, mut stated) = (Book::default(), 0, None);
-        let mut reservation = self.memory.reserve(Priority::Interactive, 0)?;
-        while let Some(request) =
-            tokio::time::timeout(STALL, parts.try_next()).await.map_err(|_| stream::stalled())??
-        {
+        while let Some(request) = parts.try_next().await? {
             match (request.part, stated) {
                 (Some(Part::RowCount(count)), None) => stated = Some(count as usize),
                 (Some(Part::Rows(rows)), None) => {
@@ -96,7 +100,6 @@ impl Books {
                     bytes += rows.encoded_len() as u64;
                     // A book that is stored already takes nothing, so only the whole limit is sure to be too little.
                     store::check_room(self.stored_bytes, 0, bytes)?;
-                    reservation.grow_to(memory_of(count, bytes))?;
                     if !book.append(rows) {
                         let problem = format!(
                             "the chunk after row {before} has columns of unequal length, or other columns than the first; give every chunk the same columns, with one entry per row"
@@ -114,7 +117,7 @@ impl Books {
         }
         let count = book.row_count();
         match stated {
-            Some(stated) if stated == count => Ok((book, reservation)),
+            Some(stated) if stated == count => Ok((book, bytes)),
             Some(stated) => Err(status::bad_field(
                 "row_count",
                 format!("{stated} rows were stated and {count} came; send the book again"),
@@ -127,13 +130,9 @@ impl Books {
     }
 
     pub async fn download(&self, call: &Call, id: &str) -> Result<Responses<Book>, Status> {
-        let mut chunks = self.store.rows(&call.caller, self.store.book(&call.caller, id).await?).await?;
-        Ok(stream::spawn(call.deadline, |outbox| async move {
-            while let Some(rows) = chunks.try_next().await? {
-                outbox.send(rows).await?;
-            }
-            Ok(())
-        }))
+        let chunks = self.store.rows(&call.caller, self.store.book(&call.caller, id).await?).await?;
+        let account = call.account.clone();
+        Ok(stream::spawn(call.deadline, |outbox| async move { outbox.pass_on(chunks, &account).await }))
     }
 
     pub async fn delete(&self, call: &Call, id: &str) -> Result<(), Status> {

@@ -1,6 +1,6 @@
 //! Keeps what is dear to compute, within one budget of bytes.
 
-use crate::Caller;
+use crate::{Caller, memory};
 use moka::policy::EvictionPolicy;
 use std::any::Any;
 use std::marker::PhantomData;
@@ -78,7 +78,7 @@ impl Cache {
     /// Evicts what is over the budget now, and not at some later use.
     pub fn settle(&self) {
         if let Some(cache) = &self.0 {
-            cache.run_pending_tasks();
+            memory::uncounted(|| cache.run_pending_tasks());
             metrics::gauge!("lossfold_cache_bytes").set((cache.weighted_size() * UNIT) as f64);
         }
     }

@@ -13,7 +13,7 @@ pub struct Config {
     pub device: Choice,
     /// Requests of each priority that may wait for a worker.
     pub queue_length: usize,
-    /// The estimated memory of all accepted requests and unread answers.
+    /// The memory of all calls, running jobs and unread answers.
     pub memory_bytes: u64,
     pub cache_bytes: u64,
     /// With neither of these, books are kept in memory and there are no jobs.
@@ -33,12 +33,20 @@ pub struct NatsConfig {
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
-    /// How many NATS servers keep a copy.
-    pub replicas: usize,
+    /// How many NATS servers keep a copy. Without this or the next, what exists in NATS stays as it is.
+    pub replicas: Option<usize>,
+    /// For all streams together.
+    pub max_bytes: Option<u64>,
     /// Begins every subject and the name of every stream.
     pub prefix: String,
     /// How long a worker may be silent before its job goes to another.
-    pub claim_time: Duration,
+    pub claim_time: Option<Duration>,
+}
+
+impl NatsConfig {
+    pub(crate) fn claim_time(&self) -> Duration {
+        self.claim_time.unwrap_or(Duration::from_secs(30))
+    }
 }
 
 impl Config {

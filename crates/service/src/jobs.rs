@@ -9,11 +9,11 @@ use lossfold_api::v1::{
     Job, JobSpec, JobState, ListJobsRequest, ListJobsResponse, RiskEvent, Submission, WatchJobRequest,
     WatchJobResponse,
 };
+use prost::Message;
 use std::sync::Arc;
-use tokio_stream::StreamExt;
 use tonic::Status;
 
-const MOST_IN_BATCH: usize = 1000;
+pub const MOST_IN_BATCH: usize = 1000;
 
 pub struct Jobs(pub(crate) Arc<dyn Store>);
 
@@ -28,6 +28,8 @@ impl Jobs {
                 format!("the batch has {} jobs; give from 1 to {MOST_IN_BATCH} in one call", specs.len());
             return Err(status::bad_field("jobs", problem));
         }
+        // Each job is encoded twice on its way to the store, beside the request that it came in.
+        call.account.grow_to(4 * specs.iter().map(Message::encoded_len).sum::<usize>() as u64)?;
         let submission = |outcome: Result<Job, Status>| Submission {
             outcome: Some(
                 outcome.map_or_else(|refusal| Outcome::Refusal(status::to_failure(&refusal)), Outcome::Job),
@@ -58,8 +60,8 @@ impl Jobs {
         call: &Call,
         request: WatchJobRequest,
     ) -> Result<Responses<WatchJobResponse>, Status> {
-        let (WatchJobRequest { id, after_chunk }, store, caller) =
-            (request, self.0.clone(), call.caller.clone());
+        let (WatchJobRequest { id, after_chunk }, store) = (request, self.0.clone());
+        let Call { caller, account, .. } = call.clone();
         let mut job = store.job(&caller, &id).await?;
         Ok(stream::spawn(call.deadline, |outbox| async move {
             if !has_ended(&job) {
@@ -84,11 +86,7 @@ impl Jobs {
                 JobState::Cancelled => return Err(Status::cancelled("the job was cancelled")),
                 _ => return Err(job.failure.map_or_else(status::fault, status::of_failure)),
             }
-            let mut chunks = store.chunks(&caller, &job, after_chunk).await?;
-            while let Some(chunk) = chunks.try_next().await? {
-                outbox.send(chunk).await?;
-            }
-            Ok(())
+            outbox.pass_on(store.chunks(&caller, &job, after_chunk).await?, &account).await
         }))
     }
 }

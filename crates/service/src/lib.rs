@@ -19,9 +19,10 @@ mod tables;
 pub use books::Books;
 pub use compute::Compute;
 pub use config::{Config, NatsConfig};
-pub use jobs::Jobs;
-pub use store::{ANNOTATION_BYTES, StoreError};
-pub use stream::Responses;
+pub use jobs::{Jobs, MOST_IN_BATCH};
+pub use memory::Account;
+pub use store::{ANNOTATION_BYTES, Health, StoreError};
+pub use stream::{Responses, STALL, stalled};
 pub use tables::{Tables, reader};
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -34,11 +35,12 @@ use tokio::time::Instant;
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Caller(pub Arc<str>);
 
-/// Who asks, and until when.
-#[derive(Clone, Debug, Default)]
+/// Who asks, until when, and the memory that the call holds.
+#[derive(Clone, Default)]
 pub struct Call {
     pub caller: Caller,
     pub deadline: Option<Instant>,
+    pub account: Account,
 }
 
 /// The whole service, with its store.
@@ -64,9 +66,10 @@ impl Service {
         Ok(Self { compute, books, tables, jobs: Jobs(store.clone()), store })
     }
 
-    pub fn start(&self) {
+    /// `callers` are those that are known by name.
+    pub fn start(&self, callers: Vec<Caller>) {
         const UPKEEP_EVERY: Duration = Duration::from_secs(1);
-        self.store.start(self.compute.clone());
+        self.store.start(self.compute.clone(), callers);
         let compute = self.compute.clone();
         tokio::spawn(async move {
             loop {
@@ -81,8 +84,12 @@ impl Service {
         self.store.drain().await;
     }
 
-    /// Whether the store works.
-    pub fn store_health(&self) -> watch::Receiver<bool> {
+    /// For a new call.
+    pub fn account(&self) -> Account {
+        self.compute.memory().account()
+    }
+
+    pub fn store_health(&self) -> watch::Receiver<Health> {
         self.store.health()
     }
 }

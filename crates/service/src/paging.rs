@@ -1,4 +1,4 @@
-//! Pages of a list. A token is the id of the last entry that was looked at.
+//! Pages of a list. A token stands for the last entry that was looked at, and has the form of an id.
 
 use crate::status;
 use tonic::Status;

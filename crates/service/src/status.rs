@@ -21,7 +21,7 @@ pub(crate) fn invalid(prefix: &str, violations: &Violations) -> Status {
     )
 }
 
-pub(crate) fn bad_field(field: &str, description: impl std::fmt::Display) -> Status {
+pub fn bad_field(field: &str, description: impl std::fmt::Display) -> Status {
     invalid("", &Violations::one(field, description))
 }
 

@@ -1,5 +1,6 @@
 //! Carries responses to a reader at its own pace, within a deadline.
 
+use crate::memory::{Account, bytes_of};
 use crate::status;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -7,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
-use tokio_stream::Stream;
+use tokio_stream::{Stream, StreamExt};
 use tonic::Status;
 use tracing::Instrument;
 
@@ -20,8 +21,29 @@ pub type Responses<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 pub struct Outbox<T>(mpsc::Sender<T>);
 
 impl<T> Outbox<T> {
+    /// Waits until the reader has taken all that came before, so that it never keeps more than one chunk waiting.
+    async fn room(&self) -> Result<mpsc::Permit<'_, T>, Status> {
+        let places = tokio::time::timeout(STALL, self.0.reserve_many(self.0.max_capacity())).await;
+        places.ok().and_then(|places| places.ok()?.next()).ok_or_else(stalled)
+    }
+
     pub async fn send(&self, response: T) -> Result<(), Status> {
-        self.0.send_timeout(response, STALL).await.map_err(|_| stalled())
+        self.room().await.map(|room| room.send(response))
+    }
+
+    /// Sends what is read from a store, and counts the chunk that waits against the limit on memory.
+    pub async fn pass_on(&self, mut chunks: Responses<T>, account: &Account) -> Result<(), Status>
+    where
+        T: prost::Message + Clone,
+    {
+        /// For the reading of a chunk, whose size is not known before.
+        const READING_BYTES: u64 = 512 << 10;
+        account.grow_to(READING_BYTES)?;
+        while let (room, Some(chunk)) = (self.room().await?, chunks.try_next().await?) {
+            account.grow_to(bytes_of(&chunk) + 2 * chunk.encoded_len() as u64)?;
+            room.send(chunk);
+        }
+        Ok(())
     }
 
     /// For progress, which a slow reader may miss.
@@ -85,7 +107,6 @@ impl<T> Drop for Produced<T> {
 mod tests {
     use super::*;
     use std::sync::Arc;
-    use tokio_stream::StreamExt;
 
     #[tokio::test(start_paused = true)]
     async fn a_stalled_reader_is_cut_off_with_an_error_and_its_answer_freed() {

@@ -63,6 +63,19 @@ template:
           - --listen=0.0.0.0:50051
           - --health-listen=0.0.0.0:50052
           - --metrics-listen=0.0.0.0:9464
+        {{- if or $values.nats.loginSecret (eq .pool "gpu") }}
+        env:
+          {{- with $values.nats.loginSecret }}
+          - name: LOSSFOLD_NATS
+            valueFrom:
+              secretKeyRef: {name: {{ quote . }}, key: urls}
+          {{- end }}
+          {{- if eq .pool "gpu" }}
+          # lossfold keeps its compiled kernels, and the driver those of cuFFT. Nothing else can be written to.
+          - {name: XDG_CACHE_HOME, value: /lossfold/cache}
+          - {name: CUDA_CACHE_PATH, value: /lossfold/cache/cuda}
+          {{- end }}
+        {{- end }}
         ports:
           - {name: grpc, containerPort: 50051}
           - {name: health, containerPort: 50052}
@@ -103,7 +116,13 @@ template:
           {{- if not $values.nats.urls }}
           - {name: data, mountPath: /lossfold/data}
           {{- end }}
+          {{- if eq .pool "gpu" }}
+          - {name: cache, mountPath: /lossfold/cache}
+          {{- end }}
     volumes:
+      {{- if eq .pool "gpu" }}
+      - {name: cache, emptyDir: {}}
+      {{- end }}
       - name: config
         configMap:
           name: {{ include "lossfold.name" .root }}

@@ -22,7 +22,7 @@
 {{- if .autoscaling.enabled -}}
 {{- fail "autoscaling.enabled is true, but only one replica can use a volume; set nats.urls" -}}
 {{- end -}}
-{{- range $key, $secret := pick .nats "credentialsSecret" "caSecret" "certSecret" -}}
+{{- range $key, $secret := pick .nats "loginSecret" "credentialsSecret" "caSecret" "certSecret" -}}
 {{- if $secret -}}
 {{- fail (printf "nats.%s is %s, but no server is named; set nats.urls" $key $secret) -}}
 {{- end -}}
@@ -31,7 +31,7 @@
 
 {{- range $place, $url := .nats.urls -}}
 {{- if contains "@" $url -}}
-{{- fail (printf "nats.urls[%d] holds a login, which a ConfigMap would show; use nats.credentialsSecret or nats.certSecret" $place) -}}
+{{- fail (printf "nats.urls[%d] holds a login, which a ConfigMap would show; use nats.loginSecret, nats.credentialsSecret or nats.certSecret" $place) -}}
 {{- end -}}
 {{- if not (regexMatch `^(nats|tls)://([A-Za-z0-9.-]+|\[[0-9A-Fa-f:]+\])(:[1-9][0-9]{0,4})?$` $url) -}}
 {{- fail (printf "nats.urls[%d] cannot be %q; give one nats://HOST:PORT or tls://HOST:PORT in each item" $place $url) -}}

@@ -6,6 +6,10 @@ metadata:
 spec:
   replicas: {{ int .Values.replicas }}
   serviceName: {{ include "lossfold.name" . }}-headless
+  {{- $found := lookup "apps/v1" "StatefulSet" .Release.Namespace "" }}
+  {{- with include "lossfold.podManagementPolicy" (dict "root" . "found" $found) }}
+  podManagementPolicy: {{ . }}
+  {{- end }}
   {{- include "lossfold.pods" (dict "root" . "pool" "cpu") | nindent 2 }}
   volumeClaimTemplates:
     - metadata:

@@ -26,6 +26,7 @@ class CalibrationQuery(Reading, total=False):
     rescale_transitions: bool
     curves: Table | None
     pd_scale: float | None
+    time_limit: float | None
     priority: Literal["interactive", "batch"] | None
 
 
@@ -67,6 +68,7 @@ def request(reader: Reader, book: Table, losses: Any, query: Mapping[str, Any]) 
         book=read[len(of_model)].book,
         model=_query.model(query, read),
         losses=read[-1].amounts if is_path(losses) else np.asarray(losses).tolist(),
+        time_limit_seconds=query.get("time_limit"),
     )
     return CalibrateRequest(query=asked, priority=_query.priority(query))
 

@@ -177,11 +177,14 @@ class Client:
         copula: str = "gaussian",
         theta: float | None = None,
         rho: ArrayLike | None = None,
+        time_limit: float | None = None,
         timeout: float | None = None,
     ) -> CountsProbability:
         """The joint pmf and distribution function of dependent Poisson counts, at one count for each mean."""
         model = _counts.model(means, copula, theta, rho)
-        request = risks.ComputeCountsProbabilityRequest(query={"model": model, "at": _counts.whole(at, "at")})
+        request = risks.ComputeCountsProbabilityRequest(
+            query={"model": model, "at": _counts.whole(at, "at"), "time_limit_seconds": time_limit}
+        )
         return _counts.probability(self._events("ComputeCountsProbability", request, timeout))
 
     def counts_sample(
@@ -193,12 +196,18 @@ class Client:
         copula: str = "gaussian",
         theta: float | None = None,
         rho: ArrayLike | None = None,
+        time_limit: float | None = None,
         timeout: float | None = None,
     ) -> Any:
         """A frame of random rows, with the columns n1, n2 and so on."""
         [rows], [seed] = _counts.whole(rows, "rows"), _counts.whole(seed, "seed")
         request = risks.SampleCountsRequest(
-            query={"model": _counts.model(means, copula, theta, rho), "rows": rows, "seed": seed}
+            query={
+                "model": _counts.model(means, copula, theta, rho),
+                "rows": rows,
+                "seed": seed,
+                "time_limit_seconds": time_limit,
+            }
         )
         return _counts.sample(
             self._events("SampleCounts", request, timeout), self._frames or library_of(None)
@@ -212,6 +221,7 @@ class Client:
         pairwise: bool = False,
         theta: float | None = None,
         rho: ArrayLike | None = None,
+        time_limit: float | None = None,
         timeout: float | None = None,
         **reading: Unpack[Reading],
     ) -> CountsFit:
@@ -224,6 +234,7 @@ class Client:
             pairwise=pairwise,
             theta=theta,
             rho=_counts.numbers(rho),
+            time_limit_seconds=time_limit,
         )
         request = risks.FitCountsRequest(query=query)
         return _counts.fit(

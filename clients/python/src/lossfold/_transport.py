@@ -26,11 +26,15 @@ def open_channel(
 ) -> grpc.Channel:
     """It uses TLS if the address starts with https:// or any of the files is given."""
     scheme, _, target = address.rstrip("/").rpartition("://")
-    if scheme not in ("", "http", "https") or not target:
-        raise InputError(f"{address!r} is no address; give HOST:PORT or https://HOST:PORT")
+    if scheme not in ("", "http", "https", "dns") or not target:
+        raise InputError(f"{address!r} is no address; give HOST:PORT, https://HOST:PORT or dns:///HOST:PORT")
     if (cert is None) != (key is None):
         raise InputError("a client certificate needs its key; give both client_cert and client_key")
-    options = [*OPTIONS, ("grpc.enable_http_proxy", int(not direct))]
+    options: list[tuple[str, int | str]] = [*OPTIONS, ("grpc.enable_http_proxy", int(not direct))]
+    if scheme == "dns":
+        # Such a name stands for many replicas, and gRPC would otherwise keep to the first.
+        target = address
+        options.append(("grpc.lb_policy_name", "round_robin"))
     files = [None if path is None else Path(path).read_bytes() for path in (ca, key, cert)]
     if scheme != "https" and files == [None] * 3:
         return grpc.insecure_channel(target, options)

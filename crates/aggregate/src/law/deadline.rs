@@ -5,6 +5,7 @@
 //! which runs no panic hook and prints nothing.
 
 use crate::error::Fault;
+use lossfold_run::checkpoint;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::OnceLock;
 use std::time::Instant;
@@ -27,6 +28,7 @@ impl Deadline {
 
     /// Does not return if the time is up.
     pub fn check(&self) {
+        checkpoint();
         if self.0.get().is_some_and(|&until| Instant::now() >= until) {
             panic::resume_unwind(Box::new(Passed));
         }

@@ -4,6 +4,7 @@
 use super::{Ask, Count};
 use lossfold_numerics::cells::Cells;
 use lossfold_numerics::fft::Fft;
+use lossfold_run::checkpoint;
 
 /// The a and b with P(N = n) = (a + b/n)·P(N = n − 1), if the recursion on them is stable.
 pub fn panjer_class(count: &Count) -> Option<(f64, f64)> {
@@ -30,6 +31,7 @@ pub fn panjer(count: &Count, (a, b): (f64, f64), sizes: &Cells, last: i64) -> Ce
     let weighted: Vec<f64> = size.iter().enumerate().map(|(j, mass)| j as f64 * mass).collect();
     let (mut ln_factor, mut values) = (count.cumulant(size[0].ln()), vec![1.0]);
     for k in 1..=last.max(0) as usize {
+        checkpoint();
         let earlier = values.iter().rev().zip(size[1..].iter().zip(&weighted[1..]));
         let (plain, biased) = earlier.fold((0.0, 0.0), |sum, (g, (f, jf))| (sum.0 + g * f, sum.1 + g * jf));
         values.push((a * plain + b * biased / k as f64) / (1.0 - a * size[0]));
@@ -51,6 +53,7 @@ pub fn panjer(count: &Count, (a, b): (f64, f64), sizes: &Cells, last: i64) -> Ce
 pub fn eliminate(count: &Count, sizes: &Cells, last: i64) -> Cells {
     let mut fft = Fft::default();
     let mut convolve = |a: &Cells, b: &Cells| {
+        checkpoint();
         let Cells { start, mut values } = fft.convolve(a.view(), b.view()).0;
         if sizes.start >= 0 {
             values.truncate((last + 1 - start).max(1) as usize);

@@ -236,7 +236,7 @@ impl Total {
         }
     }
 
-    /// About the multiplications for one window, during which the work cannot be cancelled.
+    /// About the multiplications for one window.
     fn steps(&self) -> f64 {
         let points = self.points as f64;
         let each = |(at, (count, size)): (usize, &(Count, Law))| {

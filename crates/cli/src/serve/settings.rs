@@ -78,7 +78,7 @@ struct Limits {
     /// Calls that one caller may have open
     #[arg(long, env = "LOSSFOLD_CALLS_PER_CALLER", value_name = "N", default_value = "256", value_parser = count())]
     calls_per_caller: u32,
-    /// The estimated memory of accepted requests and unread answers
+    /// The memory of all calls, running jobs and unread answers
     #[arg(long, env = "LOSSFOLD_MEMORY_LIMIT", value_name = "SIZE", default_value = "4GiB", value_parser = room)]
     memory_limit: u64,
     /// The memory of the cache, beside that. 0B turns it off
@@ -95,7 +95,7 @@ struct Limits {
 #[derive(Args)]
 #[command(next_help_heading = "Many replicas")]
 struct Cluster {
-    /// Keep books and jobs in NATS JetStream, in place of a data directory. Several URLs go with commas
+    /// Keep books and jobs in NATS JetStream, in place of a data directory. Several URLs go with commas, and one may have USER:PASSWORD@ or TOKEN@
     #[arg(long, env = "LOSSFOLD_NATS", value_name = "URL", hide_env_values = true)]
     nats: Option<String>,
     /// A NATS .creds file
@@ -110,15 +110,18 @@ struct Cluster {
     /// Its PEM private key
     #[arg(long, env = "LOSSFOLD_NATS_KEY", value_name = "FILE")]
     nats_key: Option<PathBuf>,
-    /// How many NATS servers keep a copy of everything
-    #[arg(long, env = "LOSSFOLD_NATS_REPLICAS", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u8).range(1..=5))]
-    nats_replicas: u8,
+    /// How many NATS servers keep a copy of everything [default: as it is, or 1 for a new store]
+    #[arg(long, env = "LOSSFOLD_NATS_REPLICAS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
+    nats_replicas: Option<u8>,
+    /// What one copy of all streams may take, for an account that demands a limit [default: as it is, or none]
+    #[arg(long, env = "LOSSFOLD_NATS_MAX_BYTES", value_name = "SIZE", value_parser = stream_room)]
+    nats_max_bytes: Option<u64>,
     /// Begins the name of every subject and stream, so that installations can share NATS
     #[arg(long, env = "LOSSFOLD_NATS_PREFIX", value_name = "NAME", default_value = "lossfold", value_parser = prefix)]
     nats_prefix: String,
-    /// How long a replica may be silent before its jobs go to others
-    #[arg(long, env = "LOSSFOLD_CLAIM_TIME", value_name = "TIME", default_value = "30s", value_parser = claim_time)]
-    claim_time: Duration,
+    /// How long a replica may be silent before its jobs go to others [default: as it is, or 30s]
+    #[arg(long, env = "LOSSFOLD_CLAIM_TIME", value_name = "TIME", value_parser = claim_time)]
+    claim_time: Option<Duration>,
 }
 
 fn prefix(text: &str) -> Result<String, &'static str> {
@@ -156,6 +159,13 @@ fn size(text: &str) -> Result<u64, &'static str> {
 
 fn room(text: &str) -> Result<u64, &'static str> {
     size(text).and_then(|bytes| if bytes >= 1 << 20 { Ok(bytes) } else { Err("give at least 1MiB") })
+}
+
+fn stream_room(text: &str) -> Result<u64, &'static str> {
+    size(text)
+        .ok()
+        .filter(|bytes| (8 << 20..1 << 60).contains(bytes))
+        .ok_or("give a size of 8MiB or more, such as 100GiB")
 }
 
 fn message_room(text: &str) -> Result<u64, &'static str> {
@@ -224,6 +234,7 @@ impl Settings {
             nats_cert: cert,
             nats_key: key,
             nats_replicas,
+            nats_max_bytes: max_bytes,
             nats_prefix: prefix,
             claim_time,
         } = cluster;
@@ -236,7 +247,8 @@ impl Settings {
             ca,
             cert,
             key,
-            replicas: nats_replicas.into(),
+            replicas: nats_replicas.map(usize::from),
+            max_bytes,
             prefix,
             claim_time,
         });

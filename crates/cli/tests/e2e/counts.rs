@@ -76,3 +76,24 @@ fn bad_input_names_its_flag() {
     assert!(folder.run("counts sample --means 2,3").err.contains("independent"));
     assert!(folder.run("counts fit wild.csv --copula frank").err.contains("no Poisson count"));
 }
+
+#[test]
+fn counts_and_calibrations_take_a_time_limit() {
+    let folder = Folder::with_examples();
+    let calibrate = "calibrate examples/sovereigns.csv --losses examples/sovereigns-losses.csv";
+    for command in [
+        "counts sample --means 2,3",
+        "counts probability --means 2,3 --at 1,1",
+        "counts fit examples/incidents.csv",
+        calibrate,
+    ] {
+        let ran = folder.run(&format!("{command} --time-limit 1e-9"));
+        assert!(
+            ran.status == 1 && ran.err.contains("the time limit ended before there was an answer"),
+            "{}",
+            ran.err
+        );
+        folder.refuses(&format!("{command} --time-limit 0"), &["0 is not a time limit"]);
+        folder.out(&format!("{command} --time-limit 1000"));
+    }
+}

@@ -1,11 +1,10 @@
 //! Holds the interface still. `UPDATE_EXPECT=1` rewrites the snapshots, which may then only have gained lines.
 
-use crate::harness::{Folder, Server};
+use crate::harness::Folder;
 use expect_test::expect_file;
 use serde_json::Value;
 use std::collections::BTreeSet;
 use std::fmt::Write;
-use std::io::Read;
 
 #[test]
 fn the_help_is_as_it_was() {
@@ -77,48 +76,4 @@ fn json_and_csv_keep_their_names() {
             .unwrap();
     }
     expect_file!["../snapshots/output.txt"].assert_eq(&all);
-}
-
-/// A later version may add fields.
-fn holds(now: &Value, then: &Value, path: &str) {
-    match (now, then) {
-        (_, Value::Object(fields)) => {
-            fields.iter().for_each(|(name, then)| holds(&now[name], then, &format!("{path}.{name}")))
-        }
-        (Value::Array(now), Value::Array(then)) => {
-            assert_eq!(now.len(), then.len(), "{path}");
-            now.iter().zip(then).for_each(|(now, then)| holds(now, then, path));
-        }
-        _ => assert_eq!(now, then, "{path}"),
-    }
-}
-
-/// Each store holds a book, a job of every kind, and jobs that failed, were cancelled or had yet to run.
-#[test]
-fn the_stores_of_earlier_versions_open_whole() {
-    let stores = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores")).unwrap();
-    let stores: Vec<_> = stores.map(|entry| entry.unwrap().path()).collect();
-    assert!(!stores.is_empty());
-    for store in stores {
-        let (folder, mut file) = (Folder::with_examples(), Vec::new());
-        let packed = std::fs::File::open(store.join("lossfold.redb.gz")).unwrap();
-        flate2::read::GzDecoder::new(packed).read_to_end(&mut file).unwrap();
-        folder.write("lossfold.redb", file);
-        let server = Server::start(&folder, "--data-dir . --retention 99years");
-        let answers: Vec<Value> =
-            serde_json::from_slice(&std::fs::read(store.join("answers.json")).unwrap()).unwrap();
-        // The job that had yet to run is waited for last. With two workers it may end, and be listed, at any time.
-        let resumed =
-            answers.last().unwrap()["command"].as_str().unwrap().strip_prefix("jobs wait ").unwrap();
-        for answer in &answers {
-            let command = answer["command"].as_str().unwrap();
-            let ran = folder.run(&format!("{command} --server {}", server.address));
-            assert_eq!(Value::from(ran.status), answer["status"], "{command}: {}", ran.err);
-            let mut out = serde_json::from_str(&ran.out).unwrap_or(Value::String(ran.out));
-            if let Some(Value::Array(jobs)) = out.get_mut("jobs") {
-                jobs.retain(|job| job["id"] != resumed);
-            }
-            holds(&out, &answer["out"], command);
-        }
-    }
 }

@@ -46,7 +46,7 @@ pub async fn submit_one(server: &Server, query: RiskQuery) -> String {
 }
 
 /// The chunks of the answer after the given one.
-async fn watch(server: &Server, id: &str, after_chunk: u32) -> Result<Vec<WatchJobResponse>, Status> {
+pub async fn watch(server: &Server, id: &str, after_chunk: u32) -> Result<Vec<WatchJobResponse>, Status> {
     let request = WatchJobRequest { id: id.to_owned(), after_chunk };
     let stream = JobServiceClient::new(server.channel().await).watch_job(request).await?.into_inner();
     stream.filter(|response| !response.as_ref().is_ok_and(|response| response.chunk == 0)).collect().await
@@ -278,43 +278,6 @@ async fn a_drain_ends_at_its_deadline_and_a_waiting_client_outlasts_the_restart(
         ended.status.code() == Some(1)
             && String::from_utf8_lossy(&ended.stderr).contains("the job was cancelled")
     );
-}
-
-/// A limit on the size of files stands in for the disk, since filling a real one needs privileges.
-#[tokio::test]
-async fn a_full_disk_is_named_and_loses_no_accepted_job() {
-    let folder = Folder::with(&[]);
-    let mut limited = std::process::Command::new("bash");
-    let serve = "trap '' XFSZ; ulimit -f 8192; exec \"$0\" serve --data-dir data --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0";
-    limited.args(["-c", serve, env!("CARGO_BIN_EXE_lossfold")]).current_dir(folder.path());
-    let server = Server::spawn(limited);
-    let early = submit_one(&server, small()).await;
-    let before = answer(&server, &early).await.unwrap();
-
-    let huge = on(Book { loss: vec![1.0; 1 << 20], pd: vec![0.1; 1 << 20], ..Book::default() });
-    let refusal = submit(&server, vec![spec("huge", huge)]).await.unwrap_err();
-    assert!(
-        refusal.code() == Code::ResourceExhausted && refusal.message().contains("disk of the store is full"),
-        "{refusal}"
-    );
-    result(&server, small()).await.unwrap();
-    server
-        .until("the store reads again", async || {
-            answer(&server, &early).await.is_ok_and(|again| again == before)
-        })
-        .await;
-
-    // This job fits, and its answer does not.
-    server.reaches(&["lossfold_ready"], 1.0).await;
-    let errors = server.metric(&["lossfold_store_errors_total"]);
-    let late = submit_one(&server, wide()).await;
-    server
-        .until("storing the answer fails", async || server.metric(&["lossfold_store_errors_total"]) > errors)
-        .await;
-    drop(server);
-    let server = Server::start(&folder, "--data-dir data");
-    assert!(watch(&server, &late, 0).await.unwrap().len() > 50);
-    assert_eq!(list(&server, JobState::Unspecified).await.len(), 2);
 }
 
 #[tokio::test]

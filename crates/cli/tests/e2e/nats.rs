@@ -13,6 +13,11 @@ pub struct Nats {
 impl Nats {
     /// `settings` are further lines of each node's configuration.
     pub fn start(count: usize, settings: &str) -> Self {
+        Self::with_store(count, "", settings)
+    }
+
+    /// `store` has further settings of JetStream.
+    pub fn with_store(count: usize, store: &str, settings: &str) -> Self {
         let sockets: Vec<_> = (0..2 * count).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
         let ports: Vec<u16> = sockets.iter().map(|socket| socket.local_addr().unwrap().port()).collect();
         drop(sockets);
@@ -25,8 +30,9 @@ impl Nats {
                 routes.join(", ")
             );
             let cluster = if count > 1 { cluster.as_str() } else { "" };
-            let own =
-                format!("server_name: n{node}\nlisten: 127.0.0.1:{port}\njetstream {{ store_dir: n{node} }}");
+            let own = format!(
+                "server_name: n{node}\nlisten: 127.0.0.1:{port}\njetstream {{ store_dir: n{node}\n{store} }}"
+            );
             folder.write(&format!("{node}.conf"), format!("{own}\n{cluster}\n{settings}\n"));
         }
         let mut nats = Self { folder, ports: ports.to_vec(), nodes: (0..count).map(|_| None).collect() };
@@ -51,6 +57,22 @@ impl Nats {
             let _ = process.kill();
             let _ = process.wait();
         }
+    }
+
+    pub fn store(&self, node: usize) -> std::path::PathBuf {
+        self.folder.path().join(format!("n{node}"))
+    }
+
+    /// Kills a node, and leaves it an empty store.
+    pub fn wipe(&mut self, node: usize) {
+        self.kill(node);
+        std::fs::remove_dir_all(self.store(node))
+            .and_then(|()| std::fs::create_dir(self.store(node)))
+            .unwrap();
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.ports[0])
     }
 
     /// For `lossfold serve`.

@@ -159,3 +159,23 @@ fn certificates_name_the_caller_and_wrong_ones_are_refused() {
         &["client-ca"],
     );
 }
+
+#[tokio::test]
+async fn certificates_change_without_a_restart() {
+    let folder = Folder::with(&[]);
+    certify(&folder, "old", &["server", "desk"]);
+    let server = Server::start(&folder, "--tls-cert server.pem --tls-key server.key --client-ca old.pem");
+    let works = |authority: &str| {
+        let files = format!("--server-ca {authority}.pem --client-cert desk.pem --client-key desk.key");
+        folder.run(&format!("books list --server {} {files}", server.address)).status == 0
+    };
+    folder.write("server.key", "half written");
+    server.reaches(&["lossfold_certificates_stale"], 1.0).await;
+    assert!(works("old"));
+    folder.write("former.pem", folder.read("old.pem"));
+    certify(&folder, "new", &["server", "desk"]);
+    folder.write("old.pem", folder.read("new.pem"));
+    server.until("the new ones are used", async || works("new")).await;
+    assert!(!works("former"));
+    server.reaches(&["lossfold_certificates_stale"], 0.0).await;
+}

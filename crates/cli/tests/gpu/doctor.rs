@@ -29,3 +29,36 @@ fn a_driver_without_a_device_is_a_fault() {
     let (status, text) = Machine::new(&[("DEVICES", "")]).run("doctor");
     assert!(status == 1 && text.contains("the driver finds no device"), "{text}");
 }
+
+#[test]
+fn libraries_are_chosen_by_their_versions_and_not_by_their_names() {
+    for (driver, used) in [("12090", "NVRTC 12.9 and cuFFT 11.4"), ("13000", "NVRTC 13.0 and cuFFT 12.0")] {
+        let (status, text) = Machine::new(&[("TOOLKIT", "13"), ("VERSION", driver)]).run("doctor");
+        assert!(status == 0 && text.contains(used) && text.contains("spectral passed"), "{text}");
+        assert_eq!(
+            text.contains("NVRTC 13.0 in libnvrtc.so is newer than the driver"),
+            driver == "12090",
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn compiled_kernels_are_kept_and_a_damaged_copy_is_replaced() {
+    // The device fails its first check, which saves the time of the others.
+    let machine = Machine::new(&[("WRONG", "0:products")]);
+    let start = || {
+        machine.command("doctor").env("XDG_CACHE_HOME", machine.folder.path()).output().unwrap();
+        let path = std::fs::read_dir(machine.folder.path().join("lossfold"))
+            .unwrap()
+            .next()
+            .unwrap()
+            .unwrap()
+            .path();
+        (std::fs::read(&path).unwrap(), path.metadata().unwrap().modified().unwrap(), path)
+    };
+    let first = start();
+    assert!(start() == first);
+    std::fs::write(&first.2, &first.0[..first.0.len() - 1]).unwrap();
+    assert!(start().0.len() == first.0.len() && machine.count("load") == 3);
+}

@@ -116,3 +116,24 @@ fn a_simulation_runs_on_a_device_and_again_on_the_cpu_if_that_fails() {
         assert_fell_back(&machine.ask(&server, arguments), &cpu);
     }
 }
+
+#[tokio::test]
+async fn a_kernel_that_never_ends_costs_its_device_and_no_job() {
+    // The second device has no memory pools, so there a free would wait for the kernel too.
+    let machine = Machine::new(&[("DEVICES", "80,70")]);
+    machine.sample("book.csv", "--names 100 --factor-count 5");
+    let (server, arguments) = (machine.serve("--device cuda"), "book.csv --tolerance 0.05");
+    let (found, cpu) = (machine.ask(&server, arguments), machine.on_cpu(arguments));
+    assert_eq!((&found["method"], &found["audit"]["device"]), (&"spectral".into(), &"cuda:0".into()));
+    for (kind, nth) in [("garbage", 1), ("garbage", 3), ("fft", 1), ("hang", 2), ("hang", 7)] {
+        machine.inject(kind, nth);
+        let found = machine.ask(&server, arguments);
+        assert_fell_back(&found, &cpu);
+        assert_eq!(found["warnings"].to_string().contains("has not ended"), kind == "hang");
+    }
+    assert_eq!(
+        (server.metric(&["lossfold_gpu_up"]), server.metric(&["gpu_fallbacks_total", "lost"])),
+        (0.0, 2.0)
+    );
+    assert_eq!(machine.count("fault"), 5);
+}

@@ -14,7 +14,7 @@ static TOOLS: LazyLock<String> = LazyLock::new(|| {
 
 pub struct Machine {
     pub folder: Folder,
-    /// The stand-in's variables, without `STAND_IN_`.
+    /// The stand-in's variables, without `STAND_IN_`. A `TOOLKIT` of 13 puts that version's libraries first on the path.
     settings: Vec<(&'static str, &'static str)>,
 }
 
@@ -30,7 +30,11 @@ impl Machine {
 
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.folder.command(arguments);
-        command.env("LD_LIBRARY_PATH", &*TOOLS).env("STAND_IN_FOLDER", self.folder.path());
+        let newer = self.settings.contains(&("TOOLKIT", "13")).then(|| format!("{}/newer:", *TOOLS));
+        command
+            .env("LD_LIBRARY_PATH", newer.unwrap_or_default() + &*TOOLS)
+            .env("STAND_IN_FOLDER", self.folder.path());
+        command.env("XDG_CACHE_HOME", format!("{}/cache", *TOOLS)).env("LOSSFOLD_GPU_TIMEOUT_SECONDS", "1");
         command.envs(self.settings.iter().map(|(name, value)| (format!("STAND_IN_{name}"), value)));
         command
     }

@@ -30,7 +30,9 @@ async fn an_urgent_job_passes_a_batch_job_on_the_device_and_hanging_up_stops_tha
     machine.forget_log();
     let endless = format!("risk long.csv --tolerance 1e-6 --priority batch --server {}", server.address);
     let mut long = machine.folder.command(&endless).stderr(Stdio::null()).spawn().unwrap();
-    server.until("the batch job is on the device", async || machine.count("kernel 0 products") > 0).await;
+    server
+        .until("the batch job is on the device", async || machine.count("kernel 0 spectral_products") > 0)
+        .await;
 
     let arguments = "short.csv --tolerance 1e-2 --contributions";
     assert_agree(&machine.ask(&server, arguments), &machine.on_cpu(arguments));

@@ -14,7 +14,7 @@ use crate::solver::compute_with;
 use crate::solver::quadrature::pass::{Portfolio, moments};
 use crate::solver::quadrature::planner::Nodes;
 use lossfold_numerics::{bracket, maximise};
-use lossfold_run::{Clock, Error, Monitor, Shown, Violations, Watch};
+use lossfold_run::{Clock, Error, Monitor, Shown, Violations, Watch, unless_cancelled};
 use std::cell::{Cell, RefCell};
 
 /// No estimate lies above this.
@@ -60,6 +60,8 @@ struct History<'a> {
     failure: RefCell<Option<Error>>,
     converged: Cell<bool>,
     cut_short: Cell<bool>,
+    /// The greatest log-likelihood so far, and its rho.
+    likeliest: Cell<Option<(f64, f64)>>,
 }
 
 fn check(positions: &Positions, model: &Model, losses: &[f64]) -> Result<(), Violations> {
@@ -104,7 +106,7 @@ fn check(positions: &Positions, model: &Model, losses: &[f64]) -> Result<(), Vio
     Book::check_alone(positions)
 }
 
-/// Runs on the current rayon pool.
+/// Runs on the current rayon pool. If it is cancelled in the search for the likeliest rho, it returns what it has.
 pub fn calibrate(
     mut positions: Positions,
     model: &Model,
@@ -132,6 +134,7 @@ pub fn calibrate(
         failure,
         converged,
         cut_short,
+        likeliest: Cell::default(),
     };
     warnings.extend(task.book(0.2)?.warnings);
     if losses.iter().all(|&loss| loss == losses[0]) {
@@ -143,9 +146,18 @@ pub fn calibrate(
     }
 
     let moments = task.by_moments()?;
-    let likelihood = task.by_likelihood(moments)?;
-    let [expected_loss, spread, _] = task.moments(likelihood.rho)?;
-    for (name, estimate) in [("moments", moments), ("maximum likelihood", likelihood)] {
+    let by_moments = task.moments(moments.rho)?;
+    let search = || task.by_likelihood(moments).and_then(|found| Ok((found, task.moments(found.rho)?)));
+    let found = match unless_cancelled(search) {
+        None | Some(Err(Error::Cancelled)) => None,
+        Some(found) => Some(found?),
+    };
+    let so_far =
+        Estimate { rho: task.likeliest.get().map_or(moments.rho, |best| best.1), standard_error: None };
+    let (likelihood, [expected_loss, spread, _]) = found.unwrap_or((so_far, by_moments));
+    for (name, estimate) in
+        [("moments", moments)].into_iter().chain(found.map(|_| ("maximum likelihood", likelihood)))
+    {
         warnings.extend(estimate.standard_error.is_none().then(|| match estimate.rho {
             0.0 => format!("By {name}, the losses vary no more than with no correlation. So rho is 0, with no standard error."),
             MOST => format!("By {name}, the losses vary more than any correlation explains. So rho is {MOST}, with no standard error. Check the PDs and the unit of money."),
@@ -159,6 +171,8 @@ pub fn calibrate(
     warnings.extend(
         (!converged).then(|| "Some laws missed their tolerance, so the likelihood is rough.".to_owned()),
     );
+    warnings.extend(found.is_none().then(|| "The time limit ended the search for the likeliest rho. What stands for it is only the best that was tried, or else the estimate by moments, and has no standard error.".to_owned()));
+    let (converged, cut_short) = (converged && found.is_some(), cut_short || found.is_none());
     Ok(Calibration { moments, likelihood, mean, deviation, expected_loss, converged, cut_short, warnings })
 }
 
@@ -283,7 +297,11 @@ impl History<'_> {
     /// The standard error follows from the curvature of the log-likelihood.
     fn by_likelihood(&self, moments: Estimate) -> Result<Estimate, Error> {
         let height = |rho: f64| {
-            self.or_zero(|| Ok(self.chances(rho)?.iter().map(|chance| chance.max(UNREACHED).ln()).sum()))
+            self.or_zero(|| {
+                let height = self.chances(rho)?.iter().map(|chance| chance.max(UNREACHED).ln()).sum();
+                self.likeliest.update(|best| best.filter(|best| best.0 >= height).or(Some((height, rho))));
+                Ok(height)
+            })
         };
         // In the root of rho, the peak is about as wide wherever it lies.
         let (start, width) = (self.start(moments.rho)?.sqrt(), 0.25 / (self.losses.len() as f64).sqrt());
@@ -302,9 +320,8 @@ impl History<'_> {
         // A step of a good part of the standard error keeps the laws' own errors out of the difference.
         let error_at = |step: f64| {
             let middle = rho.clamp(step, MOST - step);
-            let mixing_transform =
-                2.0 * height(middle) - height(middle - step) - height((middle + step).min(MOST));
-            (mixing_transform > 1e-6).then(|| step / mixing_transform.sqrt())
+            let curvature = 2.0 * height(middle) - height(middle - step) - height((middle + step).min(MOST));
+            (curvature > 1e-6).then(|| step / curvature.sqrt())
         };
         let rough = error_at((0.5 * peak.place * width).min(0.1));
         let standard_error = rough.and_then(|rough| error_at((0.25 * rough).min(0.1)));

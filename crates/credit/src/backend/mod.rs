@@ -4,11 +4,13 @@
 //! the CPU's own methods, or gives [`Kernels`] that do all the work that grows with the names, for
 //! many nodes at once. Both follow the same plan and truncate at the same places.
 
+mod spectral;
 mod work;
 
 pub use crate::book::Pick;
 pub use crate::model::dependence::Course;
 pub use crate::model::multi_state::{DrawTable, MultiStateArrays, MultiStateBlock};
+pub use spectral::*;
 pub use work::*;
 
 use lossfold_numerics::fft::Complex64;
@@ -26,9 +28,9 @@ pub trait Backend: Sync {
         estimate: &dyn Fn() -> Estimate,
     ) -> Result<Option<Box<dyn Kernels>>, Failure>;
 
-    /// Whether it should have the job even where a solver that runs only on the CPU would be quicker.
-    fn is_demanded(&self) -> bool {
-        true
+    /// Asked for each pass of the spectral solver, whose cost in all is not known before. It gives one job one device.
+    fn spectral(&self, _pass: Estimate) -> Result<Option<&dyn SpectralDevice>, Failure> {
+        Ok(None)
     }
 
     /// The same as [`Self::accept`] for a simulation.
@@ -50,10 +52,6 @@ pub trait Simulator: Sync {
 pub struct Cpu;
 
 impl Backend for Cpu {
-    fn is_demanded(&self) -> bool {
-        false
-    }
-
     fn accept(&self, _: &Arrays, _: &dyn Fn() -> Estimate) -> Result<Option<Box<dyn Kernels>>, Failure> {
         Ok(None)
     }

@@ -6,7 +6,7 @@ use super::input::{Model, Positions};
 use super::rows::{Heading, Rows};
 use super::transitions::Transitions;
 use crate::limits;
-use lossfold_run::{Quoted, Violations};
+use lossfold_run::{Quoted, Violations, checkpoint};
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]
@@ -219,6 +219,7 @@ fn of_bonds(
         "give the years from the day of the book, and take out what has matured",
     );
     let of_row = |row: usize| {
+        checkpoint();
         let (coupon, maturity) =
             (positions.coupon[row], positions.maturity[row].clamp(0.0, limits::MATURITY));
         let value = move |state: usize| match state == transitions.default_state() {

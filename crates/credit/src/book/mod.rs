@@ -170,7 +170,7 @@ impl Book {
 
     /// The obligors in whole units, which every computation on this book shares.
     pub(crate) fn names(&self) -> &Names {
-        self.names.get_or_init(|| Names::new(self))
+        kept(&self.names, || Names::new(self))
     }
 
     pub fn position_count(&self) -> usize {
@@ -230,6 +230,14 @@ impl Book {
     pub(crate) fn lead(&self, position: usize) -> usize {
         self.leads.get(position).map_or(position, |&lead| lead as usize)
     }
+}
+
+/// A book is shared among requests, and `make` may be held at a checkpoint. So none waits for another to make the value.
+fn kept<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+    cell.get().unwrap_or_else(|| {
+        let made = make();
+        cell.get_or_init(|| made)
+    })
 }
 
 /// The columns that positions can be grouped by.

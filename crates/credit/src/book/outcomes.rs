@@ -5,6 +5,7 @@
 //! one for each of their terms.
 
 use super::Book;
+use lossfold_run::checkpoint;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
@@ -43,6 +44,7 @@ impl Book {
 
     /// Of the obligor with these rows. It has at least one threshold.
     pub(crate) fn outcome_law(&self, rows: &[u32]) -> OutcomeLaw {
+        checkpoint();
         let (lead, pd) = (rows[0] as usize, self.pds[rows[0] as usize]);
         let Some(migration) = &self.migration else {
             let mut terms: Vec<f64> =

@@ -16,7 +16,7 @@ impl Book {
     /// A book with the same law of the loss and no more in its factors than is needed. Its factors are not the user's,
     /// and it has no ids or labels.
     pub(crate) fn with_own_factors_folded(&self) -> &Self {
-        self.folded.get_or_init(|| self.fold().map(Box::new)).as_deref().unwrap_or(self)
+        super::kept(&self.folded, || self.fold().map(Box::new)).as_deref().unwrap_or(self)
     }
 
     fn fold(&self) -> Option<Self> {

@@ -1,6 +1,6 @@
 //! Collects faults in a book's rows, each with its row, id and column.
 
-use lossfold_run::{Quoted, Shown, Violations};
+use lossfold_run::{Quoted, Shown, Violations, checkpoint};
 use std::fmt::{self, Display};
 
 pub(super) struct Rows<'a> {
@@ -53,6 +53,7 @@ impl<'a> Rows<'a> {
         range: (f64, f64),
         remedy: &str,
     ) {
+        checkpoint();
         let (column, holds) = (column.into(), |value: f64| (range.0 <= value) & (value <= range.1));
         // With no branch, this goes at the speed of memory.
         if values.iter().fold(true, |all, &value| all & holds(value)) {

@@ -267,7 +267,7 @@ impl Change {
 
 impl Book {
     fn index(&self) -> &Index {
-        self.index.get_or_init(|| Index::new(self))
+        super::kept(&self.index, || Index::new(self))
     }
 
     pub(super) fn label(&self, name: &str) -> Option<&LabelColumn> {

@@ -132,6 +132,16 @@ impl Cubature {
     }
 }
 
+pub fn check_time_limit(seconds: f64, faults: &mut Violations) {
+    if !(seconds > 0.0 && seconds <= limits::TIME_LIMIT_SECONDS) {
+        let (given, most) = (Shown(seconds), limits::TIME_LIMIT_SECONDS);
+        faults.add(
+            "time_limit_seconds",
+            format!("{given} is not a time limit; give seconds above 0 and up to {most}"),
+        );
+    }
+}
+
 impl Query {
     pub(crate) fn confidences(&self) -> &[f64] {
         if self.confidences.is_empty() { &[0.99, 0.999] } else { &self.confidences }
@@ -221,13 +231,7 @@ impl Query {
                 format!("{} is not a number from {least:e} to {most}; 1e-4 is usual", Shown(tolerance)),
             );
         }
-        if !(self.time_limit() > 0.0 && self.time_limit() <= limits::TIME_LIMIT_SECONDS) {
-            let (given, most) = (Shown(self.time_limit()), limits::TIME_LIMIT_SECONDS);
-            faults.add(
-                "time_limit_seconds",
-                format!("{given} is not a time limit; give seconds above 0 and up to {most}"),
-            );
-        }
+        check_time_limit(self.time_limit(), &mut faults);
         if self.cdf_at.len() > limits::CDF_POINTS {
             faults.add(
                 "cdf_at",

@@ -71,8 +71,7 @@ impl<'a> Automatic<'a> {
             break_even: None,
             simulation,
         };
-        // Only the quadrature runs on a device.
-        if problem.query.every_name || backend.is_demanded() || spectral::obstacle(problem).is_some() {
+        if problem.query.every_name || spectral::obstacle(problem).is_some() {
             return Ok(automatic);
         }
         let book = problem.book;
@@ -86,7 +85,7 @@ impl<'a> Automatic<'a> {
             problem.book.factor_names().len() + usize::from(problem.book.copula.mixing() == Mixing::Scale);
         let (few, mut spectral) = (Trapezoid::MAX_DIMENSIONS, None);
         if factors > few {
-            spectral = Some(Spectral::new(problem, watch)?);
+            spectral = Some(Spectral::new(problem, watch, backend)?);
         }
         let has_few = spectral.as_ref().is_none_or(|spectral| {
             spectral.as_ref().is_ok_and(|spectral| spectral.independent_factors() <= few)
@@ -94,7 +93,7 @@ impl<'a> Automatic<'a> {
         let cost = if has_few { automatic.quadrature()?.cost()? } else { None };
         if !cost.as_ref().is_some_and(|cost| automatic.is_quick(cost)) {
             automatic.break_even = cost.filter(|cost| !cost.is_smooth).map(|cost| in_all(&cost));
-            automatic.spectral = spectral.map_or_else(|| Spectral::new(problem, watch), Ok)?.ok();
+            automatic.spectral = spectral.map_or_else(|| Spectral::new(problem, watch, backend), Ok)?.ok();
         }
         Ok(automatic)
     }

@@ -27,7 +27,9 @@ pub fn select<'a>(
     Ok(match problem.query.method {
         MethodChoice::Auto => Box::new(Automatic::new(problem, purpose == Purpose::Reprice, watch, backend)?),
         MethodChoice::Exact | MethodChoice::Forced(_) => Box::new(Quadrature::new(problem, watch, backend)?),
-        MethodChoice::Spectral => Box::new(Spectral::new(problem, watch)?.map_err(spectral::refusal)?),
+        MethodChoice::Spectral => {
+            Box::new(Spectral::new(problem, watch, backend)?.map_err(spectral::refusal)?)
+        }
         MethodChoice::Alternative(Alternative::Simulation(sampling)) => {
             Box::new(MonteCarlo::new(problem, sampling, watch, backend)?)
         }

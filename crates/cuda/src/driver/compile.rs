@@ -1,7 +1,8 @@
-//! Compiles the kernels with NVRTC.
+//! Compiles the kernels with NVRTC, and keeps the result for the next start.
 
-use cudarc::nvrtc::{result, sys};
+use super::toolkit::{Nvrtc, Toolkit};
 use std::ffi::{CStr, CString};
+use std::path::PathBuf;
 
 macro_rules! joined {
     ($($file:literal),*) => {
@@ -18,8 +19,10 @@ const SOURCE: &str = joined!(
     "attribution.cu",
     "atoms.cu",
     "multi_state.cu",
-    "simulate.cu"
+    "simulate.cu",
+    "spectral.cu"
 );
+const OPTIONS: [&CStr; 2] = [c"--std=c++17", c"--fmad=false"];
 
 /// What to compile for. The number is a compute capability, such as 80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,60 +33,65 @@ pub enum Target {
     Ptx(i32),
 }
 
-impl Target {
-    /// The best that this NVRTC can make for a device.
-    pub(crate) fn for_device(capability: i32) -> Result<Self, String> {
-        let mut count = 0;
-        // SAFETY: the pointer is to a live integer.
-        unsafe { sys::nvrtcGetNumSupportedArchs(&raw mut count) }.result().map_err(refused)?;
-        let mut known = vec![0; count as usize];
-        // SAFETY: the vector has the length that NVRTC has just asked for.
-        unsafe { sys::nvrtcGetSupportedArchs(known.as_mut_ptr()) }.result().map_err(refused)?;
-        match known.into_iter().filter(|&known| known <= capability).max() {
-            Some(known) if known == capability => Ok(Self::Cubin(known)),
-            Some(known) => Ok(Self::Ptx(known)),
-            None => Err("the device is too old for this NVRTC".to_owned()),
-        }
-    }
-}
-
-fn refused(error: result::NvrtcError) -> String {
-    format!("NVRTC reports {:?}", error.0)
-}
-
-struct Program(sys::nvrtcProgram);
-
-impl Drop for Program {
-    fn drop(&mut self) {
-        // SAFETY: the program is live, and nothing else destroys it.
-        let _ = unsafe { result::destroy_program(self.0) };
-    }
-}
-
-/// An image that the driver can load. PTX ends with a zero byte. NVRTC must be on the library path.
+/// An image that the driver can load. PTX ends with a zero byte.
 pub fn compile(target: Target) -> Result<Vec<u8>, String> {
-    let source = CString::new(SOURCE).expect("the kernels are text");
-    let program = Program(result::create_program(&source, Some(c"lossfold")).map_err(refused)?);
-    let architecture = match target {
-        Target::Cubin(capability) => format!("--gpu-architecture=sm_{capability}"),
-        Target::Ptx(capability) => format!("--gpu-architecture=compute_{capability}"),
+    let (Target::Cubin(capability) | Target::Ptx(capability)) = target;
+    compile_with(Toolkit::get()?.for_device(capability)?.nvrtc, target)
+}
+
+fn compile_with(nvrtc: &Nvrtc, target: Target) -> Result<Vec<u8>, String> {
+    let (architecture, size, content) = match target {
+        Target::Cubin(capability) => (format!("sm_{capability}"), nvrtc.cubin_size, nvrtc.cubin),
+        Target::Ptx(capability) => (format!("compute_{capability}"), nvrtc.ptx_size, nvrtc.ptx),
     };
-    // SAFETY: the program is live until this function returns, and each buffer has the size that
-    // NVRTC has just asked for. A log ends with a zero byte.
+    let [source, architecture] = [SOURCE, &format!("--gpu-architecture={architecture}")]
+        .map(|text| CString::new(text).expect("it is text"));
+    let (options, mut program) =
+        ([&*architecture, OPTIONS[0], OPTIONS[1]].map(CStr::as_ptr), std::ptr::null_mut());
+    let refused = |code| if code == 0 { Ok(()) } else { Err(format!("NVRTC reports error {code}")) };
+    // SAFETY: the texts outlive the calls, the program lives until it is destroyed at the end, and the buffer has the size
+    // that NVRTC has just asked for.
     unsafe {
-        if let Err(error) =
-            result::compile_program(program.0, &[&*architecture, "--std=c++17", "--fmad=false"])
-        {
-            let log = result::get_program_log(program.0).map_err(refused)?;
-            return Err(format!("{}: {}", refused(error), CStr::from_ptr(log.as_ptr()).to_string_lossy()));
+        let none = std::ptr::null();
+        refused((nvrtc.create)(&raw mut program, source.as_ptr(), c"lossfold".as_ptr(), 0, none, none))?;
+        let compiled = refused((nvrtc.compile)(program, options.len() as i32, options.as_ptr()));
+        let ((size, content), mut len) =
+            (if compiled.is_ok() { (size, content) } else { (nvrtc.log_size, nvrtc.log) }, 0);
+        let read = refused(size(program, &raw mut len)).and_then(|()| {
+            let mut bytes = vec![0; len];
+            refused(content(program, bytes.as_mut_ptr())).map(|()| bytes)
+        });
+        (nvrtc.destroy)(&raw mut program);
+        match compiled {
+            Ok(()) => read,
+            Err(error) => Err(format!("{error}: {}", String::from_utf8_lossy(&read?).trim_end_matches('\0'))),
         }
-        if let Target::Ptx(_) = target {
-            return Ok(bytemuck::cast_slice(&result::get_ptx(program.0).map_err(refused)?).to_vec());
-        }
-        let mut size = 0;
-        sys::nvrtcGetCUBINSize(program.0, &raw mut size).result().map_err(refused)?;
-        let mut image = vec![0u8; size];
-        sys::nvrtcGetCUBIN(program.0, image.as_mut_ptr().cast()).result().map_err(refused)?;
-        Ok(image)
     }
+}
+
+/// Where a user's programs keep what they can make again.
+fn cache() -> Option<PathBuf> {
+    let folder =
+        |variable: &str| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")))?.join("lossfold"))
+}
+
+/// A file of the cache is an image behind its hash. One that is damaged, or cannot be written, only costs the time.
+pub(crate) fn compile_once(nvrtc: &Nvrtc, target: Target) -> Result<Vec<u8>, String> {
+    let key = blake3::hash(format!("{} {target:?} {OPTIONS:?} {SOURCE}", nvrtc.about).as_bytes());
+    let Some(folder) = cache() else { return compile_with(nvrtc, target) };
+    let path = folder.join(format!("kernels-{}", &key.to_hex()[..32]));
+    let kept = std::fs::read(&path).unwrap_or_default();
+    if let Some((_, image)) = kept.split_first_chunk().filter(|(hash, image)| blake3::hash(image) == **hash) {
+        return Ok(image.to_vec());
+    }
+    let (image, fresh) = (compile_with(nvrtc, target)?, path.with_extension(std::process::id().to_string()));
+    let written = std::fs::create_dir_all(&folder)
+        .and_then(|()| std::fs::write(&fresh, [blake3::hash(&image).as_bytes(), &image[..]].concat()))
+        .and_then(|()| std::fs::rename(&fresh, &path));
+    if let Err(error) = written {
+        let _ = std::fs::remove_file(&fresh);
+        tracing::warn!(%error, folder = %folder.display(), "cannot keep the compiled kernels");
+    }
+    Ok(image)
 }

@@ -1,6 +1,8 @@
 //! A device's context, with the kernels loaded.
 
 use super::Fault;
+use super::toolkit::Cufft;
+use super::watchdog::Watchdog;
 use crate::layout::KERNELS;
 use cudarc::driver::sys::CUmemPool_attribute;
 use cudarc::driver::{CudaContext, CudaFunction, DriverError, result};
@@ -12,6 +14,9 @@ pub struct Context {
     pub(super) inner: Arc<CudaContext>,
     /// The device's label in metrics, such as `cuda:0`.
     pub label: Arc<str>,
+    pub(super) watchdog: Arc<Watchdog>,
+    /// It is set when the kernels are loaded.
+    pub(super) cufft: Option<&'static Cufft>,
     /// In the order of [`KERNELS`], each with the count of its launches.
     functions: Vec<(CudaFunction, AtomicU64)>,
 }
@@ -36,10 +41,20 @@ impl Context {
         let ((major, minor), (free_bytes, total_bytes)) =
             (inner.compute_capability()?, inner.mem_get_info()?);
         let facts = Facts { model: inner.name()?, capability: 10 * major + minor, free_bytes, total_bytes };
-        Ok((Self { inner, label: format!("cuda:{ordinal}").into(), functions: Vec::new() }, facts))
+        Ok((
+            Self {
+                inner,
+                label: format!("cuda:{ordinal}").into(),
+                watchdog: Arc::new(Watchdog::new()?),
+                cufft: None,
+                functions: Vec::new(),
+            },
+            facts,
+        ))
     }
 
-    pub fn load(&mut self, image: &[u8]) -> Result<(), Fault> {
+    pub fn load(&mut self, image: &[u8], cufft: &'static Cufft) -> Result<(), Fault> {
+        self.cufft = Some(cufft);
         let module = self.inner.load_module(Ptx::from_binary(image.to_vec()))?;
         let load = |name: &&str| Ok((module.load_function(name)?, AtomicU64::new(0)));
         self.functions = KERNELS.iter().map(load).collect::<Result<_, DriverError>>()?;
@@ -59,6 +74,10 @@ impl Context {
             }
         }
         Ok(())
+    }
+
+    pub fn has_hung(&self) -> bool {
+        self.watchdog.has_hung()
     }
 
     /// Counts a launch.

@@ -1,13 +1,10 @@
 //! Batched real transforms by cuFFT.
-//!
-//! This uses cudarc's plain calls. Its `CudaFft` panics when it is dropped on a lost device, and takes
-//! its work area outside any budget.
 
 use super::Fault;
 use super::memory::Buffer;
 use super::stream::Stream;
-use cudarc::cufft::result;
-use cudarc::cufft::sys::{cufftHandle, cufftType};
+use super::toolkit::Cufft;
+use lossfold_run::Cause;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
@@ -16,33 +13,47 @@ use std::collections::hash_map::Entry;
 const PLAN_CELLS: usize = 1 << 15;
 
 struct Plan {
-    handle: cufftHandle,
+    cufft: &'static Cufft,
+    handle: i32,
     work_bytes: usize,
 }
 
-/// By length, which is a power of two, and direction.
+/// By length and direction.
 #[derive(Default)]
 pub(super) struct Plans(HashMap<(usize, bool), Plan>);
 
+fn checked(code: i32) -> Result<(), Fault> {
+    const ALLOCATION_FAILED: i32 = 2;
+    let cause = if code == ALLOCATION_FAILED { Cause::Allocation } else { Cause::Launch };
+    if code == 0 { Ok(()) } else { Err(Fault::failed(cause, format!("cuFFT reports error {code}"))) }
+}
+
 impl Plan {
-    fn new(stream: cudarc::driver::sys::CUstream, len: usize, forward: bool) -> Result<Self, Fault> {
-        let kind = if forward { cufftType::CUFFT_D2Z } else { cufftType::CUFFT_Z2D };
+    fn new(
+        cufft: &'static Cufft,
+        stream: cudarc::driver::sys::CUstream,
+        len: usize,
+        forward: bool,
+    ) -> Result<Self, Fault> {
+        /// From real values in double precision, and back.
+        const KINDS: (i32, i32) = (0x6a, 0x6c);
         let (size, rows) = (i32::try_from(len).map_err(|_| Fault::NoRoom)?, Stream::fft_rows(len) as i32);
-        let mut plan = Self { handle: result::create()?, work_bytes: 0 };
-        // SAFETY: the handle is fresh, and the stream outlives its plans.
+        let (kind, mut handle) = (if forward { KINDS.0 } else { KINDS.1 }, 0);
+        // SAFETY: the pointers are to live integers, the handle is fresh, and the stream outlives its plans.
         unsafe {
-            result::set_auto_allocation(plan.handle, false)?;
-            plan.work_bytes = result::make_plan_1d(plan.handle, size, kind, rows)?;
-            result::set_stream(plan.handle, stream.cast())?;
+            checked((cufft.create)(&raw mut handle))?;
+            let mut plan = Self { cufft, handle, work_bytes: 0 };
+            checked((cufft.set_auto_allocation)(handle, 0))?;
+            checked((cufft.make_plan)(handle, size, kind, rows, &raw mut plan.work_bytes))?;
+            checked((cufft.set_stream)(handle, stream.cast())).map(|()| plan)
         }
-        Ok(plan)
     }
 }
 
 impl Drop for Plan {
     fn drop(&mut self) {
         // SAFETY: the handle is live, and nothing else destroys it.
-        let _ = unsafe { result::destroy(self.handle) };
+        unsafe { (self.cufft.destroy)(self.handle) };
     }
 }
 
@@ -64,20 +75,21 @@ impl Stream {
         let (each, half) = (Self::fft_rows(len), len / 2 + 1);
         assert!(rows.is_multiple_of(each) && rows * len <= cells.len() && rows * half <= terms.len());
         self.inner.context().bind_to_thread()?;
-        let &mut Plan { handle, work_bytes } = match self.plans.0.entry((len, forward)) {
+        let cufft = self.context.cufft.expect("the kernels have been loaded");
+        let &mut Plan { handle, work_bytes, .. } = match self.plans.0.entry((len, forward)) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(slot) => slot.insert(Plan::new(self.inner.cu_stream(), len, forward)?),
+            Entry::Vacant(slot) => slot.insert(Plan::new(cufft, self.inner.cu_stream(), len, forward)?),
         };
         let work = self.allocate::<u8>(work_bytes)?;
         // SAFETY: the plan is live, and the assertion shows that each call stays inside the buffers.
         // They and the work area are freed in this stream's order, and so after the transforms.
         unsafe {
-            result::set_work_area(handle, work.address() as _)?;
+            checked((cufft.set_work_area)(handle, work.address() as _))?;
             for row in (0..rows).step_by(each) {
                 let (cells, terms) = (cells.at(row * len) as _, terms.at(row * half) as _);
                 match forward {
-                    true => result::exec_d2z(handle, cells, terms)?,
-                    false => result::exec_z2d(handle, terms, cells)?,
+                    true => checked((cufft.forward)(handle, cells, terms))?,
+                    false => checked((cufft.backward)(handle, terms, cells))?,
                 }
             }
         }

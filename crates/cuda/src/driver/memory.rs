@@ -1,6 +1,7 @@
 //! Device memory under byte budgets.
 
 use super::Fault;
+use super::watchdog::Watchdog;
 use crate::layout::Address;
 use cudarc::driver::{CudaSlice, CudaStream, DevicePtr};
 use std::marker::PhantomData;
@@ -68,7 +69,9 @@ impl Drop for Reservation {
 
 /// An array on the device. It is freed in its stream's order, so work that is queued may still use it.
 pub struct Buffer<T> {
-    pub(super) bytes: CudaSlice<u8>,
+    /// `None` only as it is dropped.
+    bytes: Option<CudaSlice<u8>>,
+    watchdog: Arc<Watchdog>,
     address: Address,
     len: usize,
     _reservation: Reservation,
@@ -76,7 +79,12 @@ pub struct Buffer<T> {
 }
 
 impl<T> Buffer<T> {
-    pub(super) fn new(stream: &Arc<CudaStream>, budget: &Arc<Budget>, len: usize) -> Result<Self, Fault> {
+    pub(super) fn new(
+        stream: &Arc<CudaStream>,
+        watchdog: &Arc<Watchdog>,
+        budget: &Arc<Budget>,
+        len: usize,
+    ) -> Result<Self, Fault> {
         // The driver refuses to allocate nothing.
         let size = len.max(1).checked_mul(size_of::<T>()).ok_or(Fault::NoRoom)?;
         budget.take(size)?;
@@ -84,7 +92,22 @@ impl<T> Buffer<T> {
         // SAFETY: the bytes are unset. The host reads them only as plain numbers, through a copy.
         let bytes = unsafe { stream.alloc::<u8>(size) }?;
         let address = bytes.device_ptr(stream).0;
-        Ok(Self { bytes, address, len, _reservation, kind: PhantomData })
+        Ok(Self {
+            bytes: Some(bytes),
+            watchdog: watchdog.clone(),
+            address,
+            len,
+            _reservation,
+            kind: PhantomData,
+        })
+    }
+
+    pub(super) fn bytes(&self) -> &CudaSlice<u8> {
+        self.bytes.as_ref().expect("it has not been dropped")
+    }
+
+    pub(super) fn bytes_mut(&mut self) -> &mut CudaSlice<u8> {
+        self.bytes.as_mut().expect("it has not been dropped")
     }
 
     pub fn len(&self) -> usize {
@@ -104,7 +127,14 @@ impl<T> Buffer<T> {
 impl<T> Drop for Buffer<T> {
     /// cudarc frees in whatever context the thread has, and a book's arrays can be dropped on any thread.
     fn drop(&mut self) {
-        let context = self.bytes.context();
+        let context = self.bytes().context();
         context.record_err(context.bind_to_thread());
+        // Without pools, cudarc waits for the stream before it frees.
+        if !context.has_async_alloc() {
+            let _ = self.watchdog.wait(self.bytes().stream());
+        }
+        if self.watchdog.has_hung() {
+            std::mem::forget(self.bytes.take());
+        }
     }
 }

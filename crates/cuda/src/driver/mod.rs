@@ -7,12 +7,13 @@ pub mod context;
 mod fft;
 pub mod memory;
 pub mod stream;
+pub mod toolkit;
+mod watchdog;
 
-use cudarc::cufft::result::CufftError;
-use cudarc::cufft::sys::cufftResult;
 use cudarc::driver::DriverError;
 use cudarc::driver::sys::{self, CUresult};
 use lossfold_run::{Cause, Failure, Stop};
+use std::sync::OnceLock;
 
 /// The oldest driver that runs what NVRTC 12 makes, as 1000·major + 10·minor.
 const OLDEST_DRIVER: i32 = 12_000;
@@ -51,24 +52,22 @@ impl From<DriverError> for Fault {
     }
 }
 
-impl From<CufftError> for Fault {
-    fn from(CufftError(code): CufftError) -> Self {
-        let cause = if code == cufftResult::CUFFT_ALLOC_FAILED { Cause::Allocation } else { Cause::Launch };
-        Self::failed(cause, format!("cuFFT reports {code:?}"))
-    }
-}
-
 /// A quick look for the driver. cudarc tries 34 names, which would slow a short command.
 pub fn is_installed() -> bool {
     // SAFETY: loading the driver runs only its own initialisers. It stays loaded, since cudarc may use it next.
-    ["libcuda.so.1", "libcuda.so"]
-        .into_iter()
-        .any(|name| unsafe { libloading::Library::new(name) }.map(std::mem::forget).is_ok())
+    let loads = |name| unsafe { libloading::Library::new(name) }.map(std::mem::forget).is_ok();
+    static IS_INSTALLED: OnceLock<bool> = OnceLock::new();
+    *IS_INSTALLED.get_or_init(|| ["libcuda.so.1", "libcuda.so"].into_iter().any(loads))
 }
 
-/// The version of CUDA that the driver serves, such as `12.9`. cudarc panics on a library that is
-/// missing, so this and [`device_count`] come before any other call.
-pub fn version() -> Result<String, String> {
+/// Such as `12.9`.
+pub fn shown(version: i32) -> String {
+    format!("{}.{}", version / 1000, version % 1000 / 10)
+}
+
+/// The version of CUDA that the driver serves. cudarc panics on a library that is missing, so this comes before any
+/// other call.
+pub fn version() -> Result<i32, String> {
     if !is_installed() {
         return Err("the NVIDIA driver (libcuda) is not installed".to_owned());
     }
@@ -77,10 +76,9 @@ pub fn version() -> Result<String, String> {
     unsafe { sys::cuDriverGetVersion(&raw mut version) }
         .result()
         .map_err(|error| Fault::from(error).to_string())?;
-    let shown = format!("{}.{}", version / 1000, version % 1000 / 10);
     match version >= OLDEST_DRIVER {
-        true => Ok(shown),
-        false => Err(format!("the driver serves CUDA {shown}, and 12.0 or later is needed")),
+        true => Ok(version),
+        false => Err(format!("the driver serves CUDA {}, and 12.0 or later is needed", shown(version))),
     }
 }
 
@@ -92,11 +90,5 @@ pub fn device_count() -> Result<usize, String> {
         }
         count => count.map_err(|error| Fault::from(error).to_string()),
     }?;
-    // SAFETY: loading these libraries runs only their own initialisers.
-    let present = unsafe { [cudarc::nvrtc::sys::is_culib_present(), cudarc::cufft::sys::is_culib_present()] };
-    match ["NVRTC (libnvrtc.so.12)", "cuFFT (libcufft.so.11)"].iter().zip(present).find(|library| !library.1)
-    {
-        Some((library, _)) => Err(format!("{library} of CUDA 12 is not on the library path")),
-        None => Ok(count as usize),
-    }
+    toolkit::Toolkit::get()?.check().map(|()| count as usize)
 }

@@ -6,7 +6,7 @@ use super::fft::Plans;
 use super::memory::{Budget, Buffer};
 use crate::layout::{Launch, THREADS};
 use bytemuck::Pod;
-use cudarc::driver::{CudaStream, DeviceRepr, LaunchConfig, PinnedHostSlice, PushKernelArg, result};
+use cudarc::driver::{CudaStream, DeviceRepr, LaunchConfig, PinnedHostSlice, PushKernelArg};
 use std::sync::Arc;
 
 /// Large enough that a copy runs at the speed of the bus.
@@ -19,7 +19,7 @@ pub struct Stream {
     /// The bytes of the stage that queued copies have yet to read.
     staged: usize,
     pub(super) inner: Arc<CudaStream>,
-    context: Arc<Context>,
+    pub(super) context: Arc<Context>,
     budget: Arc<Budget>,
 }
 
@@ -48,17 +48,21 @@ impl Stream {
     }
 
     pub fn allocate_under<T>(&self, budget: &Arc<Budget>, len: usize) -> Result<Buffer<T>, Fault> {
-        Buffer::new(&self.inner, budget, len)
+        Buffer::new(&self.inner, &self.context.watchdog, budget, len)
     }
 
     pub fn zeros(&self, len: usize) -> Result<Buffer<f64>, Fault> {
         let mut buffer = self.allocate(len)?;
-        self.inner.memset_zeros(&mut buffer.bytes)?;
+        self.inner.memset_zeros(buffer.bytes_mut())?;
         Ok(buffer)
     }
 
     pub fn upload<T: Pod>(&mut self, values: &[T]) -> Result<Buffer<T>, Fault> {
-        let mut buffer = self.allocate(values.len())?;
+        self.upload_under(&self.budget.clone(), values)
+    }
+
+    pub fn upload_under<T: Pod>(&mut self, budget: &Arc<Budget>, values: &[T]) -> Result<Buffer<T>, Fault> {
+        let mut buffer = self.allocate_under(budget, values.len())?;
         self.write(&mut buffer, 0, values)?;
         Ok(buffer)
     }
@@ -72,7 +76,7 @@ impl Stream {
             let stage = &mut self.stage.as_mut_slice()?[self.staged..][..piece.len()];
             stage.copy_from_slice(piece);
             self.staged += piece.len().next_multiple_of(64);
-            self.inner.memcpy_htod(&*stage, &mut buffer.bytes.slice_mut(at..at + piece.len()))?;
+            self.inner.memcpy_htod(&*stage, &mut buffer.bytes_mut().slice_mut(at..at + piece.len()))?;
             at += piece.len();
         }
         Ok(())
@@ -86,7 +90,7 @@ impl Stream {
             }
             let (len, first) = (piece.len(), self.staged);
             let stage = &mut self.stage.as_mut_slice()?[first..][..len];
-            self.inner.memcpy_dtoh(&buffer.bytes.slice(at..at + len), stage)?;
+            self.inner.memcpy_dtoh(&buffer.bytes().slice(at..at + len), stage)?;
             self.wait()?;
             piece.copy_from_slice(&self.stage.as_slice()?[first..][..len]);
             at += len;
@@ -113,7 +117,8 @@ impl Stream {
 
     /// Returns once all that was queued has run.
     pub fn wait(&mut self) -> Result<(), Fault> {
-        self.inner.synchronize()?;
+        self.context.inner.bind_to_thread()?;
+        self.context.watchdog.wait(&self.inner)?;
         self.staged = 0;
         Ok(())
     }
@@ -121,12 +126,7 @@ impl Stream {
     /// Whether the context still works. Unlike [`Self::wait`], it ignores errors that cudarc has kept
     /// from earlier calls.
     pub fn survives(&self) -> bool {
-        // SAFETY: the context and the stream live as long as `self`.
-        unsafe {
-            result::ctx::set_current(self.context.inner.cu_ctx())
-                .and_then(|()| result::stream::synchronize(self.inner.cu_stream()))
-                .is_ok()
-        }
+        self.context.watchdog.wait(&self.inner).is_ok()
     }
 }
 

@@ -86,7 +86,7 @@ fn teams(buckets: &[Range<usize>], per_thread: usize) -> (usize, pds::Segments) 
 }
 
 /// Covers `0..count` in order. A batch that finds no room must have changed nothing, and is halved.
-fn in_batches(
+pub fn in_batches(
     lane: &mut Lane,
     count: usize,
     watch: Watch,
@@ -120,7 +120,7 @@ pub fn results<T: Pod>(stream: &mut Stream, buffer: &Buffer<T>) -> Result<Vec<T>
     }
 }
 
-fn nonsense() -> Fault {
+pub fn nonsense() -> Fault {
     Fault::failed(Cause::Launch, "a kernel gave a value that cannot be right".to_owned())
 }
 

@@ -6,6 +6,7 @@ mod models;
 mod resources;
 mod schedule;
 mod simulation;
+mod spectral;
 mod streams;
 
 use lossfold_cuda::{Device, Fleet};
@@ -25,7 +26,7 @@ static TOOLS: LazyLock<PathBuf> = LazyLock::new(|| {
 #[allow(unsafe_code)]
 static FLEET: LazyLock<Fleet> = LazyLock::new(|| {
     if std::env::var_os("LOSSFOLD_TEST_GPU").is_none() {
-        for library in ["libcuda.so", "libcufft.so", "libnvrtc-builtins.so.12.9", "libnvrtc.so.12"] {
+        for library in ["libcuda.so.1", "libcufft.so.11", "libnvrtc-builtins.so.12.9", "libnvrtc.so.12"] {
             // SAFETY: these libraries' initialisers touch only their own state.
             std::mem::forget(unsafe { libloading::Library::new(TOOLS.join(library)) }.unwrap());
         }

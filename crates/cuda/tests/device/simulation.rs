@@ -10,7 +10,7 @@ use lossfold_cuda::{AGREEMENT, disagreement};
 use lossfold_run::Unwatched;
 
 /// Three states, and a random LGD on every other name.
-fn migrating(mut book: Positions, model: &mut Model) -> Positions {
+pub fn migrating(mut book: Positions, model: &mut Model) -> Positions {
     let (len, texts) =
         (book.loss.len(), |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect());
     let column = |state: &str, share: f64| StateLossColumn {

@@ -1,7 +1,8 @@
 // The entry points of libcuda that lossfold reaches through cudarc.
 //
 // STAND_IN_DEVICES lists the devices by compute capability, as in `80,90`, and STAND_IN_BYTES sets their
-// memory. STAND_IN_WRONG names a device and a kernel that does nothing on it, as in `0:products`.
+// memory. STAND_IN_WRONG names a device and a kernel that does nothing on it, as in `0:products`. STAND_IN_VERSION
+// is the version of CUDA that the driver serves, as in `13000`.
 
 #include "stand_in.h"
 
@@ -33,6 +34,8 @@ struct Device {
   size_t bytes, used = 0;
   // As on a real device, a fault inside a kernel spoils the context for good.
   Status sticky = SUCCESS;
+  // Whether one of its kernels never ends.
+  bool hangs = false;
   std::map<char *, size_t> allocations = {};
 };
 
@@ -69,11 +72,13 @@ Stream *stream_of(void *handle) {
 
 Status drain(Stream &stream) {
   Status &sticky = stream.device->sticky;
-  for (; !stream.work.empty(); stream.work.pop_front()) {
+  for (; !stream.work.empty() && !stream.device->hangs; stream.work.pop_front()) {
     if (!sticky) sticky = stream.work.front()();
   }
-  return sticky;
+  return stream.device->hangs ? NOT_READY : sticky;
 }
+
+Status waiting(Status status) { return status == NOT_READY ? misuse(status, "a wait for a kernel that never ends") : status; }
 
 Status release(Device &device, char *address) {
   size_t bytes = device.allocations[address];
@@ -132,7 +137,9 @@ ENTRY cuInit(unsigned) {
   return initialised ? SUCCESS : NO_DEVICE;
 }
 
-ENTRY cuDriverGetVersion(int *version) { return *version = 12090, SUCCESS; }
+ENTRY cuDriverGetVersion(int *version) { return *version = stoi(setting("STAND_IN_VERSION", "12090")), SUCCESS; }
+// NVRTC looks for the driver's cache through this, and crashes on a driver that lacks the entry.
+ENTRY cuGetExportTable(const void **, const void *) { return NOT_FOUND; }
 ENTRY cuGetErrorString(int, const char **text) { return *text = "the stand-in refused", SUCCESS; }
 ENTRY cuDeviceGetCount(int *count) { NEED_DEVICE(0); return *count = devices.size(), SUCCESS; }
 ENTRY cuDeviceGet(int *device, int ordinal) { NEED_DEVICE(ordinal); return *device = ordinal, SUCCESS; }
@@ -168,18 +175,20 @@ ENTRY cuStreamCreate(Stream **stream, unsigned) {
   return streams.insert(*stream = new Stream{current, {}}), SUCCESS;
 }
 
-ENTRY cuStreamSynchronize(void *handle) {
+ENTRY cuStreamQuery(void *handle) {
   NEED_CONTEXT;
   Stream *stream = stream_of(handle);
   if (!stream || stream->device != current) return misuse(INVALID_HANDLE, "a stream that is not this context's own");
   return drain(*stream);
 }
 
+ENTRY cuStreamSynchronize(void *handle) { return waiting(cuStreamQuery(handle)); }
+
 ENTRY cuStreamDestroy_v2(void *handle) {
   LOCK;
   Stream *stream = stream_of(handle);
   if (!stream) return misuse(INVALID_HANDLE, "no such stream");
-  Status status = drain(*stream);
+  Status status = waiting(drain(*stream));
   return streams.erase(stream), delete stream, status;
 }
 
@@ -195,6 +204,7 @@ ENTRY cuMemHostAlloc(char **address, size_t bytes, unsigned) {
 
 ENTRY cuMemFreeHost(char *address) {
   LOCK;
+  if (current && current->hangs) return waiting(NOT_READY);
   if (!pinned.erase(address)) return misuse(INVALID_VALUE, "a free of memory that is not pinned");
   return free(address), SUCCESS;
 }
@@ -213,6 +223,7 @@ ENTRY cuMemAllocAsync(char **address, size_t bytes, void *) { return cuMemAlloc_
 
 ENTRY cuMemFree_v2(char *address) {
   NEED_CONTEXT;
+  if (current->hangs) return waiting(NOT_READY);
   if (!current->allocations.count(address)) return misuse(INVALID_VALUE, "a free of no allocation");
   current->used -= current->allocations[address];
   return release(*current, address);
@@ -286,6 +297,7 @@ ENTRY cuLaunchKernel(Function *function, unsigned gx, unsigned gy, unsigned gz, 
   std::vector<char> argument((char *)arguments[0], (char *)arguments[0] + kernel->argument_size);
   return defer(stream, [=] {
     if (injected("lost")) return LAUNCH_FAILED;
+    if (injected("hang")) return current->hangs = true, SUCCESS;
     if (setting("STAND_IN_WRONG", "") == ordinal + ":" + name) return SUCCESS;
     note("kernel " + ordinal + " " + name);
     bool met = run_grid(*kernel, {gx, gy, gz}, {bx, by, bz}, argument.data());

@@ -1,4 +1,4 @@
-// The entry points of libcufft that lossfold uses, on a plain radix-2 transform.
+// The entry points of libcufft that lossfold uses, on a plain transform.
 
 #include "stand_in.h"
 
@@ -31,9 +31,22 @@ Result refuse(Result result, const std::string &what) { return misuse(INVALID_VA
 
 void transform(std::vector<Complex> &values, bool inverse) {
   static auto &tables = *new std::map<size_t, std::vector<Complex>>;
-  size_t len = values.size();
+  size_t len = values.size(), odd = len / (len & -len);
   std::vector<Complex> &roots = tables[len];
-  for (size_t k = roots.size(); k < len / 2; k++) roots.emplace_back(std::polar(1.0L, -2 * M_PIl * k / len));
+  for (size_t k = roots.size(); k < (odd > 1 ? len : len / 2); k++) roots.emplace_back(std::polar(1.0L, -2 * M_PIl * k / len));
+  // An odd factor is split off first, and what is left goes by halves.
+  if (odd > 1) {
+    std::vector<Complex> part(len / odd), sums(len);
+    for (size_t first = 0; first < odd; first++) {
+      for (size_t at = 0; at < part.size(); at++) part[at] = values[first + odd * at];
+      transform(part, inverse);
+      for (size_t k = 0; k < len; k++) {
+        sums[k] += part[k & (part.size() - 1)] * (inverse ? conj(roots[first * k % len]) : roots[first * k % len]);
+      }
+    }
+    values = sums;
+    return;
+  }
   for (size_t at = 1, mirror = 0; at < len; at++) {
     size_t bit = len / 2;
     for (; mirror & bit; bit /= 2) mirror ^= bit;
@@ -90,6 +103,8 @@ Result execute(const Plan &plan, Type type, double *reals, Complex *terms) {
   if (!plans.count(handle)) return refuse(INVALID_PLAN, "no such plan"); \
   Plan &plan [[maybe_unused]] = plans[handle]
 
+ENTRY cufftGetVersion(int *version) { return *version = 11401, DONE; }
+
 ENTRY cufftCreate(int *handle) {
   static int last;
   std::lock_guard<std::mutex> lock(everything);
@@ -98,7 +113,7 @@ ENTRY cufftCreate(int *handle) {
 
 ENTRY cufftMakePlan1d(int handle, int len, int type, int batch, size_t *work_bytes) {
   NEED_PLAN;
-  if (len < 2 || (len & (len - 1)) || batch < 1) return refuse(INVALID_SIZE, "a size that the stand-in lacks");
+  if (len < 2 || len % 2 || len / (len & -len) > 5 || batch < 1) return refuse(INVALID_SIZE, "a size that the stand-in lacks");
   plan.len = len, plan.type = type, plan.batch = batch;
   return *work_bytes = plan.real_bytes(), DONE;
 }

@@ -37,6 +37,7 @@ static float __int_as_float(int x) { return __builtin_bit_cast(float, x); }
 #include "../../kernels/atoms.cu"
 #include "../../kernels/multi_state.cu"
 #include "../../kernels/simulate.cu"
+#include "../../kernels/spectral.cu"
 
 extern "C" char __start_shared_memory[], __stop_shared_memory[];
 
@@ -51,6 +52,8 @@ const Kernel *find_kernel(const std::string &name) {
       ENTRY(recursion), ENTRY(pull_back),       ENTRY(pad),       ENTRY(settle),   ENTRY(multiply_spectra),
       ENTRY(multi_state_cumulants), ENTRY(multi_state_products), ENTRY(multi_state_slopes),
       ENTRY(gather),    ENTRY(attribute),       ENTRY(simulate),
+      ENTRY(spectral_chances), ENTRY(spectral_series), ENTRY(spectral_histogram), ENTRY(spectral_summaries),
+      ENTRY(spectral_products),
   };
   for (const Kernel &kernel : all) {
     if (name == kernel.name) return &kernel;

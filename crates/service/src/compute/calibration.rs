@@ -35,7 +35,8 @@ impl Task for Calibrate {
     }
 
     fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
-        let v1::CalibrationQuery { book, model, losses } = self.0;
+        let v1::CalibrationQuery { book, model, losses, time_limit_seconds } = self.0;
+        run.limit_time(time_limit_seconds)?;
         let (positions, model) =
             (request::positions(book.unwrap_or_default()), request::model(model.unwrap_or_default()));
         let Calibration {

@@ -12,6 +12,8 @@ mod risk;
 mod run;
 mod several;
 mod task;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use drc::{positions as drc_positions, terms as drc_terms};
 pub(crate) use flight::Finished;
@@ -19,8 +21,8 @@ pub(crate) use request::positions;
 pub(crate) use task::{book_of, priority_of};
 
 use crate::cache::{Cache, Key};
-use crate::memory::Memory;
-use crate::queue::Queue;
+use crate::memory::{Account, Memory, Reservation, Usage};
+use crate::queue::{Queue, Turn};
 use crate::store::Store;
 use crate::stream::{self, Responses};
 use crate::{Call, Caller, Config, blocking, status};
@@ -103,8 +105,10 @@ impl Compute {
     pub async fn answer(self: &Arc<Self>, call: &Call, work: Work) -> Result<Responses<RiskEvent>, Status> {
         /// An answer up to this size goes out at once, and cannot keep memory for a slow reader.
         const SMALL_BYTES: usize = 16 << 10;
-        let (started, memory) =
-            (self.start(call.caller.clone(), work, Priority::Interactive, None).await?, self.memory.clone());
+        let (started, memory) = (
+            self.start(call.caller.clone(), (work, &call.account), Priority::Interactive, None).await?,
+            self.memory.clone(),
+        );
         if let Started::Cached(finished) = &started
             && finished.bytes <= SMALL_BYTES
         {
@@ -126,21 +130,26 @@ impl Compute {
     pub(crate) async fn start(
         self: &Arc<Self>,
         caller: Caller,
-        work: Work,
+        (work, account): (Work, &Account),
         default: Priority,
         pieces: Option<Arc<dyn Pieces>>,
     ) -> Result<Started, Status> {
         let priority = priority(priority_of(&work), default)?;
         let (mut task, compute) = (task::open(work, &caller, self.store.as_ref()).await?, self.clone());
-        let quick = task.is_small();
+        let (quick, received) = (task.is_small(), account.take(&self.memory, priority));
         let admit = move || {
             let key = Key::new("result", &caller, &[task.identify().as_bytes()]);
-            compute.admit(Order { caller, task, key, pieces }, priority)
+            compute.admit(Order { caller, task, key, pieces }, priority, received)
         };
         if quick { admit() } else { blocking(admit).await }
     }
 
-    fn admit(self: &Arc<Self>, order: Order, priority: Priority) -> Result<Started, Status> {
+    fn admit(
+        self: &Arc<Self>,
+        order: Order,
+        priority: Priority,
+        received: Reservation,
+    ) -> Result<Started, Status> {
         let key = order.key;
         if let Some(finished) = self.cache.peek(&key) {
             return Ok(Started::Cached(finished));
@@ -148,11 +157,11 @@ impl Compute {
         let (caller, bytes, mut outcome) =
             (order.caller.clone(), order.task.memory(self.workers as u64), "shared");
         let follower = self.flights.join_or((key.hash, priority), |pilot| {
-            let (reservation, compute, span) =
-                (self.memory.reserve(priority, bytes)?, self.clone(), tracing::Span::current());
+            let (turn, compute, span) =
+                (Turn::new(Usage::admit(received, bytes)?), self.clone(), tracing::Span::current());
             outcome = "miss";
-            let work = move |turn: &_| span.in_scope(|| run::run(&compute, order, turn, reservation, pilot));
-            self.queue.submit(caller, priority, Box::new(work))
+            let work = move |turn: &_| span.in_scope(|| run::run(&compute, order, turn, pilot));
+            self.queue.submit(caller, priority, turn, Box::new(work))
         })?;
         key.count(outcome);
         Ok(Started::Flying(follower))

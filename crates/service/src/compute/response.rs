@@ -12,7 +12,8 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 /// A chunk ends after this many bytes, far below the 4 MiB that gRPC clients accept by default.
-const CHUNK_BYTES: usize = 256 << 10;
+/// With its last row it still fits the 256 KiB that the store would round it up to.
+const CHUNK_BYTES: usize = 248 << 10;
 
 /// The result without its long lists.
 pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::RiskResult {

@@ -4,9 +4,8 @@ use super::flight::{Finished, Pilot};
 use super::task::Outcome;
 use super::{Compute, Order, response};
 use crate::cache::Cache;
-use crate::memory::Reservation;
 use crate::queue::Turn;
-use crate::{Caller, lock, status};
+use crate::{Caller, status};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{Progress, RiskEvent};
 use lossfold_credit::Observer;
@@ -29,10 +28,6 @@ pub(super) struct Run<'a> {
     pilot: &'a Pilot,
     started: Instant,
     last_progress: Mutex<Instant>,
-    /// What was reserved at admission, and the reservation with the grids on top of that.
-    admitted: u64,
-    reservation: Mutex<Reservation>,
-    refusal: Mutex<Option<Status>>,
     pieces: Option<Arc<dyn Pieces>>,
 }
 
@@ -46,8 +41,7 @@ impl Monitor for Run<'_> {
     }
 
     fn grants(&self, bytes: u64) -> bool {
-        let grown = lock(&self.reservation).grow_to(self.admitted.saturating_add(bytes));
-        grown.map_err(|refusal| *lock(&self.refusal) = Some(refusal)).is_ok()
+        self.turn.grants(bytes)
     }
 
     fn progress(&self, pass: &'static str, done: f64) {
@@ -80,11 +74,19 @@ impl Run<'_> {
         self.started.elapsed().saturating_sub(self.turn.held())
     }
 
+    /// Ends the work at its next checkpoint after so many seconds.
+    pub fn limit_time(&self, seconds: Option<f64>) -> Result<(), Status> {
+        let Some(seconds) = seconds else { return Ok(()) };
+        let mut faults = Violations::default();
+        lossfold_credit::query::check_time_limit(seconds, &mut faults);
+        faults.check().map(|()| self.turn.limit_time(Duration::from_secs_f64(seconds))).map_err(invalid)
+    }
+
     pub fn status(&self, error: Error) -> Status {
         match error {
             Error::Invalid(violations) => invalid(violations),
-            Error::Cancelled => Status::cancelled(error.to_string()),
-            Error::Memory(_) => lock(&self.refusal).take().unwrap_or_else(status::fault),
+            // The turn knows why memory was refused, and says so in place of this.
+            Error::Cancelled | Error::Memory(_) => Status::cancelled(error.to_string()),
             // The scheduler has run such a job again on the CPU, which cannot fail in this way.
             Error::Backend(_) => status::fault(),
             Error::NotANumber(_) => Status::internal(error.to_string()),
@@ -105,7 +107,7 @@ impl Run<'_> {
     }
 }
 
-pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, reservation: Reservation, pilot: Pilot) {
+pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, pilot: Pilot) {
     let Order { caller, task, key, pieces } = order;
     let run = Run {
         caller,
@@ -114,13 +116,10 @@ pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, reservation: Res
         pilot: &pilot,
         started: Instant::now(),
         last_progress: Mutex::new(Instant::now()),
-        admitted: reservation.bytes(),
-        reservation: Mutex::new(reservation),
-        refusal: Mutex::default(),
         pieces,
     };
     pilot.tell(Kind::Progress(Progress { step: "checking".to_owned(), done: 0.0 }));
-    let outcome = task.run(&run).map(|Outcome { events, converged, cut_short }| {
+    let outcome = turn.outcome(|| task.run(&run)).map(|Outcome { events, converged, cut_short }| {
         metrics::counter!("lossfold_unconverged_results_total").increment(u64::from(!converged));
         let finished =
             Arc::new(Finished::new(events.into_iter().map(|kind| RiskEvent { kind: Some(kind) }).collect()));
@@ -129,6 +128,6 @@ pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, reservation: Res
         }
         finished
     });
-    drop(run);
+    turn.usage.release();
     pilot.end(outcome);
 }

@@ -22,7 +22,7 @@ pub(super) trait Task: Send {
     /// A hash of all that affects the answer, the kind of work included. It is called once, before the rest.
     fn identify(&mut self) -> blake3::Hash;
 
-    /// About the memory that it takes beside what it asks of [`Run`] later, as a `Monitor`.
+    /// About the memory that it takes before its grids. A request that cannot fit is then refused before any work.
     fn memory(&self, workers: u64) -> u64;
 
     /// Checks the input and computes, on the request's own rayon pool.

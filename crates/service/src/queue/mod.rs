@@ -75,6 +75,7 @@ impl Queue {
         self: &Arc<Self>,
         caller: Caller,
         priority: Priority,
+        turn: Arc<Turn>,
         work: Work,
     ) -> Result<Ticket, Status> {
         let mut state = lock(&self.state);
@@ -92,10 +93,7 @@ impl Queue {
         }
         let since = Instant::now();
         let id = state.policy.add(caller, priority, since);
-        state.requests.insert(
-            id,
-            Request { since, work: Some(work), turn: Arc::default(), unstarted_threads: Vec::new() },
-        );
+        state.requests.insert(id, Request { since, work: Some(work), turn, unstarted_threads: Vec::new() });
         self.plan(&mut state);
         Ok(Ticket { queue: self.clone(), id })
     }
@@ -156,8 +154,11 @@ impl Queue {
 
     /// Brings a request to its number of threads. It fails only if the request has none.
     fn start(self: &Arc<Self>, id: u64, request: &mut Request, entry: &Entry) -> std::io::Result<()> {
-        let spawn =
-            |thread: rayon::ThreadBuilder| self.threads.run(entry.priority, Box::new(|| thread.run()));
+        let turn = request.turn.clone();
+        let spawn = |thread: rayon::ThreadBuilder| {
+            let turn = turn.clone();
+            self.threads.run(entry.priority, Box::new(|| turn.enter(|| thread.run())))
+        };
         if let Some(work) = request.work.take() {
             let keep = |thread| {
                 request.unstarted_threads.insert(0, thread);
@@ -171,6 +172,7 @@ impl Queue {
                 if catch_unwind(AssertUnwindSafe(|| work(&turn))).is_err() {
                     metrics::counter!("lossfold_panics_total").increment(1);
                 }
+                turn.usage.release();
                 queue.finish(id);
             });
         }
@@ -229,6 +231,8 @@ impl Drop for Ticket {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::memory::{Memory, Usage};
+    use lossfold_run::Monitor;
     use rayon::prelude::*;
     use std::sync::mpsc;
 
@@ -243,7 +247,8 @@ mod tests {
     ) -> Result<(Ticket, mpsc::Receiver<T>), Status> {
         let (sender, receiver) = mpsc::channel();
         let work = Box::new(move |turn: &Turn| drop(sender.send(work(turn))));
-        Ok((queue.submit(Caller::default(), priority, work)?, receiver))
+        let turn = Turn::new(Usage::admit(Memory::new(1 << 30).count(0), 0)?);
+        Ok((queue.submit(Caller::default(), priority, turn, work)?, receiver))
     }
 
     fn until_cancelled(turn: &Turn) -> Duration {

@@ -2,6 +2,7 @@
 
 use super::OVERHEAD_BYTES;
 use crate::compute::{self, Compute, Finished};
+use crate::memory::Reservation;
 use crate::{Caller, status};
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{Job, JobSpec, JobState, Priority, WatchJobResponse, watch_job_response};
@@ -90,8 +91,7 @@ pub fn has_ended(job: &Job) -> bool {
 }
 
 pub enum Ending {
-    /// With whether it came from the cache.
-    Answer(Arc<Finished>, bool),
+    Answer { finished: Arc<Finished>, cached: bool, _until_stored: Reservation },
     Failure(Status),
     Cancelled,
 }
@@ -101,19 +101,26 @@ impl Ending {
     /// while it waits for that.
     pub async fn compute<S: Future<Output = Result<JobSpec, Status>>>(
         compute: &Arc<Compute>,
-        (caller, priority): (&Caller, Priority),
+        (caller, priority, size_bytes): (&Caller, Priority, u64),
         spec: impl Fn() -> S,
         pieces: Option<Arc<dyn Pieces>>,
         tell: impl Fn(Option<Kind>),
     ) -> Self {
         loop {
             let attempt = async {
+                // Its work is read, and then unpacked beside that.
+                let account = compute.memory().account();
+                account.grow_to(4 * size_bytes)?;
                 let work = spec().await?.work.ok_or_else(status::fault)?;
-                let started = compute.start(caller.clone(), work, priority, pieces.clone()).await?;
+                let started =
+                    compute.start(caller.clone(), (work, &account), priority, pieces.clone()).await?;
                 started.finish(|news| tell(Some(news))).await
             };
             let refusal = match attempt.await {
-                Ok((finished, cached)) => return Self::Answer(finished, cached),
+                Ok((finished, cached)) => {
+                    let _until_stored = compute.memory().count(finished.bytes as u64);
+                    return Self::Answer { finished, cached, _until_stored };
+                }
                 Err(refusal) => refusal,
             };
             let Some(delay) = status::retry_delay(&refusal) else { return Self::Failure(refusal) };
@@ -122,8 +129,8 @@ impl Ending {
         }
     }
 
-    pub fn chunks(&self) -> impl Iterator<Item = WatchJobResponse> {
-        let answer = if let Self::Answer(finished, cached) = self {
+    pub fn chunks(&self) -> impl Iterator<Item = WatchJobResponse> + use<> {
+        let answer = if let Self::Answer { finished, cached, .. } = self {
             Some(finished.clone().events(*cached))
         } else {
             None
@@ -138,7 +145,7 @@ impl Ending {
     pub fn of(&self, mut job: Job) -> Job {
         (job.size_bytes, job.end_time) = (OVERHEAD_BYTES, Some(crate::now()));
         match self {
-            Self::Answer(finished, _) => {
+            Self::Answer { finished, .. } => {
                 job.set_state(JobState::Succeeded);
                 job.chunk_count = finished.count() as u32;
                 job.size_bytes += finished.encoded_bytes as u64;

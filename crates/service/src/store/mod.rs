@@ -25,16 +25,36 @@ const FORMAT_VERSION: u32 = 1;
 /// What a book or job takes beside its content. It also bounds their number.
 pub const OVERHEAD_BYTES: u64 = 4096;
 
+/// Version 0.1.0 took a token file's byte-order mark for the start of a caller's name. What it stored under such a name
+/// goes to the caller without the mark.
+const MARK: char = '\u{feff}';
+
+/// From worst to best.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Health {
+    Failed,
+    /// A write has found no room, and no book or job has been written or deleted since.
+    Full,
+    Sound,
+}
+
+/// Notes whether a write that was meant to add to the store, or a deletion, found room.
+fn note_room(health: &watch::Sender<Health>, found: bool) {
+    let (from, to) = if found { (Health::Full, Health::Sound) } else { (Health::Sound, Health::Full) };
+    if health.send_if_modified(|now| *now == from && std::mem::replace(now, to) == from) && !found {
+        tracing::error!("the store is full, and refuses writes");
+    }
+}
+
 #[tonic::async_trait]
 pub trait Store: Send + Sync {
     /// From now on runs the unfinished jobs, removes expired ones, and mends what fails.
-    fn start(&self, compute: Arc<Compute>);
+    fn start(&self, compute: Arc<Compute>, callers: Vec<Caller>);
 
     /// Starts no more jobs, and ends when those that have started here have ended.
     async fn drain(&self);
 
-    /// Whether it works.
-    fn health(&self) -> watch::Receiver<bool>;
+    fn health(&self) -> watch::Receiver<Health>;
 
     /// Returns the book as it was first stored.
     async fn put_book(&self, caller: &Caller, stored: StoredBook, book: Book) -> Result<StoredBook, Status>;

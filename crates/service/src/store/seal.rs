@@ -18,9 +18,14 @@ pub fn seal(place: &[&[u8]], message: &impl Message) -> Vec<u8> {
     let mut record = Vec::with_capacity(CHECKSUM_BYTES + message.encoded_len());
     record.resize(CHECKSUM_BYTES, 0);
     message.encode(&mut record).expect("a vector grows");
-    let sum = checksum(place, &record[CHECKSUM_BYTES..]);
-    record[..CHECKSUM_BYTES].copy_from_slice(&sum);
+    reseal(place, &mut record);
     record
+}
+
+/// For a record whose checksum has held at another place.
+pub fn reseal(place: &[&[u8]], record: &mut [u8]) {
+    let (sum, content) = record.split_at_mut(CHECKSUM_BYTES);
+    sum.copy_from_slice(&checksum(place, content));
 }
 
 pub fn unseal<M: Message + Default>(place: &[&[u8]], record: &[u8]) -> Result<M, StoreError> {

@@ -4,15 +4,18 @@ mod parts;
 mod received;
 
 use crate::compute::{drc_positions, drc_terms, positions};
-use crate::memory::Memory;
+use crate::memory::{Memory, Usage};
+use crate::queue::Turn;
 use crate::stream::{self, Responses};
-use crate::{Call, blocking, lock, status};
-use lossfold_api::v1::{self, Fault, ReadTablesRequest, ReadTablesResponse, TableKind};
+use crate::{Call, status};
+use lossfold_api::v1::{self, Fault, Priority, ReadTablesRequest, ReadTablesResponse, TableKind};
 use lossfold_files::{Calendar, Checks, Error, Input, Labels, Meter, Options, Reader};
-use lossfold_run::Violations;
+use lossfold_run::{Monitor, Violations};
 use parts::Read;
 use received::Received;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use tokio_stream::Stream;
 use tonic::Status;
 
@@ -43,25 +46,20 @@ impl Tables {
         requests: impl Stream<Item = Result<ReadTablesRequest, Status>> + Unpin,
     ) -> Result<Responses<ReadTablesResponse>, Status> {
         let work = async {
-            let Received { options, tables, reservation } = Received::of(requests, &self.memory).await?;
-            // The reader holds this weakly, and so stops when the call is dropped.
-            let granted = Arc::new(Mutex::new((reservation, None)));
-            let asked = Arc::downgrade(&granted);
+            let Received { options, tables } = Received::of(requests).await?;
+            let turn = Turn::new(Usage::admit(call.account.take(&self.memory, Priority::Interactive), 0)?);
+            // The reader says what it is about to unpack, which a library then does in one step.
+            let (asked, foreseen) = (turn.clone(), AtomicU64::new(0));
             let meter = Meter::new(move |more| {
-                asked.upgrade().is_some_and(|granted| {
-                    let (reservation, refusal) = &mut *lock(&granted);
-                    *refusal = reservation.grow_to(reservation.bytes().saturating_add(more)).err();
-                    refusal.is_none()
-                })
+                let before = foreseen.update(Relaxed, Relaxed, |before| before.saturating_add(more));
+                !asked.cancelled() && asked.grants(before.saturating_add(more))
             });
-            let read = blocking(move || read_all(reader(options).with_meter(meter), tables)).await;
-            let refusal = lock(&granted).1.take();
-            refusal.map_or(read, Err).map(|read| (read, granted))
+            let read = turn.run_aside(move || read_all(reader(options).with_meter(meter), tables)).await?;
+            Ok((read, turn))
         };
-        let (((tables, last), granted), deadline) =
-            (stream::within(call.deadline, work).await?, call.deadline);
+        let (((tables, last), turn), deadline) = (stream::within(call.deadline, work).await?, call.deadline);
         Ok(stream::spawn(deadline, |outbox| async move {
-            let _held = granted;
+            let _held = turn;
             for (table, read) in (0..).zip(&tables) {
                 for part in read.parts() {
                     outbox.send(ReadTablesResponse { table, ..part }).await?;

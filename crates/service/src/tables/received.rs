@@ -1,23 +1,17 @@
-//! Puts the messages of `ReadTables` together, within the limit on memory.
+//! Puts the messages of `ReadTables` together.
 
-use crate::memory::{Memory, Reservation};
 use crate::status;
-use crate::stream::{self, STALL};
 use lossfold_api::v1::read_tables_request::Part;
-use lossfold_api::v1::{self, Priority, ReadTablesRequest, ReadingOptions, TableColumn, TableKind};
+use lossfold_api::v1::{self, ReadTablesRequest, ReadingOptions, TableColumn, TableKind};
 use lossfold_files::{Calendar, DateOrder, Input, Options, limits};
 use lossfold_run::Quoted;
-use prost::Message;
 use std::str::FromStr;
-use std::sync::Arc;
 use tokio_stream::{Stream, StreamExt};
 use tonic::Status;
 
 /// The most tables of one call, and the most entries in each list of options or labels.
 const TABLES: usize = 64;
 const ENTRIES: usize = 1024;
-/// What a text takes in memory beside its letters.
-const TEXT_BYTES: usize = 40;
 
 pub struct Table {
     pub about: v1::Table,
@@ -28,7 +22,6 @@ pub struct Table {
 pub struct Received {
     pub options: Options,
     pub tables: Vec<Table>,
-    pub reservation: Reservation,
 }
 
 #[derive(Default)]
@@ -40,20 +33,9 @@ struct Content {
 impl Received {
     pub async fn of(
         mut requests: impl Stream<Item = Result<ReadTablesRequest, Status>> + Unpin,
-        memory: &Arc<Memory>,
     ) -> Result<Self, Status> {
         let (mut options, mut tables) = (None, Vec::<(v1::Table, Content)>::new());
-        let mut reservation = memory.reserve(Priority::Interactive, 0)?;
-        while let Some(request) =
-            tokio::time::timeout(STALL, requests.try_next()).await.map_err(|_| stream::stalled())??
-        {
-            let texts = match &request.part {
-                Some(Part::Rows(rows)) => rows.columns.iter().map(|column| 2 + column.texts.len()).sum(),
-                _ => 0,
-            };
-            // A list that grows is there twice for a moment.
-            reservation
-                .grow_to(reservation.bytes() + (2 * request.encoded_len() + TEXT_BYTES * texts) as u64)?;
+        while let Some(request) = requests.try_next().await? {
             let (count, field) = (tables.len(), format!("tables[{}]", tables.len().saturating_sub(1)));
             let refuse = |problem: String| status::bad_field(&field, problem);
             match (request.part, tables.last_mut()) {
@@ -93,7 +75,7 @@ impl Received {
             .into_iter()
             .enumerate()
             .map(|(place, (about, content))| table(place, about, content, order));
-        Ok(Self { options, tables: tables.collect::<Result<_, _>>()?, reservation })
+        Ok(Self { options, tables: tables.collect::<Result<_, _>>()? })
     }
 }
 

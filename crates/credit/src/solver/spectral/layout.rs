@@ -2,14 +2,16 @@
 
 use super::grid::Grid;
 use super::obligors::Obligors;
+pub use crate::backend::Table;
+use crate::backend::Transformer;
 use lossfold_numerics::fft::Complex64;
-
 use lossfold_numerics::kernel::batch::cumulants::{ORDER, Small};
 use lossfold_numerics::kernel::batch::entries;
 use lossfold_numerics::kernel::batch::series::{
     self, Expansion, GROUP, Large, MOST_ATOMS, Monomials, Stencil, WIDTH,
 };
 use lossfold_numerics::kernel::batch::spectra::{Block, Spiral};
+use lossfold_run::checkpoint;
 use std::f64::consts::PI;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -22,13 +24,6 @@ const SERIES_REACH: (f64, f64) = (0.6, 1.5);
 const RESOLVED: f64 = 0.8;
 /// The knots of a random loss that nodes come near, for estimates of memory.
 const KNOTS_IN_USE: usize = 20;
-
-/// The transform of one measure of a random loss at one knot.
-pub struct Table {
-    pub blocks: Vec<Block>,
-    pub mass: f64,
-    pub mean: f64,
-}
 
 /// What it takes to multiply a variable in as a factor. Few ever are, so each is made when it is first needed.
 enum Transforms {
@@ -49,6 +44,8 @@ pub struct Layout<'a> {
     pub first_cell: i64,
     pub dampings: Vec<f64>,
     factors: Vec<OnceLock<Transforms>>,
+    /// Once a pass has gone to a device.
+    pub on_device: OnceLock<Box<dyn Transformer>>,
 }
 
 fn small_ones(obligors: &Obligors, variables: &Range<usize>, step: f64) -> Range<usize> {
@@ -64,6 +61,7 @@ impl<'a> Layout<'a> {
         let (mut stencils, mut places, mut cells) = (Vec::new(), Vec::new(), (0, 0));
         let lowest = -((SERIES_REACH.0 * grid.cells as f64) as i64) - WIDTH as i64;
         let expand = |index: usize| {
+            checkpoint();
             let (variable, first_stencil) = (&obligors.variables[index], stencils.len() as u32);
             let losses = &obligors.losses[entries(&variable.atoms)];
             let (least, most) = (0..losses.len())
@@ -109,6 +107,7 @@ impl<'a> Layout<'a> {
             sizes: obligors.size_powers(small.clone(), grid.step),
             dampings: dampings.take(((cells.1 - cells.0) as usize).next_multiple_of(GROUP)).collect(),
             factors: large.clone().map(|_| OnceLock::new()).collect(),
+            on_device: OnceLock::new(),
             first_cell: cells.0,
             grid,
             small,
@@ -186,6 +185,7 @@ impl<'a> Layout<'a> {
     }
 
     fn table(&self, index: usize, measure: usize, knot: usize) -> Table {
+        checkpoint();
         let (grid, loss) =
             (&self.grid, self.obligors.random_loss(index).expect("only a random loss has tables"));
         let (size, decay) = (self.obligors.sizes[index] / grid.step, grid.window.damping * grid.step);

@@ -7,11 +7,15 @@
 use super::grid::{Grid, Payoff};
 use super::layout::Layout;
 use super::obligors::Obligors;
+use super::offload::batches_per_call;
 use super::sampler::{Approximation, Batches, Sampler, Scratch};
 use super::transform::Transforms;
+use crate::backend::Estimate;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::{NODES, spectra};
+use lossfold_numerics::parallel;
 use lossfold_run::{Error, Stop, Watch};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// The two-sided 99.7% point of Student's t with 15 degrees of freedom.
@@ -193,6 +197,13 @@ impl<'a> Levels<'a> {
         let (grid, variables) = (&own.approximation.grid, own.approximation.obligors.variables.len());
         let cost =
             if own.batches == 0 { (NODES * (2 * variables + 3 * grid.cells)) as f64 } else { own.cost() };
+        let count = (batches - own.batches) as usize;
+        if let Some(device) =
+            sampler.backend.spectral(Estimate { nanoseconds: cost * count as f64, nodes: NODES * count })?
+        {
+            pair.into_iter().flatten().try_for_each(|approximation| approximation.load(device))?;
+            return sum_on_device(sampler, pair, own.batches..batches, stream, watch);
+        }
         let fresh = Batches::new(own.batches..batches, stream, cost, (NODES * grid.cells) as f64);
         sampler.shared_sum(&fresh, cost, (grid.window, grid.cells), watch, &add)
     }
@@ -230,4 +241,38 @@ impl<'a> Levels<'a> {
         }
         parts
     }
+}
+
+/// The sums of a level's two approximations over some batches. Several threads each drive a stream of the device.
+fn sum_on_device(
+    sampler: &Sampler,
+    pair: [Option<&Approximation>; 2],
+    indices: Range<u32>,
+    stream: u32,
+    watch: Watch,
+) -> Result<Sums, Stop> {
+    /// The sums are made in so many parts, whatever the threads.
+    const PARTS: usize = 8;
+    let per_call = batches_per_call(pair[0].map_or(1, |own| own.grid.cells));
+    let (calls, first) = (indices.len().div_ceil(per_call), indices.start as usize);
+    let parts = calls.min(PARTS);
+    let part = |part: usize| {
+        let mut sums = Sums::default();
+        for call in calls * part / parts..calls * (part + 1) / parts {
+            let end = indices.end.min((first + (call + 1) * per_call) as u32);
+            let batches = sampler.draw_all((first + call * per_call) as u32..end, stream);
+            for (approximation, sum) in pair.into_iter().flatten().zip(&mut sums.transforms) {
+                sums.spent += sampler.add_on_device(approximation, (&batches, stream), watch, sum)?;
+            }
+            for (_, nodes) in &batches {
+                sums.weights.iter_mut().zip(nodes.weights).for_each(|(sum, weight)| *sum += weight);
+                sums.spent += sampler.proposal.cost();
+            }
+            watch.monitor.progress("distribution", f64::from(end) / f64::from(indices.end));
+        }
+        Ok::<_, Stop>(sums)
+    };
+    let mut all = Sums::default();
+    parallel::try_map(parts, 1, part)?.iter().for_each(|part| all.add(1.0, part));
+    Ok(all)
 }

@@ -7,7 +7,7 @@
 //! | The book as random variables | `obligors`, `recovery`, `clusters`             |
 //! | The nodes                    | `factors`, `proposal`, `aim`, `sectors`        |
 //! | The transform at a node      | `window`, `grid`, `layout`, `transform`        |
-//! | The sum over the nodes       | `sampler`, `levels`, `residual`                |
+//! | The sum over the nodes       | `sampler`, `levels`, `residual`, `offload`     |
 //! | What to refine next          | `search`, `step`                               |
 //! | The measures                 | `curve`, `comb`, `reading`, `pmf`, `moments`   |
 //! | The way back                 | `adjoint`, `slopes`, `attribution`, `contributions`, `sensitivities` |
@@ -26,6 +26,7 @@ mod layout;
 mod levels;
 mod moments;
 mod obligors;
+mod offload;
 mod pmf;
 mod proposal;
 mod reading;
@@ -45,6 +46,7 @@ pub use scope::{FINEST_TOLERANCE, obstacle};
 pub use search::Outcome;
 
 use super::{Problem, Solution, Solver};
+use crate::backend::Backend;
 use crate::book::Book;
 use crate::measure::{Answer, Measures, Plan};
 use crate::model::dependence::Latent;
@@ -101,11 +103,16 @@ pub struct Spectral<'a> {
     scale: Scale,
     idle: Mutex<Vec<Scratch>>,
     watch: Watch<'a>,
+    backend: &'a dyn Backend,
 }
 
 impl<'a> Spectral<'a> {
     /// The inner error says why the problem is beyond it.
-    pub fn new(problem: &'a Problem<'a>, watch: Watch<'a>) -> Result<Result<Self, &'static str>, Error> {
+    pub fn new(
+        problem: &'a Problem<'a>,
+        watch: Watch<'a>,
+        backend: &'a dyn Backend,
+    ) -> Result<Result<Self, &'static str>, Error> {
         let (query, untimed) = (&problem.query, watch.untimed());
         let book = if query.sensitivities || query.reverse_stress {
             problem.book
@@ -189,6 +196,7 @@ impl<'a> Spectral<'a> {
             scale,
             idle,
             watch,
+            backend,
         };
         solver.rough_moments = solver.moments(0.0)?;
         solver.scale.deviation = (solver.rough_moments.deviation - solver.rough_moments.deviation_error)
@@ -217,6 +225,7 @@ impl<'a> Spectral<'a> {
             allowance: 0.5 * self.scale.misplaced,
             seed: self.problem.query.seed,
             monitor: self.watch.monitor,
+            backend: self.backend,
             idle: &self.idle,
         }
     }

@@ -8,6 +8,7 @@ use super::obligors::Obligors;
 use super::proposal::{Nodes, Proposal};
 use super::sectors::{INNER_NODES, InnerRule, Sectors};
 use super::transform::{Request, Transforms, Work};
+use crate::backend::Backend;
 use crate::solver::shared;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
@@ -27,7 +28,7 @@ pub struct Approximation<'a> {
     pub obligors: &'a Obligors,
     pub grid: Arc<Grid>,
     /// One for each sector.
-    layouts: Vec<Layout<'a>>,
+    pub layouts: Vec<Layout<'a>>,
 }
 
 impl<'a> Approximation<'a> {
@@ -63,6 +64,7 @@ pub struct Sampler<'a> {
     pub allowance: f64,
     pub seed: u32,
     pub monitor: &'a dyn Monitor,
+    pub backend: &'a dyn Backend,
     pub idle: &'a Mutex<Vec<Scratch>>,
 }
 
@@ -102,7 +104,7 @@ impl Transforms {
     }
 
     /// Adds an independent loss.
-    fn convolve(&mut self, other: &Self) {
+    pub fn convolve(&mut self, other: &Self) {
         for (node, (product, factor)) in self.spectra.iter_mut().zip(&other.spectra).enumerate() {
             product.truncate(factor.len());
             spectra::multiply(product, spectra::Blend { constant: 0.0, terms: &[(1.0, factor)] }, 1, 0.0);
@@ -113,7 +115,7 @@ impl Transforms {
 }
 
 impl Sampler<'_> {
-    fn seed(&self, stream: u32) -> u32 {
+    pub fn seed(&self, stream: u32) -> u32 {
         self.seed.wrapping_mul(0x9E37_79B9).wrapping_add(stream)
     }
 
@@ -163,6 +165,13 @@ impl Sampler<'_> {
         scratch.by_sector[1..].iter().for_each(|sector| scratch.transforms.convolve(sector));
     }
 
+    /// What each node may misplace in one of so many sectors, at a node of its rule with these weights.
+    pub fn inner_allowances(&self, nodes: &Nodes, weights: &[f64; NODES], sectors: f64) -> [f64; NODES] {
+        std::array::from_fn(|at| {
+            self.allowance / (nodes.weights[at] * weights[at] * sectors * INNER_NODES as f64)
+        })
+    }
+
     /// Sets `part` to a sector's transforms at one node of its rule, and returns that node's weights.
     fn within(
         &self,
@@ -175,9 +184,7 @@ impl Sampler<'_> {
             rule.set(sector, node, &scratch.nodes.factors, &mut scratch.inner),
             scratch.by_sector.len() as f64,
         );
-        let allowances = std::array::from_fn(|at| {
-            self.allowance / (scratch.nodes.weights[at] * weights[at] * count * INNER_NODES as f64)
-        });
+        let allowances = self.inner_allowances(&scratch.nodes, &weights, count);
         let request = Request {
             factors: &scratch.inner,
             allowances,

@@ -5,6 +5,8 @@
 
 use super::factor::Factor;
 use super::layout::Layout;
+use crate::backend::Effort;
+pub use crate::backend::Transforms;
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
@@ -27,16 +29,6 @@ const PADDING: usize = 8;
 /// Nanoseconds at each node: for an atom's probability, a small variable, a term of a series, a cell, a block of the
 /// exponential, and a term of a factor in one block.
 const COSTS: [f64; 6] = [0.6, 0.9, 0.5, 1.5, 25.0, 1.2];
-
-/// The transforms of some obligors' loss at the nodes of a batch.
-#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
-pub struct Transforms {
-    /// Each ends where it has become negligible.
-    pub spectra: [Vec<Block>; NODES],
-    pub means: [f64; NODES],
-    /// The probability that every variable is zero.
-    pub zeros: [f64; NODES],
-}
 
 /// Working memory, and what the way back needs of the way there.
 #[derive(Default)]
@@ -68,6 +60,10 @@ pub struct Request<'a> {
     pub monitor: &'a dyn Monitor,
 }
 
+pub fn within_limits(allowances: [f64; NODES]) -> [f64; NODES] {
+    allowances.map(|allowance| allowance.clamp(ALLOWANCES.0, ALLOWANCES.1))
+}
+
 /// The nodes whose bits are set.
 pub fn nodes_in(mask: u16) -> impl Iterator<Item = usize> {
     lossfold_numerics::kernel::paths::set_bits(mask.into())
@@ -86,7 +82,7 @@ fn substituted(coefficients: [f64; ORDER], shift: f64, scale: f64) -> (f64, [f64
 impl Layout<'_> {
     pub fn transform(&self, request: &Request, work: &mut Work, out: &mut Transforms) {
         let (grid, window) = (&*self.grid, self.grid.window);
-        let allowances = request.allowances.map(|allowance| allowance.clamp(ALLOWANCES.0, ALLOWANCES.1));
+        let allowances = within_limits(request.allowances);
         self.obligors.set_chances(self.small.start..self.large.end, request.factors, &mut work.chances);
         out.zeros = work.chances.all_zero.map(f64::from);
         let cumulants = cumulants::sums(self.small_among(self.small.clone()), &work.chances);
@@ -94,8 +90,7 @@ impl Layout<'_> {
         let mut logs = self.spread(&Row(allowances.map(|allowance| allowance as f32)), work, &mut out.means);
         let growths = self.growths(work);
 
-        // Reading a loss at the top of the window strengthens the transform by e^(θW).
-        let weakening = FLOOR_SHARE * (-window.damping * window.period).exp();
+        let weakening = self.floor_share();
         let (stride, mut floors, mut blocks) = (grid.cells + PADDING, [0.0; NODES], 0);
         for (node, spectrum) in out.spectra.iter_mut().enumerate() {
             let mut own = cumulants.map(|cumulants| cumulants[node]);
@@ -130,20 +125,31 @@ impl Layout<'_> {
             .iter_mut()
             .zip(logs)
             .for_each(|(spectrum, log)| spectra::scale(spectrum, log.clamp(-500.0, 500.0).exp()));
-        let atoms = self.obligors.variables[self.small.start..self.large.end]
-            .iter()
-            .map(|variable| variable.atoms.len())
-            .sum::<usize>();
-        let terms = work.expanded.iter().map(|expanded| usize::from(expanded.terms)).sum::<usize>();
+        let terms = work.expanded.iter().map(|expanded| usize::from(expanded.terms)).sum();
+        work.spent += self.cost(Effort { terms, blocks, factor_terms });
+    }
+
+    /// Reading a loss at the top of the window strengthens the transform by e^(θW).
+    pub fn floor_share(&self) -> f64 {
+        FLOOR_SHARE * (-self.grid.window.damping * self.grid.window.period).exp()
+    }
+
+    /// The estimated nanoseconds of a batch on the CPU.
+    pub fn cost(&self, Effort { terms, blocks, factor_terms }: Effort) -> f64 {
+        let variables = &self.obligors.variables[self.small.start..self.large.end];
+        let atoms = variables
+            .first()
+            .zip(variables.last())
+            .map_or(0, |(first, last)| last.atoms.end - first.atoms.start) as usize;
         let counts = [
             atoms * NODES,
             self.small.len() * NODES,
             terms * NODES,
-            grid.cells * NODES,
+            self.grid.cells * NODES,
             blocks,
             factor_terms,
         ];
-        work.spent += counts.iter().zip(COSTS).map(|(&count, cost)| count as f64 * cost).sum::<f64>();
+        counts.iter().zip(COSTS).map(|(&count, cost)| count as f64 * cost).sum()
     }
 
     /// Sets each node's damped histogram, and adds to its mean. Returns the log of their transforms at frequency 0.

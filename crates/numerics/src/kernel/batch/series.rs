@@ -28,7 +28,7 @@ const MOST_ODDS: f32 = 0.5;
 pub struct Monomial {
     pub parent: u8,
     pub atom: u8,
-    factor: f32,
+    pub factor: f32,
 }
 
 /// The terms of the series in some number of atoms, order by order.

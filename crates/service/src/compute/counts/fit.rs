@@ -26,7 +26,7 @@ impl Fit {
     }
 
     fn candidates(&self) -> Result<Vec<Candidate>, Status> {
-        let v1::CountsFitQuery { columns: _, copulas, pairwise, theta, rho } = &self.0;
+        let v1::CountsFitQuery { columns: _, copulas, pairwise, theta, rho, time_limit_seconds: _ } = &self.0;
         let mut families = Vec::new();
         for name in copulas {
             let family = Family::named(name).map_err(|error| bad_field("query.copulas", error))?;
@@ -83,6 +83,7 @@ impl Task for Fit {
     }
 
     fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
+        run.limit_time(self.0.time_limit_seconds)?;
         let (candidates, columns) = (self.candidates()?, &self.0.columns);
         let named: Vec<(&str, &[u32])> =
             columns.iter().map(|column| (&*column.id, &*column.values)).collect();

@@ -73,7 +73,8 @@ impl Task for Probability {
     }
 
     fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
-        let v1::CountsProbabilityQuery { model: given, at } = self.0;
+        let v1::CountsProbabilityQuery { model: given, at, time_limit_seconds } = self.0;
+        run.limit_time(time_limit_seconds)?;
         let (model, mut warnings) = model(given)?;
         let pmf = model.pmf(&at, &|| run.cancelled()).map_err(|error| refusal("", error))?;
         let cdf = model.cdf(&at, &|| run.cancelled()).map_err(|error| refusal("", error))?;
@@ -112,7 +113,8 @@ impl Task for Sample {
     fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
         /// Ten counts of three bytes make this about 240 KiB.
         const ROWS_IN_PART: usize = 8192;
-        let v1::CountsSampleQuery { model: given, rows, seed } = self.0;
+        let v1::CountsSampleQuery { model: given, rows, seed, time_limit_seconds } = self.0;
+        run.limit_time(time_limit_seconds)?;
         let ((model, warnings), rows) = (model(given)?, rows as usize);
         let columns =
             model.sample(rows, seed.into(), &|| run.cancelled()).map_err(|error| refusal("", error))?;

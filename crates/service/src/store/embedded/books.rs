@@ -72,7 +72,7 @@ impl Books {
         }
         let stored = index.remove(&key).expect("it was just found");
         drop(index);
-        let removed = self.file.write(|writer| {
+        let removed = self.file.free(|writer| {
             [Table::Books, Table::BookRows]
                 .into_iter()
                 .try_for_each(|table| writer.remove(table, &caller.0, id))

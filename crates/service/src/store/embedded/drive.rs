@@ -49,11 +49,12 @@ impl Jobs {
                 }
             });
         };
-        let ending =
-            Arc::new(Ending::compute(compute, (&live.caller, live.priority), spec, None, tell).await);
+        let ending = Arc::new(
+            Ending::compute(compute, (&live.caller, live.priority, live.size_bytes), spec, None, tell).await,
+        );
         // The answer is kept for as long as the file cannot take it.
-        while self.end(&live.caller, &live.id, ending.clone()).await.is_err() {
-            tokio::time::sleep(RETRY_AFTER).await;
+        while let Err(refusal) = self.end(&live.caller, &live.id, ending.clone()).await {
+            tokio::time::sleep(status::retry_delay(&refusal).unwrap_or(RETRY_AFTER)).await;
         }
     }
 

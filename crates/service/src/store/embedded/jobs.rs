@@ -43,6 +43,7 @@ pub struct Live {
     pub caller: Caller,
     pub id: String,
     pub priority: Priority,
+    pub size_bytes: u64,
     pub lane: Arc<Semaphore>,
     /// Keeps its stored book from being deleted.
     book: Mutex<Option<Arc<StoredBook>>>,
@@ -93,6 +94,7 @@ impl Jobs {
             caller,
             id: job.id.clone(),
             priority: job.priority(),
+            size_bytes: job.size_bytes,
             lane,
             book: Mutex::new(book),
             phase,

@@ -2,11 +2,12 @@
 
 use super::file::File;
 use super::quota::Quota;
-use super::records::{Read, Table};
+use super::records::{Read, Table, Writer};
 use crate::Caller;
 use crate::store::job::{Claim, Draft, Ending, Page, has_ended};
 use crate::store::{StoreError, unknown_job};
 use lossfold_api::v1::{Job, JobSpec, JobState, ListJobsResponse, WatchJobResponse};
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 use tonic::Status;
@@ -83,12 +84,12 @@ impl Ledger {
 
     /// Ends a job, unless it has ended already. Returns it as it then stands.
     pub fn end(&self, caller: &Caller, id: &str, ending: &Ending) -> Result<Option<Job>, StoreError> {
-        let (own, mut sizes) = (&*caller.0, (0, 0));
-        let job = self.file.write(|writer| {
+        let (own, sizes) = (&*caller.0, Cell::new((0, 0)));
+        let end = |writer: &Writer| {
             let job = writer.get::<Job>(Table::Jobs, (own, id, 0))?;
             let Some(before) = job.clone().filter(|job| !has_ended(job)) else { return Ok(job) };
             let (old_bytes, job) = (before.size_bytes, ending.of(before));
-            sizes = (old_bytes, job.size_bytes);
+            sizes.set((old_bytes, job.size_bytes));
             ending
                 .chunks()
                 .try_for_each(|chunk| writer.put(Table::JobChunks, (own, id, chunk.chunk), &chunk))?;
@@ -96,8 +97,10 @@ impl Ledger {
             writer.remove(Table::JobSpecs, own, id)?;
             writer.put(Table::Endings, ("", &ending_key(now.seconds, id), 0), &own.to_owned())?;
             writer.put(Table::Jobs, (own, id, 0), &job).map(|()| Some(job))
-        })?;
-        self.quota.replace(caller, sizes.0, sizes.1);
+        };
+        let job =
+            if let Ending::Answer { .. } = ending { self.file.write(end) } else { self.file.free(end) }?;
+        self.quota.replace(caller, sizes.get().0, sizes.get().1);
         Ok(job)
     }
 
@@ -128,9 +131,9 @@ impl Ledger {
         current: impl Fn(Job) -> Job,
     ) -> Result<ListJobsResponse, StoreError> {
         const MOST_LOOKS: usize = 20_000;
-        let (mut page, mut last, mut next_page_token) =
-            (Page::new(count, state, MOST_LOOKS), String::new(), String::new());
         self.file.read(|reader| {
+            let (mut page, mut last, mut next_page_token) =
+                (Page::new(count, state, MOST_LOOKS), String::new(), String::new());
             reader.scan(Table::Jobs, (&caller.0, after, 1), |(owner, id, _), job: Job| {
                 let own = owner == &*caller.0;
                 if own && page.is_full() {
@@ -140,9 +143,9 @@ impl Ledger {
                     page.offer(current(job));
                 }
                 own && next_page_token.is_empty()
-            })
-        })?;
-        Ok(ListJobsResponse { jobs: page.jobs, next_page_token })
+            })?;
+            Ok(ListJobsResponse { jobs: page.jobs, next_page_token })
+        })
     }
 
     pub fn remove_expired(&self, retention: Duration) -> Result<(), StoreError> {
@@ -151,6 +154,7 @@ impl Ledger {
         let before = ending_key(crate::now().seconds.saturating_sub_unsigned(retention.as_secs()).max(0), "");
         let mut expired = Vec::new();
         self.file.read(|reader| {
+            expired.clear();
             reader.scan(Table::Endings, ("", "", 0), |(_, key, _), caller: String| {
                 let due = key < before.as_str() && expired.len() < MOST;
                 expired.extend(due.then(|| (key.to_owned(), Caller(caller.into()))));
@@ -160,12 +164,17 @@ impl Ledger {
         if expired.is_empty() {
             return Ok(());
         }
-        let sizes: Vec<u64> = self.file.write(|writer| {
+        let sizes: Vec<u64> = self.file.free(|writer| {
             let remove = |(key, Caller(own)): &(String, Caller)| {
                 let id = key.split_once(' ').map_or("", |key| key.1);
                 let job: Job = writer.expect(Table::Jobs, (own, id, 0))?;
                 writer.remove(Table::Endings, "", key)?;
-                writer.remove(Table::RequestIds, own, &job.request_id)?;
+                if writer
+                    .get::<Claim>(Table::RequestIds, (own, &job.request_id, 0))?
+                    .is_some_and(|claim| claim.job == id)
+                {
+                    writer.remove(Table::RequestIds, own, &job.request_id)?;
+                }
                 writer.remove(Table::JobChunks, own, id)?;
                 writer.remove(Table::Jobs, own, id).map(|()| job.size_bytes)
             };

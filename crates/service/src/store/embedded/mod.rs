@@ -5,11 +5,13 @@ mod drive;
 mod file;
 mod jobs;
 mod ledger;
+mod marked;
 mod quota;
 mod records;
+mod reserve;
 
 use super::job::Ending;
-use super::{Store, StoreError};
+use super::{Health, Store, StoreError};
 use crate::stream::Responses;
 use crate::{Caller, Compute, Config, blocking};
 use futures_util::stream::{self, StreamExt};
@@ -29,6 +31,7 @@ pub struct Embedded {
 impl Embedded {
     pub fn open(config: &Config) -> Result<Self, StoreError> {
         let file = Arc::new(file::File::open(config.data_dir.as_deref())?);
+        marked::adopt(&file)?;
         let quota = Arc::new(quota::Quota::new(config.stored_bytes));
         let books = Arc::new(books::Books::open(file.clone(), quota.clone())?);
         let jobs =
@@ -39,7 +42,7 @@ impl Embedded {
 
 #[tonic::async_trait]
 impl Store for Embedded {
-    fn start(&self, compute: Arc<Compute>) {
+    fn start(&self, compute: Arc<Compute>, _: Vec<Caller>) {
         const UPKEEP_EVERY: Duration = Duration::from_secs(1);
         self.jobs.resume(compute);
         let (file, jobs) = (self.file.clone(), self.jobs.clone());
@@ -60,7 +63,7 @@ impl Store for Embedded {
         self.jobs.drain().await;
     }
 
-    fn health(&self) -> watch::Receiver<bool> {
+    fn health(&self) -> watch::Receiver<Health> {
         self.file.health()
     }
 

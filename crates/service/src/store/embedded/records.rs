@@ -3,7 +3,7 @@
 //! redb checks its own checksums only when it opens a file, so each read checks the record's seal.
 
 use crate::store::StoreError;
-use crate::store::seal::{seal, unseal};
+use crate::store::seal::{reseal, seal, unseal};
 use prost::Message;
 use redb::{ReadableTable, TableDefinition};
 
@@ -102,6 +102,15 @@ impl Writer {
             message,
         );
         self.open(NAMES[table as usize])?.insert(key, &record[..]).map(drop).map_err(StoreError::of)
+    }
+
+    /// Moves a record to another key, or else drops it.
+    pub fn rename(&self, table: Table, from: Key, to: Option<Key>) -> Result<(), StoreError> {
+        let (name, mut records) = (NAMES[table as usize].as_bytes(), self.open(NAMES[table as usize])?);
+        let record = records.remove(from).map_err(StoreError::of)?.map(|record| record.value().to_vec());
+        let Some((mut record, to)) = record.zip(to) else { return Ok(()) };
+        reseal(&[name, to.0.as_bytes(), to.1.as_bytes(), &to.2.to_le_bytes()], &mut record);
+        records.insert(to, &record[..]).map(drop).map_err(StoreError::of)
     }
 
     /// Removes every chunk of an id.

@@ -1,12 +1,17 @@
-//! The connection, and the streams and buckets that hold everything.
+//! The streams that hold everything. What is missing is made, and what exists keeps every setting that was not given.
 
 use crate::config::NatsConfig;
-use crate::store::StoreError;
-use async_nats::jetstream::consumer::{PullConsumer, pull};
-use async_nats::jetstream::stream::{self, DiscardPolicy, RetentionPolicy, Stream};
-use async_nats::jetstream::{self, Context, kv, object_store};
-use async_nats::{Client, ConnectOptions, Event};
+use crate::store::{Health, StoreError, note_room};
+use async_nats::Client;
+use async_nats::jetstream::context::PublishError;
+use async_nats::jetstream::message::PublishMessage;
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::{self, DiscardPolicy, RetentionPolicy};
+use async_nats::jetstream::{self, Context, ErrorCode};
+use serde_json::{Value, json};
+use std::error::Error;
 use std::time::Duration;
+use tokio::sync::watch;
 
 /// How long NATS gets to answer one request.
 pub const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,148 +27,129 @@ pub fn failed(error: impl std::fmt::Display) -> StoreError {
     StoreError::Unusable(format!("NATS failed ({error})"))
 }
 
-/// It connects in the background, and again whenever the connection breaks.
-pub async fn connect(config: &NatsConfig) -> Result<Client, StoreError> {
-    let files = [
-        ("credentials", &config.credentials),
-        ("ca", &config.ca),
-        ("cert", &config.cert),
-        ("key", &config.key),
-    ];
-    for (name, path) in files.into_iter().filter_map(|(name, path)| Some((name, path.as_ref()?))) {
-        let unreadable =
-            |error| format!("nats-{name}: cannot read {}: {error}; check its path", path.display());
-        std::fs::read(path).map_err(|error| StoreError::Setting(unreadable(error)))?;
-    }
-    let mut options = ConnectOptions::new()
-        .name("lossfold")
-        .retry_on_initial_connect()
-        .ping_interval(Duration::from_secs(5))
-        .reconnect_delay_callback(|tries| Duration::from_millis(100 * tries.saturating_sub(1).min(10) as u64))
-        .event_callback(|event| async move {
-            match event {
-                Event::Connected => tracing::info!("connected to NATS"),
-                event => tracing::warn!(%event, "NATS"),
-            }
-        });
-    if let Some(path) = &config.credentials {
-        let unusable = |_| {
-            StoreError::Setting(format!(
-                "nats-credentials: {} has no JWT and seed; give a .creds file",
-                path.display()
-            ))
-        };
-        options = options.credentials_file(path).await.map_err(unusable)?;
-    }
-    if let Some(path) = &config.ca {
-        options = options.add_root_certificates(path.clone()).require_tls(true);
-    }
-    options = match (&config.cert, &config.key) {
-        (Some(cert), Some(key)) => {
-            options.add_client_certificate(cert.clone(), key.clone()).require_tls(true)
-        }
-        (None, None) => options,
-        _ => {
-            return Err(StoreError::Setting(
-                "a client certificate needs both nats-cert and nats-key; set the one that is missing"
-                    .to_owned(),
-            ));
-        }
-    };
-    let urls: Vec<&str> = config.urls.split(',').map(str::trim).collect();
-    // The message leaves the URLs out, since one may hold a password.
-    options.connect(urls).await.map_err(|error| {
-        StoreError::Setting(format!(
-            "nats: {}; give URLs such as nats://host:4222, with commas between them",
-            error.kind()
-        ))
-    })
+pub struct Stream {
+    pub handle: stream::Stream<()>,
+    /// What each of its subjects begins with.
+    pub prefix: String,
+    /// How it is made if it is missing.
+    config: stream::Config,
+    /// Its share of `nats-max-bytes`, in hundredths.
+    share: u64,
 }
 
 pub struct Link {
     pub prefix: String,
     pub client: Client,
     pub context: Context,
-    pub state: kv::Store,
-    pub pieces: kv::Store,
-    pub objects: object_store::ObjectStore,
+    /// These two are key-value buckets, and the next is an object store, as every NATS client knows them.
+    pub state: Stream,
+    pub pieces: Stream,
+    pub objects: Stream,
     pub work: Stream,
-    /// For interactive and for batch jobs.
-    pub queues: [PullConsumer; 2],
-    pub endings: PullConsumer,
+    pub endings: Stream,
+    pub health: watch::Sender<Health>,
 }
 
 impl Link {
-    /// Creates what is missing. Any number of replicas may do that at once.
-    pub async fn set_up(client: &Client, config: &NatsConfig) -> Result<Self, StoreError> {
-        /// So many endings wait for their time in the consumer. The later ones wait in the stream.
-        const ENDINGS_AT_ONCE: i64 = 256;
-        let (mut context, prefix, num_replicas) =
-            (jetstream::new(client.clone()), &config.prefix, config.replicas);
+    /// It asks NATS nothing.
+    pub async fn new(client: Client, prefix: &str) -> Result<Self, StoreError> {
+        let mut context = jetstream::new(client.clone());
         context.set_timeout(PATIENCE);
-        let bucket = async |name: &str, max_age, num_replicas| {
-            let bucket = kv::Config {
-                bucket: format!("{prefix}-{name}"),
-                history: 1,
-                max_age,
-                num_replicas,
-                ..Default::default()
-            };
-            context.create_or_update_key_value(bucket).await.map_err(failed)
+        let stream = async |name: String, prefix: String, share, config: stream::Config| {
+            let subjects =
+                if config.subjects.is_empty() { vec![">".to_owned()] } else { config.subjects.clone() };
+            let subjects = subjects.iter().map(|rest| format!("{prefix}{rest}")).collect();
+            let handle = context.get_stream_no_info(&name).await.map_err(failed)?;
+            let config = stream::Config { name, subjects, discard: DiscardPolicy::New, ..config };
+            Ok::<_, StoreError>(Stream { handle, prefix, config, share })
         };
-        let queue = async |name: &str, max_messages| {
-            let name_of_stream = format!("{prefix}-{name}");
-            let stream = stream::Config {
-                name: name_of_stream.clone(),
-                subjects: vec![format!("{prefix}.{name}.>")],
-                retention: RetentionPolicy::WorkQueue,
-                discard: DiscardPolicy::New,
-                max_messages,
-                num_replicas,
-                ..Default::default()
-            };
-            context.create_or_update_stream(stream).await.map_err(failed)?;
-            context.get_stream(name_of_stream).await.map_err(failed)
+        let keyed = || stream::Config { allow_rollup: true, allow_direct: true, ..Default::default() };
+        let bucket = |name: &str, share, max_age| {
+            let config =
+                stream::Config { max_messages_per_subject: 1, deny_delete: true, max_age, ..keyed() };
+            stream(format!("KV_{prefix}-{name}"), format!("$KV.{prefix}-{name}."), share, config)
         };
-        let consumer = async |stream: &Stream, name: &str, filter_subject, max_ack_pending| {
-            let durable_name = Some(name.to_owned());
-            // Each replica keeps one request waiting, and NATS allows 512 unless it is told otherwise.
-            let max_waiting = 1 << 16;
-            let consumer = pull::Config {
-                durable_name,
-                filter_subject,
-                ack_wait: config.claim_time,
-                max_ack_pending,
-                max_waiting,
-                ..Default::default()
-            };
-            stream.create_consumer(consumer).await.map_err(failed)
+        let queue = |name: &str, share, max_messages| {
+            let config =
+                stream::Config { retention: RetentionPolicy::WorkQueue, max_messages, ..Default::default() };
+            stream(format!("{prefix}-{name}"), format!("{prefix}.{name}."), share, config)
         };
-        let (state, pieces) = (
-            bucket("state", Duration::ZERO, num_replicas).await?,
-            bucket("pieces", PIECES_KEPT, num_replicas).await?,
-        );
-        let objects =
-            object_store::Config { bucket: format!("{prefix}-objects"), num_replicas, ..Default::default() };
-        let objects = match context.get_object_store(&objects.bucket).await {
-            Ok(objects) => objects,
-            Err(_) => context.create_object_store(objects).await.map_err(failed)?,
-        };
-        let (work, endings) = (queue("work", MOST_UNFINISHED).await?, queue("endings", -1).await?);
-        let of_priority =
-            async |name: &str| consumer(&work, name, format!("{prefix}.work.{name}.>"), -1).await;
-        let queues = [of_priority("interactive").await?, of_priority("batch").await?];
-        let endings = consumer(&endings, "expiry", String::new(), ENDINGS_AT_ONCE).await?;
+        let objects = stream::Config { subjects: vec!["C.>".to_owned(), "M.>".to_owned()], ..keyed() };
         Ok(Self {
-            prefix: prefix.clone(),
-            client: client.clone(),
+            state: bucket("state", 8, Duration::ZERO).await?,
+            pieces: bucket("pieces", 5, PIECES_KEPT).await?,
+            objects: stream(format!("OBJ_{prefix}-objects"), format!("$O.{prefix}-objects."), 75, objects)
+                .await?,
+            work: queue("work", 10, MOST_UNFINISHED).await?,
+            endings: queue("endings", 2, -1).await?,
+            prefix: prefix.to_owned(),
+            client,
             context,
-            state,
-            pieces,
-            objects,
-            work,
-            queues,
-            endings,
+            health: watch::Sender::new(Health::Failed),
         })
+    }
+
+    /// The answer stays JSON, since a typed one would drop the settings of a newer NATS. `None` if there is no such stream.
+    pub async fn ask(&self, verb: &str, stream: &Stream, body: &Value) -> Result<Option<Value>, StoreError> {
+        let subject = format!("STREAM.{verb}.{}", stream.config.name);
+        match self.context.request(subject, body).await.map_err(failed)? {
+            Response::Ok(answer) => Ok(Some(answer)),
+            Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            Response::Err { error } if error.error_code() == ErrorCode::STREAM_MAX_BYTES_REQUIRED => {
+                Err(StoreError::Unusable(
+                    "the NATS account demands a limit on each stream; set nats-max-bytes".to_owned(),
+                ))
+            }
+            Response::Err { error } => Err(failed(format_args!("{}: {error}", stream.config.name))),
+        }
+    }
+
+    /// Makes a stream if it is missing, and says whether it did. Any number of replicas may do that at once. If it
+    /// `updates`, the settings that were given go to a stream that exists too.
+    pub async fn mend(&self, stream: &Stream, given: &NatsConfig, updates: bool) -> Result<bool, StoreError> {
+        let with_given = |mut config: Value| {
+            given.replicas.inspect(|&count| config["num_replicas"] = count.into());
+            given.max_bytes.inspect(|bytes| config["max_bytes"] = (bytes / 100 * stream.share).into());
+            config
+        };
+        let Some(info) = self.ask("INFO", stream, &json!({})).await? else {
+            self.ask("CREATE", stream, &with_given(json!(stream.config))).await?;
+            tracing::info!(stream = stream.config.name, "made a stream in NATS");
+            return Ok(true);
+        };
+        let wanted = with_given(info["config"].clone());
+        if updates && wanted != info["config"] {
+            self.ask("UPDATE", stream, &wanted).await?;
+            tracing::info!(stream = stream.config.name, "changed a stream's replicas or limit");
+        }
+        Ok(false)
+    }
+
+    /// The inner error is a refusal for any reason but room.
+    pub async fn publish(
+        &self,
+        subject: String,
+        message: PublishMessage,
+    ) -> Result<Result<(), PublishError>, StoreError> {
+        const NO_ROOM: [ErrorCode; 3] = [
+            ErrorCode::INSUFFICIENT_RESOURCES,
+            ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
+            ErrorCode::STORAGE_RESOURCES_EXCEEDED,
+        ];
+        let Err(error) = self.context.send_publish(subject, message).await.map_err(failed)?.await else {
+            return Ok(Ok(()));
+        };
+        // A stream's own limit on bytes shares its code with other failures.
+        let is_full = |cause: &&jetstream::Error| {
+            NO_ROOM.contains(&cause.error_code()) || cause.to_string().contains("maximum bytes exceeded")
+        };
+        match error.source().and_then(|cause| cause.downcast_ref()).filter(is_full) {
+            Some(cause) => {
+                metrics::counter!("lossfold_store_errors_total").increment(1);
+                note_room(&self.health, false);
+                Err(StoreError::Full(format!("NATS says: {cause}")))
+            }
+            None => Ok(Err(error)),
+        }
     }
 }

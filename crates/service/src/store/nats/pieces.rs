@@ -9,14 +9,13 @@ use super::Replica;
 use super::held::Held;
 use super::jobs::{ENTRY, Entry};
 use super::link::{Link, MESSAGE_BYTES};
-use super::records::purge;
-use crate::store::StoreError;
 use crate::store::job::{self, Ending, RETRY_AFTER};
 use crate::store::seal::{seal, unseal};
-use crate::{Caller, Compute, lock};
+use crate::store::{Health, StoreError};
+use crate::{Compute, lock};
 use futures_util::StreamExt;
 use lossfold_api::v1::Priority;
-use lossfold_run::Pieces;
+use lossfold_run::{Pieces, checkpoint};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
@@ -70,7 +69,7 @@ impl SharedPieces {
         if let (Ok(link), Some(_)) =
             (self.replica.link(), self.invited.as_ref().and_then(|invited| *lock(invited)))
         {
-            let _ = purge(&link.pieces, &format!("{}.>", self.entry.job.id)).await;
+            let _ = link.pieces.purge(&format!("{}.>", self.entry.job.id)).await;
         }
     }
 
@@ -80,7 +79,9 @@ impl SharedPieces {
 
     /// `None` while NATS fails, and then the pass is simply computed here.
     fn wait_for<T>(&self, step: impl AsyncFnOnce(&Link) -> Result<T, StoreError>) -> Option<T> {
-        let link = self.replica.link().ok().filter(|_| *self.replica.healthy.borrow())?;
+        checkpoint();
+        let link =
+            self.replica.link().ok().filter(|_| *self.replica.link.health.borrow() == Health::Sound)?;
         self.runtime.block_on(step(link)).ok()
     }
 
@@ -144,7 +145,10 @@ impl Pieces for SharedPieces {
                 match part(0).await? {
                     Some(first) => break first,
                     None if Instant::now() > until => return Ok(None),
-                    None => tokio::time::sleep(LOOK_EVERY).await,
+                    None => {
+                        checkpoint();
+                        tokio::time::sleep(LOOK_EVERY).await;
+                    }
                 }
             };
             for index in 1..count {
@@ -161,7 +165,7 @@ impl Pieces for SharedPieces {
 impl Replica {
     pub(super) async fn help_others(self: Arc<Self>, compute: Arc<Compute>) {
         let mut invitations = loop {
-            match self.client.subscribe(invitations(&self.config.prefix)).await {
+            match self.link.client.subscribe(invitations(&self.config.prefix)).await {
                 Ok(invitations) => break invitations,
                 Err(_) => tokio::time::sleep(RETRY_AFTER).await,
             }
@@ -174,14 +178,14 @@ impl Replica {
                 && entry.job.id != last_job
             {
                 last_job.clone_from(&entry.job.id);
-                let span = job::span(&Caller(entry.caller.as_str().into()), &entry.job.id);
+                let span = job::span(&entry.caller(), &entry.job.id);
                 helping.spawn(self.clone().help(Arc::new(entry), compute.clone()).instrument(span));
             }
         }
     }
 
     async fn help(self: Arc<Self>, entry: Arc<Entry>, compute: Arc<Compute>) -> Result<(), StoreError> {
-        let (link, caller) = (self.link()?, &Caller(entry.caller.as_str().into()));
+        let (link, caller, owner) = (self.link()?, &entry.caller(), &entry.owner());
         let pieces = Arc::new(SharedPieces {
             replica: self.clone(),
             entry: entry.clone(),
@@ -195,8 +199,8 @@ impl Replica {
                 tracing::info!("helping");
                 let mut draining = self.draining.subscribe();
                 tokio::select! {
-                    _ = Ending::compute(&compute, (caller, Priority::Batch), || self.spec(&entry), Some(pieces), drop) => {}
-                    _ = self.follow(caller, &entry.job.id, &|_| {}) => {}
+                    _ = Ending::compute(&compute, (caller, Priority::Batch, entry.job.size_bytes), || self.spec(&entry), Some(pieces), drop) => {}
+                    _ = self.follow(owner, &entry.job.id, &|_| {}) => {}
                     _ = draining.wait_for(|&draining| draining) => {}
                 }
                 break;

@@ -1,51 +1,84 @@
-//! Records in a key-value bucket, and streams of them in the object store.
+//! Records in a key-value bucket.
 //!
-//! A bucket's own `get` may be answered by a follower that lags, and its `delete` leaves a marker for
-//! ever. So this reads from the leader and purges, on the stream under the bucket.
+//! A bucket's own `get` may be answered by a follower that lags, and its `delete` writes a marker, which needs room and
+//! stays for ever. So this reads from the leader and purges, on the stream under the bucket.
 
-use super::link::{Link, MESSAGE_BYTES, PATIENCE, failed};
+use super::link::{Link, Stream, failed};
 use crate::store::StoreError;
 use crate::store::seal::{seal, unseal};
-use crate::stream::Responses;
 use async_nats::jetstream::context::PublishErrorKind;
-use async_nats::jetstream::kv;
-use async_nats::jetstream::message::PublishMessage;
-use async_nats::jetstream::object_store::{DeleteErrorKind, ObjectMetadata};
-use async_nats::jetstream::stream::{LastRawMessageErrorKind, Stream};
-use base64::Engine;
-use futures_util::{TryStreamExt, stream};
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{RawMessageError, RawMessageErrorKind};
+use futures_util::TryStreamExt;
 use prost::Message;
-use tokio::io::AsyncReadExt;
 
-/// The revision and the bytes of the last message on a subject.
-pub async fn last(stream: &Stream, subject: &str) -> Result<Option<(u64, Vec<u8>)>, StoreError> {
-    match stream.get_last_raw_message_by_subject(subject).await {
-        Ok(message) => Ok(Some((message.sequence, message.payload.into()))),
-        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
-        Err(error) => Err(failed(error)),
+fn found(message: Result<StreamMessage, RawMessageError>) -> Result<Option<StreamMessage>, StoreError> {
+    match message {
+        Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+        message => message.map(Some).map_err(failed),
     }
 }
 
-/// Removes the keys that match. False if there were none.
-pub async fn purge(bucket: &kv::Store, keys: &str) -> Result<bool, StoreError> {
-    Ok(bucket.stream.purge().filter(format!("{}{keys}", bucket.prefix)).await.map_err(failed)?.purged > 0)
+/// The last part of a subject or a key.
+pub fn last_part(subject: &str) -> &str {
+    subject.rsplit('.').next().unwrap_or_default()
+}
+
+/// A key is a subject without the stream's prefix, and may have wildcards.
+impl Stream {
+    pub fn subject(&self, key: &str) -> String {
+        format!("{}{key}", self.prefix)
+    }
+
+    pub async fn last(&self, key: &str) -> Result<Option<StreamMessage>, StoreError> {
+        found(self.handle.get_last_raw_message_by_subject(&self.subject(key)).await)
+    }
+
+    /// The first message that was written after the one with this sequence number.
+    pub async fn after(&self, key: &str, sequence: u64) -> Result<Option<StreamMessage>, StoreError> {
+        found(
+            self.handle.get_first_raw_message_by_subject(self.subject(key), sequence.saturating_add(1)).await,
+        )
+    }
+
+    /// False if there was nothing to remove.
+    pub async fn purge(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(self.handle.purge().filter(self.subject(key)).await.map_err(failed)?.purged > 0)
+    }
+
+    /// Visits each key that matches, with its count of messages.
+    pub async fn visit(&self, keys: &str, mut visit: impl FnMut(&str, usize)) -> Result<(), StoreError> {
+        let mut subjects = self.handle.info_with_subjects(self.subject(keys)).await.map_err(failed)?;
+        while let Some((subject, count)) = subjects.try_next().await.map_err(failed)? {
+            visit(&subject[self.prefix.len()..], count);
+        }
+        Ok(())
+    }
+
+    /// The last parts of the keys that match, in their order.
+    pub async fn ids(&self, keys: &str) -> Result<Vec<String>, StoreError> {
+        let mut ids = Vec::new();
+        self.visit(keys, |key, _| ids.push(last_part(key).to_owned())).await?;
+        ids.sort_unstable();
+        Ok(ids)
+    }
 }
 
 impl Link {
     async fn revision<M: Message + Default>(
         &self,
-        bucket: &kv::Store,
+        bucket: &Stream,
         key: &str,
     ) -> Result<(u64, Option<M>), StoreError> {
-        match last(&bucket.stream, &format!("{}{key}", bucket.prefix)).await? {
-            Some((revision, record)) => Ok((revision, Some(unseal(&[b"NATS", key.as_bytes()], &record)?))),
+        match bucket.last(key).await? {
+            Some(last) => Ok((last.sequence, Some(unseal(&[b"NATS", key.as_bytes()], &last.payload)?))),
             None => Ok((0, None)),
         }
     }
 
     pub async fn get<M: Message + Default>(
         &self,
-        bucket: &kv::Store,
+        bucket: &Stream,
         key: &str,
     ) -> Result<Option<M>, StoreError> {
         Ok(self.revision(bucket, key).await?.1)
@@ -54,20 +87,14 @@ impl Link {
     /// Writes a key if it still has this revision, which is 0 for one that does not exist.
     pub async fn swap(
         &self,
-        bucket: &kv::Store,
+        bucket: &Stream,
         key: &str,
         revision: u64,
         message: &impl Message,
     ) -> Result<bool, StoreError> {
         let record = seal(&[b"NATS", key.as_bytes()], message);
         let publish = PublishMessage::build().payload(record.into()).expected_last_subject_sequence(revision);
-        match self
-            .context
-            .send_publish(format!("{}{key}", bucket.prefix), publish)
-            .await
-            .map_err(failed)?
-            .await
-        {
+        match self.publish(bucket.subject(key), publish).await? {
             Ok(_) => Ok(true),
             // While another write of the key is on its way, a cluster says the same with another code.
             Err(error)
@@ -110,82 +137,4 @@ impl Link {
         }
         Ok(self.change(key, |known: Option<&M>| known.is_none().then(|| message.clone())).await?.0)
     }
-
-    /// The last parts of the keys of the state that begin with `start`, in their order.
-    pub async fn ids(&self, start: &str, after: &str) -> Result<Vec<String>, StoreError> {
-        let subjects = self
-            .state
-            .stream
-            .info_with_subjects(format!("{}{start}.*", self.state.prefix))
-            .await
-            .map_err(failed)?;
-        let id = |(subject, _): (String, usize)| subject.rsplit('.').next().unwrap_or_default().to_owned();
-        let mut ids: Vec<String> = subjects.map_ok(id).try_collect().await.map_err(failed)?;
-        ids.retain(|id| id.as_str() > after);
-        ids.sort_unstable();
-        Ok(ids)
-    }
-
-    /// Stores records as one object, each behind its length.
-    pub async fn put_object(&self, name: &str, framed: &[u8]) -> Result<(), StoreError> {
-        let object =
-            ObjectMetadata { name: name.to_owned(), chunk_size: Some(MESSAGE_BYTES), ..Default::default() };
-        self.objects.put(object, &mut &*framed).await.map(drop).map_err(failed)
-    }
-
-    pub async fn object<M: Message + Default + 'static>(
-        &self,
-        name: String,
-    ) -> Result<Responses<M>, StoreError> {
-        let object = self.objects.get(&name).await.map_err(failed)?;
-        let left = object.info().size;
-        let next = |(mut object, name, place, left): (
-            async_nats::jetstream::object_store::Object,
-            String,
-            u32,
-            usize,
-        )| async move {
-            if left == 0 {
-                return Ok(None);
-            }
-            let len = patiently(object.read_u32_le()).await? as usize;
-            let rest = left
-                .checked_sub(4 + len)
-                .ok_or_else(|| StoreError::Damaged("an object is cut short".to_owned()))?;
-            let mut record = vec![0; len];
-            for part in record.chunks_mut(MESSAGE_BYTES) {
-                patiently(object.read_exact(part)).await?;
-            }
-            let message = unseal(&[b"NATS", name.as_bytes(), &place.to_le_bytes()], &record)?;
-            Ok(Some((message, (object, name, place + 1, rest))))
-        };
-        Ok(Box::pin(stream::try_unfold((object, name, 0, left), next)))
-    }
-
-    pub async fn delete_object(&self, name: &str) -> Result<(), StoreError> {
-        match self.objects.delete(name).await {
-            Err(error) if error.kind() == DeleteErrorKind::NotFound => return Ok(()),
-            deleted => deleted.map_err(failed)?,
-        }
-        let (bucket, encoded) =
-            (format!("{}-objects", self.prefix), base64::engine::general_purpose::URL_SAFE.encode(name));
-        let stream = self.context.get_stream(format!("OBJ_{bucket}")).await.map_err(failed)?;
-        stream.purge().filter(format!("$O.{bucket}.M.{encoded}")).await.map(drop).map_err(failed)
-    }
-}
-
-/// A read of an object waits for ever if its chunks do not come.
-async fn patiently<T>(read: impl Future<Output = std::io::Result<T>>) -> Result<T, StoreError> {
-    tokio::time::timeout(2 * PATIENCE, read).await.map_err(failed)?.map_err(failed)
-}
-
-/// The content of an object of these records.
-pub fn frame<M: Message>(name: &str, messages: impl Iterator<Item = M>) -> Vec<u8> {
-    let mut framed = Vec::new();
-    for (place, message) in (0u32..).zip(messages) {
-        let record = seal(&[b"NATS", name.as_bytes(), &place.to_le_bytes()], &message);
-        framed.extend((record.len() as u32).to_le_bytes());
-        framed.extend(record);
-    }
-    framed
 }

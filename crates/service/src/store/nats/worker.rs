@@ -1,65 +1,36 @@
-//! Takes jobs from the work queue as there is room for them, and removes those that have expired.
+//! Takes jobs from the work queue as there is room for them, and sees each to its end.
 
-use super::Replica;
-use super::jobs::{ENTRY, Entry, Record, answer_name, job_key};
-use super::link::{Link, PATIENCE};
+use super::jobs::{Entry, Record, answer_name, job_key};
+use super::lanes::Place;
 use super::pieces::SharedPieces;
-use super::records::frame;
+use super::{Complaints, Owner, Replica};
 use crate::store::job::{self, Ending, RETRY_AFTER, has_ended, note_end};
-use crate::store::seal::unseal;
-use crate::{Caller, Compute, blocking};
-use async_nats::jetstream::consumer::PullConsumer;
+use crate::{Compute, status};
 use async_nats::jetstream::{self, AckKind};
-use futures_util::StreamExt;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{JobState, RiskEvent};
 use prost::Message;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tonic::{Code, Status};
 use tracing::Instrument;
 
 /// A job is failed once so many workers have gone silent on it.
 const MOST_UNEXPLAINED: u32 = 5;
-/// A request for a message waits this long, and a drain for that.
-const PULL: Duration = Duration::from_secs(1);
 
-/// Tries for as long as it is only NATS that fails.
+/// Tries for as long as it is only NATS that fails, or has no room.
 async fn insist<T, F: Future<Output = Result<T, Status>>>(step: impl Fn() -> F) -> Result<T, Status> {
     loop {
-        match step().await {
-            Err(status) if status.code() == Code::Unavailable => tokio::time::sleep(RETRY_AFTER).await,
-            outcome => return outcome,
-        }
+        let outcome = step().await;
+        let Some(delay) = outcome.as_ref().err().and_then(status::retry_delay) else { return outcome };
+        tokio::time::sleep(delay).await;
     }
 }
 
 impl Replica {
-    /// The next message of a consumer, if one comes soon.
-    async fn pull(&self, consumer: impl Fn(&Link) -> &PullConsumer) -> Option<(jetstream::Message, Entry)> {
-        let request = async {
-            let batch = consumer(self.link().ok()?).batch().max_messages(1).expires(PULL).messages().await;
-            batch.ok()?.next().await.transpose().ok()
-        };
-        let Ok(Some(message)) = tokio::time::timeout(PULL + PATIENCE, request).await else {
-            tokio::time::sleep(RETRY_AFTER).await;
-            return None;
-        };
-        let message = message?;
-        match unseal(ENTRY, &message.payload) {
-            Ok(entry) => Some((message, entry)),
-            Err(error) => {
-                tracing::error!(%error, subject = message.subject.as_str(), "a message cannot be read, and stays in its stream");
-                let _ = message.ack_with(AckKind::Nak(Some(Duration::from_secs(3600)))).await;
-                None
-            }
-        }
-    }
-
-    pub(super) async fn take_jobs(self: Arc<Self>, queue: usize, compute: Arc<Compute>) {
-        let room = Arc::new(Semaphore::new(self.workers));
-        while let Ok(place) = room.clone().acquire_owned().await {
+    pub(super) async fn take_jobs(self: Arc<Self>, compute: Arc<Compute>) {
+        let mut complaints = Complaints::default();
+        loop {
             while !compute.memory().has_room() {
                 tokio::time::sleep(RETRY_AFTER).await;
             }
@@ -67,18 +38,21 @@ impl Replica {
             if *self.draining.borrow() {
                 return;
             }
-            if let Some((message, entry)) = self.pull(|link| &link.queues[queue]).await {
-                let (replica, compute, span) = (
-                    self.clone(),
-                    compute.clone(),
-                    job::span(&Caller(entry.caller.as_str().into()), &entry.job.id),
-                );
-                let work = async move {
-                    replica.hold_claim(&message, Arc::new(entry), &compute, place).await;
-                    drop(active);
-                };
-                tokio::spawn(work.instrument(span));
-            }
+            let Some((message, place)) =
+                complaints.note("cannot take a job", self.next_job().await).flatten()
+            else {
+                drop(active);
+                self.lanes.changed.notified().await;
+                continue;
+            };
+            let Some(entry) = Entry::of(&message).await else { continue };
+            let (replica, compute, span) =
+                (self.clone(), compute.clone(), job::span(&entry.caller(), &entry.job.id));
+            let work = async move {
+                replica.hold_claim(&message, Arc::new(entry), &compute, place).await;
+                drop(active);
+            };
+            tokio::spawn(work.instrument(span));
         }
     }
 
@@ -87,14 +61,15 @@ impl Replica {
         message: &jetstream::Message,
         entry: Arc<Entry>,
         compute: &Arc<Compute>,
-        place: OwnedSemaphorePermit,
+        place: Place,
     ) {
         if *self.draining.borrow() {
             return drop(message.double_ack_with(AckKind::Nak(None)).await);
         }
+        let claim_time = place.claim_time;
         let keep_alive = async {
             loop {
-                tokio::time::sleep(self.config.claim_time / 4).await;
+                tokio::time::sleep(claim_time / 4).await;
                 let _ = message.ack_with(AckKind::Progress).await;
             }
         };
@@ -109,7 +84,7 @@ impl Replica {
     }
 
     /// Counts a start, or fails a job that has had too many.
-    async fn begin(&self, caller: &Caller, entry: &Entry) -> Result<Record, Status> {
+    async fn begin(&self, owner: &Owner, entry: &Entry) -> Result<Record, Status> {
         let fresh = Record { job: entry.job.clone(), ..Record::default() };
         let begin = |record: Option<&Record>| {
             let mut record =
@@ -125,10 +100,15 @@ impl Replica {
             }
             Some(record)
         };
-        let (before, after) = self.link()?.change(&job_key(caller, &entry.job.id)?, begin).await?;
+        let (link, key) = (self.link()?, job_key(owner, &entry.job.id)?);
+        let (before, after) = link.change(&key, begin).await?;
+        if before.is_none() {
+            // The submitter does this too, and else the sweep.
+            let _ = async { self.indexed("job", owner).await?.add_to_index(&key).await }.await;
+        }
         if let Some(after) = &after {
             self.count_bytes(
-                caller,
+                owner,
                 before.as_ref().map_or(0, |before| before.job.size_bytes),
                 after.job.size_bytes,
             );
@@ -144,32 +124,32 @@ impl Replica {
         self: &Arc<Self>,
         entry: &Arc<Entry>,
         compute: &Arc<Compute>,
-        place: OwnedSemaphorePermit,
+        place: Place,
     ) -> Result<(), Status> {
-        let (caller, id) = (&Caller(entry.caller.as_str().into()), entry.job.id.as_str());
-        let mut record = insist(|| self.begin(caller, entry)).await?;
+        let (owner, id) = (&entry.owner(), entry.job.id.as_str());
+        let mut record = insist(|| self.begin(owner, entry)).await?;
         if !has_ended(&record.job) {
             let pieces = SharedPieces::lead(self.clone(), entry.clone());
             let ending = tokio::select! {
-                ending = self.compute(caller, entry, compute, pieces.clone()) => Some(Arc::new(ending)),
-                ended = insist(|| self.follow(caller, id, &|_| {})) => ended.map(|()| None)?,
-                () = self.explain_drain(caller, id) => None,
+                ending = self.compute(entry, compute, pieces.clone()) => Some(Arc::new(ending)),
+                ended = insist(|| self.follow(owner, id, &|_| {})) => ended.map(|()| None)?,
+                () = self.explain_drain(owner, id) => None,
             };
             // The next job computes while this one is stored.
             drop(place);
             record = match ending {
-                Some(ending) => insist(|| self.store_end(caller, id, ending.clone(), record.starts)).await?,
-                None => insist(|| self.record(caller, id)).await?,
+                Some(ending) => insist(|| self.store_end(owner, id, ending.clone(), record.starts)).await?,
+                None => insist(|| self.record(owner, id)).await?,
             };
             pieces.remove().await;
         }
-        insist(|| self.announce_end(caller, &record.job)).await
+        insist(|| self.announce_end(owner, &record.job)).await
     }
 
     /// A drain that cuts a job off is no fault of the job's. This never ends.
-    async fn explain_drain(&self, caller: &Caller, id: &str) {
+    async fn explain_drain(&self, owner: &Owner, id: &str) {
         let _ = self.draining.subscribe().wait_for(|&draining| draining).await;
-        if let (Ok(link), Ok(key)) = (self.link(), job_key(caller, id)) {
+        if let (Ok(link), Ok(key)) = (self.link(), job_key(owner, id)) {
             let explain = |record: Option<&Record>| {
                 record.map(|record| Record {
                     unexplained: record.unexplained.saturating_sub(1),
@@ -181,19 +161,13 @@ impl Replica {
         std::future::pending().await
     }
 
-    async fn compute(
-        &self,
-        caller: &Caller,
-        entry: &Entry,
-        compute: &Arc<Compute>,
-        pieces: Arc<SharedPieces>,
-    ) -> Ending {
+    async fn compute(&self, entry: &Entry, compute: &Arc<Compute>, pieces: Arc<SharedPieces>) -> Ending {
         let (teller, mut told) = mpsc::channel::<Kind>(4);
         let pass_on = async {
             while let (Some(news), link) = (told.recv().await, self.link()) {
                 if let Ok(link) = link {
                     let event = RiskEvent { kind: Some(news) }.encode_to_vec();
-                    let _ = self.client.publish(link.news_subject(&entry.job.id), event.into()).await;
+                    let _ = link.client.publish(link.news_subject(&entry.job.id), event.into()).await;
                 }
             }
             std::future::pending().await
@@ -203,8 +177,9 @@ impl Replica {
                 let _ = teller.try_send(news);
             }
         };
+        let job = (&entry.caller(), entry.job.priority(), entry.job.size_bytes);
         tokio::select! {
-            ending = Ending::compute(compute, (caller, entry.job.priority()), || self.spec(entry), Some(pieces), tell) => ending,
+            ending = Ending::compute(compute, job, || self.spec(entry), Some(pieces), tell) => ending,
             never = pass_on => never,
         }
     }
@@ -212,43 +187,23 @@ impl Replica {
     /// Each start writes an answer of its own, and the record says which one counts.
     async fn store_end(
         &self,
-        caller: &Caller,
+        owner: &Owner,
         id: &str,
         ending: Arc<Ending>,
         start: u32,
     ) -> Result<Record, Status> {
         let (link, name) = (self.link()?, answer_name(id, start));
         // An earlier try may have ended the job unheard, and its answer must not be written over.
-        let mut record = self.record(caller, id).await?;
+        let mut record = self.record(owner, id).await?;
         if !has_ended(&record.job) {
-            if matches!(*ending, Ending::Answer(..)) {
-                let (own, ending) = (name.clone(), ending.clone());
-                link.put_object(&name, &blocking(move || Ok(frame(&own, ending.chunks()))).await?).await?;
+            if let Ending::Answer { .. } = *ending {
+                link.put_object(&name, ending.chunks()).await?;
             }
-            record = self.end(caller, id, &ending, start).await?;
+            record = self.end(owner, id, &ending, start).await?;
         }
         if record.answer != start {
             link.delete_object(&name).await?;
         }
         Ok(record)
-    }
-
-    pub(super) async fn expire_jobs(self: Arc<Self>) {
-        /// An ending is looked at this often, so that a shorter retention takes effect.
-        const LONGEST_WAIT: u64 = 3600;
-        loop {
-            let Some((message, entry)) = self.pull(|link| &link.endings).await else { continue };
-            let age = crate::now().seconds - entry.job.end_time.unwrap_or_default().seconds;
-            let _ = match (self.retention.as_secs() + 1).saturating_sub(age.max(0) as u64) {
-                0 if self.remove(&Caller(entry.caller.into()), &entry.job.id).await.is_ok() => {
-                    message.ack().await
-                }
-                wait => {
-                    message
-                        .ack_with(AckKind::Nak(Some(Duration::from_secs(wait.clamp(1, LONGEST_WAIT)))))
-                        .await
-                }
-            };
-        }
     }
 }

@@ -1,11 +1,15 @@
-//! Counts the estimated memory of accepted work against the limit.
+//! Holds all calls together to the limit on memory.
 
-use crate::status;
+mod usage;
+
+pub use usage::{Usage, bytes_of, uncounted};
+
+use crate::{lock, status};
 use bytesize::ByteSize;
 use lossfold_api::v1::Priority;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tonic::Status;
 
@@ -21,14 +25,41 @@ pub struct Reservation {
     bytes: u64,
 }
 
+/// What a call holds: first its request, and later the part of its answer that waits for the reader. The default counts
+/// nothing.
+#[derive(Clone, Default)]
+pub struct Account(Option<Arc<Mutex<Reservation>>>);
+
+impl Account {
+    pub fn grow_to(&self, bytes: u64) -> Result<(), Status> {
+        self.0.as_ref().map_or(Ok(()), |held| lock(held).grow_to(bytes))
+    }
+
+    /// For memory that may outlast the call, and is not refused.
+    pub fn count(&self, bytes: u64) -> Option<Reservation> {
+        self.0.as_ref().map(|held| lock(held).memory.count(bytes))
+    }
+
+    /// Hands what it holds to the work on the request.
+    pub(crate) fn take(&self, memory: &Arc<Memory>, priority: Priority) -> Reservation {
+        let bytes = self.0.as_ref().map_or(0, |held| std::mem::take(&mut lock(held).bytes));
+        Reservation { memory: memory.clone(), priority, bytes }
+    }
+}
+
 impl Memory {
     pub fn new(limit: u64) -> Arc<Self> {
         Arc::new(Self { limit, used: AtomicU64::new(0) })
     }
 
-    pub fn reserve(self: &Arc<Self>, priority: Priority, bytes: u64) -> Result<Reservation, Status> {
+    #[cfg(test)]
+    fn reserve(self: &Arc<Self>, priority: Priority, bytes: u64) -> Result<Reservation, Status> {
         let mut reservation = Reservation { memory: self.clone(), priority, bytes: 0 };
         reservation.grow_to(bytes).map(|()| reservation)
+    }
+
+    pub fn account(self: &Arc<Self>) -> Account {
+        Account(Some(Arc::new(Mutex::new(self.count(0)))))
     }
 
     /// Whether batch work can expect to be admitted.
@@ -45,12 +76,11 @@ impl Memory {
 }
 
 impl Reservation {
-    pub fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
     pub fn grow_to(&mut self, bytes: u64) -> Result<(), Status> {
         let (Memory { limit, used }, more) = (&*self.memory, bytes.saturating_sub(self.bytes));
+        if more == 0 {
+            return Ok(());
+        }
         let (needed, allowed) = (ByteSize(bytes), ByteSize(*limit));
         if bytes > *limit {
             let message = format!(
@@ -60,9 +90,7 @@ impl Reservation {
         }
         // Batch work leaves a quarter for interactive requests, unless it is alone.
         let room = if self.priority == Priority::Batch { limit / 4 * 3 } else { *limit };
-        let fits = |used: u64| {
-            (more == 0 || used == self.bytes || used.saturating_add(more) <= room).then(|| used + more)
-        };
+        let fits = |used: u64| (used == self.bytes || used.saturating_add(more) <= room).then(|| used + more);
         if used.fetch_update(Relaxed, Relaxed, fits).is_err() {
             let message = format!(
                 "the request needs about {needed}, and other work holds too much of the memory-limit of {allowed}"
