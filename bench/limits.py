@@ -101,7 +101,7 @@ def measure(
     """The exit statuses, the server's peak memory in MiB, and its log."""
     log, store = harness.folder / "limits.log", harness.folder / f"store-{calls}"
     serve = [harness.binary, "serve", "--listen", "127.0.0.1:0", "--data-dir", store, *settings]
-    traced = ["env", "LOSSFOLD_LOG=info,lossfold_service::queue=trace"]
+    traced = ["env", "LOSSFOLD_LOG=trace"]
     with started([*traced, *map(str, serve)], log, "serving gRPC address=") as (address, server):
         clients = []
         for call in range(calls):

@@ -2,14 +2,60 @@
 
 use crate::cells::{Cells, CellsView};
 use crate::kernel::vector;
-use lossfold_run::checkpoint;
+use lossfold_run::{checkpoint, checkpoint_before};
 pub use num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 // Planning a length costs more than running it, and a plan never changes, so a process makes each once.
-static FORWARD: [OnceLock<Arc<dyn RealToComplex<f64>>>; 64] = [const { OnceLock::new() }; 64];
-static INVERSE: [OnceLock<Arc<dyn ComplexToReal<f64>>>; 64] = [const { OnceLock::new() }; 64];
+/// Plans up to this length are kept for good. Together they take a few megabytes.
+const SMALL: usize = 1 << 14;
+/// For each cell: about the bytes of a plan, and those of a spectrum with its scratch.
+const BYTES: (usize, usize) = (24, 16);
+
+struct Plans<P: ?Sized> {
+    /// By the power of two. These are found without a lock.
+    small: [OnceLock<Arc<P>>; SMALL.ilog2() as usize + 1],
+    others: Mutex<BTreeMap<usize, Arc<P>>>,
+    make: fn(usize) -> Arc<P>,
+}
+
+// A planner builds on the plans that it has made before. Each has its own, so that no bit depends on earlier requests.
+static FORWARD: Plans<dyn RealToComplex<f64>> = Plans::new(|len| RealFftPlanner::new().plan_fft_forward(len));
+static INVERSE: Plans<dyn ComplexToReal<f64>> = Plans::new(|len| RealFftPlanner::new().plan_fft_inverse(len));
+
+impl<P: ?Sized> Plans<P> {
+    const fn new(make: fn(usize) -> Arc<P>) -> Self {
+        Self { small: [const { OnceLock::new() }; _], others: Mutex::new(BTreeMap::new()), make }
+    }
+
+    fn others(&self) -> MutexGuard<'_, BTreeMap<usize, Arc<P>>> {
+        self.others.lock().expect("nothing panics under this lock")
+    }
+
+    /// It is a checkpoint. `is_first` says that the buffers of this length have yet to be allocated.
+    fn get(&self, len: usize, is_first: bool) -> Cow<'_, Arc<P>> {
+        if len <= SMALL && len.is_power_of_two() {
+            checkpoint();
+            return Cow::Borrowed(self.small[len.ilog2() as usize].get_or_init(|| (self.make)(len)));
+        }
+        let known = self.others().get(&len).cloned();
+        checkpoint_before(len * (BYTES.0 * usize::from(known.is_none()) + BYTES.1 * usize::from(is_first)));
+        Cow::Owned(known.unwrap_or_else(|| {
+            let plan = (self.make)(len);
+            checkpoint();
+            self.others().entry(len).or_insert(plan).clone()
+        }))
+    }
+}
+
+/// A large plan counts against the request that made it, so it must not outlast that.
+pub fn forget_large_plans() {
+    FORWARD.others().split_off(&(SMALL + 1));
+    INVERSE.others().split_off(&(SMALL + 1));
+}
 
 /// Working memory for transforms whose length is a power of two.
 #[derive(Debug, Default)]
@@ -20,9 +66,8 @@ pub struct Fft {
 impl Fft {
     /// Sets `spectrum[k]` = Σⱼ `values[j]`·e^(−2πi·jk/n) for k up to n/2, and spoils `values`.
     pub fn forward(&mut self, values: &mut [f64], spectrum: &mut Vec<Complex64>) {
-        checkpoint();
         let n = values.len();
-        let plan = FORWARD[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_forward(n));
+        let plan = FORWARD.get(n, spectrum.capacity() <= n / 2);
         spectrum.resize(n / 2 + 1, Complex64::ZERO);
         self.scratch.resize(plan.get_scratch_len(), Complex64::ZERO);
         plan.process_with_scratch(values, spectrum, &mut self.scratch).expect("the length is a power of two");
@@ -30,9 +75,8 @@ impl Fft {
 
     /// n times the inverse of [`Self::forward`]. Spoils `spectrum`.
     pub fn inverse(&mut self, spectrum: &mut [Complex64], values: &mut Vec<f64>) {
-        checkpoint();
         let n = 2 * (spectrum.len() - 1);
-        let plan = INVERSE[n.ilog2() as usize].get_or_init(|| RealFftPlanner::new().plan_fft_inverse(n));
+        let plan = INVERSE.get(n, values.capacity() < n);
         (spectrum[0].im, spectrum[n / 2].im) = (0.0, 0.0);
         values.resize(n, 0.0);
         self.scratch.resize(plan.get_scratch_len(), Complex64::ZERO);
@@ -72,12 +116,6 @@ pub struct RealFft {
     inverse: OnceLock<Arc<dyn ComplexToReal<f64>>>,
 }
 
-/// Keeps each plan that it has made, and shares the parts of plans.
-fn planner() -> MutexGuard<'static, RealFftPlanner<f64>> {
-    static PLANNER: LazyLock<Mutex<RealFftPlanner<f64>>> = LazyLock::new(|| RealFftPlanner::new().into());
-    PLANNER.lock().expect("nothing panics under this lock")
-}
-
 impl RealFft {
     pub fn new(len: usize) -> Self {
         Self { len, forward: OnceLock::new(), inverse: OnceLock::new() }
@@ -85,7 +123,7 @@ impl RealFft {
 
     /// As [`Fft::forward`].
     pub fn forward(&self, values: &mut [f64], spectrum: &mut Vec<Complex64>, scratch: &mut Vec<Complex64>) {
-        let plan = self.forward.get_or_init(|| planner().plan_fft_forward(self.len));
+        let plan = self.forward.get_or_init(|| FORWARD.get(self.len, true).into_owned());
         spectrum.resize(self.len / 2 + 1, Complex64::ZERO);
         scratch.resize(scratch.len().max(plan.get_scratch_len()), Complex64::ZERO);
         plan.process_with_scratch(values, spectrum, scratch).expect("the lengths agree");
@@ -93,7 +131,7 @@ impl RealFft {
 
     /// As [`Fft::inverse`].
     pub fn inverse(&self, spectrum: &mut [Complex64], values: &mut [f64], scratch: &mut Vec<Complex64>) {
-        let plan = self.inverse.get_or_init(|| planner().plan_fft_inverse(self.len));
+        let plan = self.inverse.get_or_init(|| INVERSE.get(self.len, true).into_owned());
         (spectrum[0].im, spectrum[self.len / 2].im) = (0.0, 0.0);
         scratch.resize(scratch.len().max(plan.get_scratch_len()), Complex64::ZERO);
         plan.process_with_scratch(spectrum, values, scratch).expect("the lengths agree");

@@ -18,15 +18,21 @@ pub fn join<A: Send, B: Send>(a: impl FnOnce() -> A + Send, b: impl FnOnce() -> 
     of_a.zip(of_b).expect("both have run")
 }
 
+/// A thread may have nothing to do afterwards, and its memory is counted only at a checkpoint.
+fn between_checkpoints(work: impl FnOnce()) {
+    checkpoint();
+    work();
+    checkpoint();
+}
+
 #[inline(never)]
 fn both(a: &mut (dyn FnMut() + Send), b: &mut (dyn FnMut() + Send)) {
-    checkpoint();
-    rayon::join(a, b);
+    rayon::join(|| between_checkpoints(a), || between_checkpoints(b));
 }
 
 #[inline(never)]
 fn for_each(count: usize, work: &(dyn Fn(usize) + Sync)) {
-    (0..count).into_par_iter().with_max_len(1).for_each(work);
+    (0..count).into_par_iter().with_max_len(1).for_each(|index| between_checkpoints(|| work(index)));
 }
 
 /// `make` at each index below `count`, or the first error. A thread takes at least `least_run` indices at a time.

@@ -35,6 +35,33 @@ pub fn checkpoint() {
     }
 }
 
+/// A checkpoint before one step that takes so much more memory, which would otherwise be counted only after it.
+pub fn checkpoint_before(bytes: usize) {
+    MONITOR.with_borrow(|monitor| monitor.iter().for_each(|monitor| monitor.foresee(bytes)));
+    checkpoint();
+}
+
+pub trait Checkpoints: Iterator + Sized {
+    /// For a loop whose items are too cheap to have a checkpoint each.
+    #[inline(always)]
+    fn with_checkpoints(self) -> impl Iterator<Item = Self::Item> {
+        const EVERY: usize = 1024;
+        #[cold]
+        #[inline(never)]
+        fn seldom() {
+            checkpoint();
+        }
+        self.enumerate().map(|(index, item)| {
+            if index % EVERY == EVERY - 1 {
+                seldom();
+            }
+            item
+        })
+    }
+}
+
+impl<I: Iterator> Checkpoints for I {}
+
 /// `None` if a checkpoint has ended the work. A panic goes on.
 pub fn unless_cancelled<T>(work: impl FnOnce() -> T) -> Option<T> {
     match catch_unwind(AssertUnwindSafe(work)) {

@@ -6,6 +6,6 @@ mod checkpoint;
 mod error;
 mod watch;
 
-pub use checkpoint::{checkpoint, supervised, unless_cancelled};
+pub use checkpoint::{Checkpoints, checkpoint, checkpoint_before, supervised, unless_cancelled};
 pub use error::{Cause, Error, Failure, LISTED_VIOLATIONS, Quoted, Shown, Violation, Violations};
 pub use watch::{Clock, Monitor, Pieces, Stop, Unwatched, Watch};

@@ -24,6 +24,9 @@ pub trait Monitor: Sync {
         true
     }
 
+    /// The thread is about to take so much beside what it has. If that is too much, the work is cancelled.
+    fn foresee(&self, _bytes: usize) {}
+
     /// The current pass over the nodes, and the share of it that is done.
     fn progress(&self, _pass: &'static str, _done: f64) {}
 }

@@ -5,9 +5,24 @@ mod settings;
 pub use settings::{Settings, read_table};
 
 use crate::failure::Failure;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use tokio::signal::unix::{SignalKind, signal};
 
+/// mimalloc keeps freed memory for a second, in which refused requests can leave as much again as the limit allows. It reads
+/// its options before `main`, so the process starts afresh with this one. If that fails, it goes on as it is.
+fn hand_back_freed_memory_soon() {
+    const DELAY_IN_MILLISECONDS: (&str, &str) = ("MIMALLOC_PURGE_DELAY", "0");
+    let mut arguments = std::env::args_os();
+    if let (None, Ok(program), Some(name)) =
+        (std::env::var_os(DELAY_IN_MILLISECONDS.0), std::env::current_exe(), arguments.next())
+    {
+        let _ = Command::new(program).arg0(name).args(arguments).envs([DELAY_IN_MILLISECONDS]).exec();
+    }
+}
+
 pub fn run(settings: Settings) -> Result<(), Failure> {
+    hand_back_freed_memory_soon();
     let settings = settings.with_file()?;
     crate::logging::start_server(settings.log_format)?;
     let (server, service) = settings.configs()?;

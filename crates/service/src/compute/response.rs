@@ -7,6 +7,7 @@ use lossfold_credit::measure::uncertainty::Uncertainty;
 use lossfold_credit::measure::{
     Answer, Candidate, Comparison, Measures, Pair, Plan, Sensitivities, Validation,
 };
+use lossfold_run::{Checkpoints, checkpoint};
 use prost::Message;
 use std::borrow::Cow;
 use std::time::Duration;
@@ -182,6 +183,7 @@ fn candidate(
 pub fn in_chunks<T: Message>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = Vec<T>> {
     let mut items = items.into_iter().fuse();
     std::iter::from_fn(move || {
+        checkpoint();
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         while let Some(item) = (bytes < CHUNK_BYTES).then(|| items.next()).flatten() {
             bytes += item.encoded_len() + 4;
@@ -201,7 +203,7 @@ pub fn contributions<'a>(
         pair(value, errors.map(|errors| errors.of_position(place)))
     };
     let Some(groups) = groups else {
-        let each = by_position.iter().enumerate();
+        let each = by_position.iter().enumerate().with_checkpoints();
         return each
             .map(|(position, &found)| share(id(position), with_error(found, errors, position)))
             .collect();
@@ -232,6 +234,7 @@ pub fn pmf_chunks(losses: &[f64], probabilities: &[f64]) -> impl Iterator<Item =
     const ROWS: usize = CHUNK_BYTES / (3 * size_of::<f64>());
     let mut before = 0.0;
     losses.chunks(ROWS).zip(probabilities.chunks(ROWS)).map(move |(loss, probability)| {
+        checkpoint();
         // Summing within a chunk first keeps the rounding errors of millions of rows small.
         let mut within = 0.0;
         let running = |p: &f64| {

@@ -128,6 +128,7 @@ pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, pilot: Pilot) {
         }
         finished
     });
+    lossfold_numerics::fft::forget_large_plans();
     turn.usage.release();
     pilot.end(outcome);
 }

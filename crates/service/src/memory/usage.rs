@@ -76,6 +76,11 @@ impl Usage {
         self.refusal.get().is_none()
     }
 
+    pub fn foresee(&self, bytes: usize) {
+        self.holds();
+        self.grow_to(self.allocated.load(Relaxed).max(0) as u64 + bytes as u64);
+    }
+
     fn grow_to(&self, bytes: u64) {
         if let Some(Err(refusal)) = lock(&self.reservation).as_mut().map(|held| held.grow_to(bytes)) {
             self.refusal.get_or_init(|| refusal);

@@ -71,6 +71,10 @@ impl Monitor for Turn {
         state.held + state.held_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
+    fn foresee(&self, bytes: usize) {
+        self.usage.foresee(bytes);
+    }
+
     fn grants(&self, bytes: u64) -> bool {
         self.usage.grants(bytes)
     }

@@ -7,6 +7,7 @@ use super::{Bucket, Names, Unit, magnitude};
 use crate::book::{Book, Outcome, OutcomeLaw, Recovery};
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::quantile::Beta;
+use lossfold_run::checkpoint;
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -116,6 +117,7 @@ struct Lane {
 
 impl Lane {
     fn new(book: &Book, unit: Unit, (rows, outcome_law): (Vec<u32>, OutcomeLaw), levels: Vec<f64>) -> Self {
+        checkpoint();
         let lead = rows[0] as usize;
         let explained = book.loadings.systematic.get(lead).is_some_and(|&share| share > 0.0);
         let correlation =
@@ -180,6 +182,7 @@ impl Lane {
 fn levels(book: &Book, obligors: &[(Vec<u32>, OutcomeLaw)]) -> (Unit, Vec<Vec<f64>>) {
     let (mut amounts, mut chances, mut owners, mut slots) = (Vec::new(), Vec::new(), Vec::new(), 0);
     for (rows, outcome_law) in obligors {
+        checkpoint();
         for row in rows.iter().map(|&row| row as usize) {
             let home = book.loss_in(row, outcome_law.home);
             let others = (slots..).zip(&outcome_law.outcomes).filter(|entry| *entry.1 != outcome_law.home);
@@ -234,6 +237,7 @@ pub(super) fn arrange(book: &Book) -> Names {
     for members in lanes.chunk_by(|a, b| magnitude(a.range()) == magnitude(b.range())) {
         let (first_entry, first_block) = (entries.0.len(), layout.blocks.len());
         for block in members.chunks(LANES) {
+            checkpoint();
             layout.add_block(std::array::from_fn(|lane| block.get(lane).unwrap_or(&empty)), &mut entries);
         }
         layout.of_bucket.push(first_block..layout.blocks.len());

@@ -5,6 +5,7 @@
 //! Otherwise it is so fine that rounding to it is rounding in double precision.
 
 use lossfold_numerics::parallel;
+use lossfold_run::Checkpoints;
 use rayon::prelude::*;
 
 const MOST_UNITS: f64 = (1u64 << 52) as f64;
@@ -70,7 +71,7 @@ impl Unit {
         let per = decimal.unwrap_or_else(|| finest(total));
 
         let (mut counts, mut certain) = (vec![0.0; owners], 0.0);
-        for (row, (&loss, &pd)) in losses.iter().zip(pds).enumerate() {
+        for (row, (&loss, &pd)) in losses.iter().zip(pds).enumerate().with_checkpoints() {
             if pd == 1.0 {
                 certain += nearest(loss * per);
             } else if pd > 0.0 {

@@ -4,6 +4,7 @@ use super::Uncertainty;
 use crate::book::Book;
 use crate::measure::Pair;
 use lossfold_numerics::cubature::Comparison;
+use lossfold_run::checkpoint;
 
 /// Sums of all classes together hold about this many numbers at most, which is 128 MiB.
 const MOST_SUMS: usize = 1 << 24;
@@ -72,6 +73,7 @@ impl<'a> Sources<'a> {
 
     /// A signed error of each position, all from one cause.
     pub fn add_mode(&mut self, error: impl Fn(usize) -> f64) {
+        checkpoint();
         self.modes.push((0..self.amounts.len()).map(|position| error(position) as f32).collect());
     }
 
@@ -142,6 +144,7 @@ impl<'a> Sources<'a> {
         self.modes.resize(self.modes.len().max(FEWEST_MODES), vec![0.0; self.amounts.len()]);
         let count = self.modes.len() as f64;
         for (position, (square, amount)) in self.independent.iter().zip(self.amounts).enumerate() {
+            checkpoint();
             let (signs, size) =
                 (signs_of(book.lead(position)), (square / count).sqrt().copysign(*amount) as f32);
             for (mode, bit) in self.modes.iter_mut().zip((0..u64::BITS).cycle()) {
@@ -157,6 +160,7 @@ impl<'a> Sources<'a> {
         let (modes, zeros) = (var.modes.len().max(es.modes.len()), || vec![0.0; book.position_count()]);
         let (mut of_var, mut of_es) = (var.modes.into_iter(), es.modes.into_iter());
         let mode = |_| {
+            checkpoint();
             let (var, es) = (of_var.next().unwrap_or_else(zeros), of_es.next().unwrap_or_else(zeros));
             var.into_iter().zip(es).map(<[f32; 2]>::from).collect()
         };

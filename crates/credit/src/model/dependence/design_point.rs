@@ -15,6 +15,7 @@ use crate::model::multi_state::MultiState;
 use lossfold_numerics::cubature::Trapezoid;
 use lossfold_numerics::matrix::{self, Matrix, Vector};
 use lossfold_numerics::{normal, parallel};
+use lossfold_run::checkpoint;
 
 /// The search sees every name with at least this own deviation, since a step has no gradient.
 const SOFTEST: f64 = 0.3;
@@ -69,6 +70,7 @@ fn unit_vector(rank: usize, axis: usize) -> Vector {
 
 impl Surface<'_> {
     fn at(&self, point: Vector) -> Sample {
+        checkpoint();
         let (rank, losses) = (self.model.rank(), &self.names.losses);
         let mut local = self.model.near(&point.as_slice()[..rank], self.deviations);
         let [mean, variance] = cumulants(self.names, self.multi_state, &local.pds);

@@ -18,6 +18,7 @@ use lossfold_numerics::cubature::{Line, Trapezoid};
 use lossfold_numerics::kernel::{self, link, vector};
 use lossfold_numerics::matrix::{self, Matrix, Vector};
 use lossfold_numerics::parallel;
+use lossfold_run::{Checkpoints, checkpoint};
 use std::borrow::Cow;
 use std::ops::Range;
 
@@ -85,7 +86,7 @@ pub fn thresholds<T: Copy + Send>(
             distinct.len() as u32 - 1
         })
     };
-    let places: Vec<u32> = chances.iter().zip(&names.rows).map(place).collect();
+    let places: Vec<u32> = chances.iter().zip(&names.rows).with_checkpoints().map(place).collect();
     let solve = |(chance, systematic): (f64, f64)| match chance > 0.0 && chance < 1.0 {
         true => take(book.copula.threshold(chance, systematic)),
         false => take(Threshold {
@@ -138,6 +139,7 @@ impl Latent {
             own if own > 1e-14 => own.sqrt(),
             _ => SHARP,
         };
+        checkpoint();
         model.own_deviations = (0..model.linked).map(own).collect();
         let correlations = names.layout.iter().flat_map(|layout| &layout.correlations);
         let of_centre = |(entry, correlation): (usize, &f64)| (systematic(entry) / correlation).sqrt();
@@ -146,6 +148,7 @@ impl Latent {
         model.columns = loadings.columns.iter().map(|column| column.select(&names.rows)).collect();
 
         // Nothing moves a name whose fate is certain, or an LGD that does not follow the factors.
+        checkpoint();
         for name in 0..names.len() {
             if model.thresholds[name].abs() == certain || !model.own_deviations[name].is_finite() {
                 model.columns.iter_mut().for_each(|column| column.beta[name] = 0.0);
@@ -161,6 +164,7 @@ impl Latent {
         if mixing != Mixing::None {
             model.mixing_transform(book, keeps_factors || names.len() > model.linked);
         }
+        checkpoint();
         model.slopes = model.slopes_along(&[1.0]);
         model
     }
@@ -201,6 +205,7 @@ impl Latent {
                 Matrix::zeros(if matches!(a.pick, Pick::Fixed(_)) { 1 } else { factors }, factors);
             let single = entries.nrows() == 1;
             for b in &self.columns {
+                checkpoint();
                 match b.pick {
                     Pick::Fixed(factor) if single => entries[(0, factor)] += vector::dot(&weighted, &b.beta),
                     _ => (0..weighted.len()).for_each(|i| {
@@ -249,6 +254,7 @@ impl Latent {
 
     /// Makes the columns of an orthogonal matrix the axes. Returns the matrix that takes old coordinates to new ones.
     pub fn turn(&mut self, basis: &Matrix) -> Matrix {
+        checkpoint();
         self.axes = &self.axes * basis;
         self.importance = basis.transpose() * &self.importance * basis;
         self.slopes = self.slopes_along(&[1.0]);
@@ -335,6 +341,7 @@ impl Latent {
 
     /// The gradient in z of Σ `weights`ᵢ·distanceᵢ.
     pub fn gradient(&self, weights: &[f64]) -> Vector {
+        checkpoint();
         let mut by_factor = Vector::zeros(self.mean.len());
         for column in &self.columns {
             match &column.pick {
@@ -356,6 +363,7 @@ impl Latent {
 
     /// The same for the names from `first` on.
     pub fn trace_from(&self, first: usize, line: &Line, ray: &mut Ray) {
+        checkpoint();
         if ray.base.len() != self.thresholds.len() {
             ray.base = vec![0.0; self.thresholds.len()];
         }
@@ -383,6 +391,7 @@ impl Latent {
 
     /// Sets these probabilities and these centres in `buffer`, and leaves its other entries as they are.
     pub fn set_pds(&self, ray: &Ray, t: f64, [linked, centres]: [Range<usize>; 2], buffer: &mut Vec<f64>) {
+        checkpoint();
         buffer.resize(ray.base.len(), 0.0);
         let (first, slopes, out) = (linked.start, ray.slopes(self), &mut buffer[linked]);
         match &self.curve {

@@ -5,6 +5,7 @@ use super::curve::Mixer;
 use lossfold_numerics::kernel::link::{self, Link, MixingTransform};
 use lossfold_numerics::kernel::vector;
 use lossfold_numerics::matrix::Vector;
+use lossfold_run::checkpoint;
 
 /// A name whose argument lies further out than this does not respond to the mixing transform.
 const IN_PLAY: f64 = 6.0;
@@ -26,6 +27,7 @@ pub struct Local<'a> {
 impl Latent {
     /// With these in place of the names' own deviations.
     pub fn near<'a>(&'a self, z: &[f64], deviations: &'a [f64]) -> Local<'a> {
+        checkpoint();
         let mut arguments = Vec::new();
         self.distances(z, &mut arguments);
         vector::divide(&mut arguments, deviations);

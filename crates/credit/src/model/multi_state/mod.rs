@@ -20,7 +20,7 @@ use crate::book::names::{Block, BucketMoments, Layout, Names};
 use crate::model::grid::Grid;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::multi_state::{self, Laws};
-use lossfold_run::{Error, Stop, Unwatched, Watch};
+use lossfold_run::{Error, Stop, Unwatched, Watch, checkpoint};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use tables::{Fineness, Quadrature};
@@ -168,6 +168,7 @@ impl Staged<'_> {
     pub fn each(&self, buckets: Range<usize>, pds: &[f64], mut visit: impl FnMut(Block, usize, &Laws)) {
         let mut laws = Laws::default();
         for &block in self.layout.blocks_of(buckets) {
+            checkpoint();
             self.expand(block, pds, &mut laws);
             (0..self.layout.filled(block)).for_each(|lane| visit(block, lane, &laws));
         }

@@ -6,6 +6,7 @@ use crate::book::Book;
 use crate::book::names::Block;
 use lossfold_numerics::kernel::multi_state::Laws;
 use lossfold_numerics::kernel::{LANES, vector};
+use lossfold_run::checkpoint;
 
 /// Means of a payoff g times something of one position.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,6 +67,7 @@ impl Staged<'_> {
     pub fn shares(&self, book: &Book, sums: &[f64]) -> Vec<Share> {
         let mut shares = vec![Share::default(); book.position_count()];
         for &block in &self.layout.blocks {
+            checkpoint();
             let (sums, fixed, width) =
                 (&sums[self.tables.atoms(block)], block.fixed() * LANES, block.drawn * LANES);
             let outcomes = &self.layout.outcomes[block.outcomes()];

@@ -13,7 +13,7 @@ use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::multi_state::Draw;
 use lossfold_numerics::quantile::{Beta, logistic};
 use lossfold_numerics::{normal, parallel};
-use lossfold_run::{Stop, Watch};
+use lossfold_run::{Stop, Watch, checkpoint};
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 use std::sync::Arc;
@@ -214,6 +214,7 @@ impl<'a> Quadrature<'a> {
         };
         let mut wanted: HashMap<(Law, i32), Range<i64>> = HashMap::default();
         for (&block, demand) in layout.blocks.iter().zip(&self.demands) {
+            checkpoint();
             let Some((level, demand)) = demand.as_ref().map(|demand| (demand.level(fineness), demand)) else {
                 continue;
             };
@@ -251,6 +252,7 @@ impl<'a> Quadrature<'a> {
         })?;
         let mut starts = vec![0];
         for (block, table) in layout.blocks.iter().zip(&by_block) {
+            checkpoint();
             starts.push(
                 starts[block.index]
                     + block.fixed() * LANES

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use lossfold_numerics::kernel::paths::{FIRST_FACTOR, Variables};
 use lossfold_numerics::quantile::Beta;
 use lossfold_numerics::{normal, parallel, tabulated};
-use lossfold_run::{Error, Watch};
+use lossfold_run::{Error, Watch, checkpoint};
 use std::hash::Hash;
 
 /// An LGD's table spans this many deviations of its score on either side, and as many more as a stress moves it.
@@ -102,6 +102,7 @@ impl Obligors {
         let mut unread = &outcome_laws[..];
         let mut sizes = pools.iter().copied();
         while let Some(members) = unread.split_off(..sizes.next().unwrap_or(1)) {
+            checkpoint();
             let ((rows, outcome_law), count) = (&members[0], members.len() * members[0].1.chances.len());
             let (lead, share) = (rows[0] as usize, share(rows));
             let (first_term, first_mark, mut centre) = (variables.rows.len(), variables.marks.len(), 0.0);
@@ -200,6 +201,7 @@ impl Obligors {
 fn steps(book: &Book, outcome_laws: &[(Vec<u32>, OutcomeLaw)]) -> (Unit, Vec<f64>) {
     let (mut amounts, mut chances, mut owners, mut first) = (Vec::new(), Vec::new(), Vec::new(), 0);
     for (rows, outcome_law) in outcome_laws {
+        checkpoint();
         for row in rows.iter().map(|&row| row as usize) {
             let loss = |outcome: usize| book.loss_in(row, outcome_law.outcomes[outcome]);
             // A threshold that can be passed counts as uncertain, so that its step stays with it.

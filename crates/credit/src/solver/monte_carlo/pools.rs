@@ -1,6 +1,7 @@
 //! Obligors that differ only in what they lose, as those of one grade and sector do.
 
 use crate::book::{Book, OutcomeLaw};
+use lossfold_run::checkpoint;
 use rayon::prelude::*;
 
 /// Finding a pool's chance takes as long as drawing about half this many names one by one.
@@ -17,6 +18,7 @@ pub fn gather(book: &Book, obligors: &mut Vec<(Vec<u32>, OutcomeLaw)>) -> Vec<us
         matches!(outcome_law.chances[..], [1e-6..=0.5]) && has_noise && !rows.iter().any(random)
     };
     let traits = |index: usize| {
+        checkpoint();
         let (rows, outcome_law) = &obligors[index];
         let lead = rows[0] as usize;
         let loadings = book

@@ -7,7 +7,7 @@ use super::obligors::{Entry, Obligors};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
 use lossfold_numerics::kernel::batch::entries;
-use lossfold_run::{Stop, Watch};
+use lossfold_run::{Checkpoints, Stop, Watch, checkpoint};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// Alike are obligors whose arguments at the design point, and whose slopes, fall in the same steps of these widths.
@@ -55,7 +55,7 @@ pub fn of(
         return Ok(None);
     }
     let (mut known, mut clusters) = (HashMap::default(), Vec::<Vec<usize>>::new());
-    for index in (0..small).filter(|&index| obligors.sizes[index] > 0.0) {
+    for index in (0..small).filter(|&index| obligors.sizes[index] > 0.0).with_checkpoints() {
         let next = clusters.len();
         let cluster = *known.entry(key(obligors.entry(index), design_point)).or_insert(next);
         clusters.resize_with(clusters.len().max(cluster + 1), Vec::new);
@@ -67,6 +67,7 @@ pub fn of(
 
     let chances = obligors.chances_at(design_point);
     let weight = |index: usize| {
+        checkpoint();
         f64::from(obligors.variables[index].copies) * activity(obligors, index, &chances) + f64::MIN_POSITIVE
     };
     let mut typical = obligors.blank();

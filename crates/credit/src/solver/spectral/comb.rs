@@ -9,6 +9,7 @@ use lossfold_numerics::fft::RealFft;
 use lossfold_numerics::kernel::batch::chances::Chances;
 use lossfold_numerics::kernel::batch::{Row, entries};
 use lossfold_numerics::parallel;
+use lossfold_run::checkpoint;
 use std::f64::consts::{PI, TAU};
 
 /// The most cells of the FFT.
@@ -55,6 +56,7 @@ impl Comb {
         let (mut histograms, mut sums, mut blurs) =
             ([vec![0.0; cells], vec![0.0; cells]], [0.0; 2], Vec::new());
         for (index, variable) in obligors.variables.iter().enumerate() {
+            checkpoint();
             let (atoms, copies) = (entries(&variable.atoms), f64::from(variable.copies));
             let stays = |chances: &Chances| {
                 chances.atoms[atoms.clone()].iter().fold(Row::splat(1.0), |stays, &chance| stays - chance)

@@ -13,7 +13,7 @@ use lossfold_numerics::kernel::batch::chances::{self, Chances, Factors, Model};
 use lossfold_numerics::kernel::batch::cumulants::{self, Moments, ORDER};
 use lossfold_numerics::kernel::batch::{Knots, Row, Variable, entries};
 use lossfold_numerics::kernel::link::Link;
-use lossfold_run::{Stop, Watch};
+use lossfold_run::{Checkpoints, Stop, Watch, checkpoint};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -286,7 +286,7 @@ impl Obligors {
         let (mut sorted, mut places) = (self.blank(), vec![0; keys.len()]);
         for sector in keys.chunk_by(|a, b| a.0 == b.0) {
             let first = sorted.variables.len();
-            for index in sector.iter().map(|key| key.4 as usize) {
+            for index in sector.iter().map(|key| key.4 as usize).with_checkpoints() {
                 let (entry, copies, len) =
                     (self.entry(index), self.variables[index].copies, sorted.variables.len());
                 match merges && len > first && sorted.entry(len - 1) == entry {
@@ -305,7 +305,7 @@ impl Obligors {
         let (rows, starts) = self.random_losses.moments(watch)?;
         let mut measures = 0;
         self.moments.clone_from(rows);
-        for (index, variable) in self.variables.iter_mut().enumerate() {
+        for (index, variable) in self.variables.iter_mut().enumerate().with_checkpoints() {
             let count = match self.randoms[index] {
                 Some(random) => {
                     let loss = self.random_losses.get(random.index);
@@ -365,7 +365,13 @@ impl Obligors {
     }
 
     pub fn set_chances(&self, variables: Range<usize>, factors: &Factors, chances: &mut Chances) {
-        chances.atoms.resize(chances.atoms.len().max(self.losses.len()), Row::ZERO);
+        /// Memory is slow to touch for the first time, so it is taken in steps of so many rows.
+        const STEP: usize = 1 << 16;
+        chances.atoms.reserve_exact(self.losses.len().saturating_sub(chances.atoms.len()));
+        while chances.atoms.len() < self.losses.len() {
+            checkpoint();
+            chances.atoms.resize(self.losses.len().min(chances.atoms.len() + STEP), Row::ZERO);
+        }
         chances.places.resize(chances.places.len().max(self.places as usize), Row::ZERO);
         chances::set(self.model(), &self.variables[variables], factors, chances);
     }

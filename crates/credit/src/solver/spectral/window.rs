@@ -9,6 +9,7 @@ use super::obligors::Obligors;
 use super::proposal::Nodes;
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use lossfold_numerics::{bracket, parallel};
+use lossfold_run::Checkpoints;
 
 /// Chernoff's bound is taken at this many rates on each side, each this many times the one before.
 const RATES: usize = 14;
@@ -172,7 +173,7 @@ impl Bounds {
 fn split_chances(obligors: &Obligors, nodes: &Nodes) -> Vec<[Row; 2]> {
     let (chances, mut split) =
         (obligors.chances_at(&nodes.factors), Vec::with_capacity(obligors.losses.len()));
-    for (index, variable) in obligors.variables.iter().enumerate() {
+    for (index, variable) in obligors.variables.iter().enumerate().with_checkpoints() {
         for (atom, &chance) in chances.atoms[entries(&variable.atoms)].iter().enumerate() {
             let ((least, most), size) = (obligors.ends(index, atom), obligors.sizes[index]);
             let share = || {
@@ -202,7 +203,7 @@ fn log_generating(obligors: &Obligors, chances: &[Vec<[Row; 2]>], rate: f64) -> 
             *log += times * (std::mem::replace(product, 1.0).ln() + plus);
         }
     };
-    for (index, variable) in obligors.variables.iter().enumerate() {
+    for (index, variable) in obligors.variables.iter().enumerate().with_checkpoints() {
         let (atoms, copies) = (entries(&variable.atoms), f64::from(variable.copies));
         let exponents = |atom: usize| <[f64; 2]>::from(obligors.ends(index, atom)).map(|loss| rate * loss);
         let largest = (0..atoms.len()).flat_map(exponents).fold(0.0, f64::max);

@@ -7,6 +7,7 @@ use super::row::{Singles, polynomial, power};
 use super::{Row, Variable, entries};
 use crate::kernel::link::Link;
 use fearless_simd::prelude::*;
+use lossfold_run::Checkpoints;
 use std::f32::consts::LOG2_E;
 
 /// 2ˣ on −½..½, within 8e-8.
@@ -90,7 +91,7 @@ fn fill<S: Simd>(s: S, model: Model, variables: &[Variable], factors: &Factors, 
     let (zero, one) = (Singles::splat(s, 0.0), Singles::splat(s, 1.0));
     let [alpha, gamma, delta] = &factors.mixing;
     let mut all_zero = one;
-    for variable in variables {
+    for variable in variables.iter().with_checkpoints() {
         let x = systematic(s, model, variable, factors);
         let (common, better) = (x.mul_add(gamma.load(s), delta.load(s)), variable.better as usize);
         let (thresholds, atoms) =

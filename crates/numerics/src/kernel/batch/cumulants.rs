@@ -7,6 +7,7 @@ use super::chances::Chances;
 use super::row::Singles;
 use super::{NODES, Row, Variable, entries};
 use fearless_simd::prelude::*;
+use lossfold_run::checkpoint;
 
 pub const ORDER: usize = 6;
 
@@ -117,6 +118,7 @@ fn divided<S: Simd>(mut series: Series<S>, moments: &Series<S>) -> Series<S> {
 pub fn sums(small: Small, chances: &Chances) -> [[f64; NODES]; ORDER] {
     let mut totals = [[0.0; NODES]; ORDER];
     vectorised!(s => for (variables, sizes) in small.variables.chunks(RUN).zip(small.sizes.chunks(RUN)) {
+        checkpoint();
         let mut sums = [Row::ZERO; ORDER];
         for (variable, sizes) in variables.iter().zip(sizes) {
             let moments = moments_in_all(s, small, variable, chances);

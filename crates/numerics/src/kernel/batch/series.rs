@@ -10,6 +10,7 @@ use super::row::{Singles, power};
 use super::{Row, Variable, entries};
 use fearless_simd::mask32x16;
 use fearless_simd::prelude::*;
+use lossfold_run::Checkpoints;
 use std::sync::OnceLock;
 
 /// The cells of a stencil.
@@ -145,7 +146,7 @@ pub fn add(
     expanded: &mut [Expanded],
 ) {
     let (mut terms, mut ratios) = ([Row::splat(1.0); MOST_TERMS], [Row::ZERO; MOST_ATOMS]);
-    vectorised!(s => for ((variable, expansion), expanded) in large.variables.iter().zip(large.expansions).zip(expanded.iter_mut()) {
+    vectorised!(s => for ((variable, expansion), expanded) in large.variables.iter().zip(large.expansions).zip(expanded.iter_mut()).with_checkpoints() {
         *expanded = Expanded { left_out: u16::MAX, terms: 1 };
         if expansion.orders == 0 {
             continue;

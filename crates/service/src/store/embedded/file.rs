@@ -192,6 +192,11 @@ impl File {
             std::mem::replace(&mut *database, Err(StoreError::Unusable("it is being opened".to_owned())));
         *database = guarded(|| {
             drop(failed);
+            // redb would go on to choose pages at the file's end, which have no room on the disk, before those that a
+            // deletion has freed. Closing the file cuts that end off.
+            let _ = with_reserve(Some(path), || {
+                builder(false).open(path).and_then(Database::close).map_err(StoreError::of)
+            });
             with_reserve(Some(path), || builder(checks).open(path).map_err(StoreError::of))
         });
     }

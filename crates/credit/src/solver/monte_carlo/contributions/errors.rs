@@ -6,6 +6,7 @@
 use super::{MixedCell, Sampled, Slots};
 use crate::measure::uncertainty::{Flank, Means, Sources, Uncertainty};
 use lossfold_numerics::cubature::Comparison;
+use lossfold_run::checkpoint;
 
 /// An event that no path shows is expected on fewer paths than this, at 99.7%: −ln 0.003.
 const UNSEEN: f64 = 5.8;
@@ -47,6 +48,7 @@ impl<'a> Errors<'a> {
         }
         let mut sources = Sources::new(amounts);
         for contrast in &self.comparison.contrasts {
+            checkpoint();
             let batch = &sampled.batches[contrast.class];
             let (own, share) = (sampled.means(batch, payoff).net, sampled.weights(batch, payoff)[0] / mass);
             sources.add_mode(|at| contrast.own * share * (own[at] - means.net[at]));
