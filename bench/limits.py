@@ -62,7 +62,7 @@ def tasks(harness: Harness) -> dict[str, list[object]]:
     (folder / "sum.toml").write_text(
         '[nodes]\ntotal = "compound(poisson(mean = 500), lognormal(mu = 0, sigma = 2))"'
     )
-    fine, means = ["--rho", 0.2, "--tolerance", 1e-6], ",".join(["1e6"] * 10)
+    fine, means = ["--rho", 0.2, "--tolerance", 1e-4], ",".join(["1e6"] * 10)
     before, after = (shaped(harness, "trading", 6000, seed) for seed in (1, 2))
     charge = ["--approach", "internal"]
     return {
