@@ -24,8 +24,8 @@ TARGETS = {
 }
 DECLARED = set(re.findall(r'"(lossfold_\w+)",', (ROOT / "crates/server/src/prometheus.rs").read_text()))
 
-# The load brings no GPU, and no job large enough to split. These names are only held against DECLARED.
-UNSAMPLED = re.compile(r"lossfold_(gpu_(?!fallbacks)|shared_pieces)")
+# The load brings no GPU, no TLS and no job large enough to split. These names are only held against DECLARED.
+UNSAMPLED = re.compile(r"lossfold_(gpu_(?!fallbacks)|shared_pieces|certificates_stale)")
 # Nor does it damage a store or fail a job. Here the metric must have samples, but not with these labels.
 UNPROVOKED = {'{code="DataLoss"}', '{state="failed"}'}
 

@@ -53,6 +53,8 @@ class Pod:
             if secret := volume.get("secret"):
                 source = secrets / secret["secretName"]
                 files[volume["name"]] = {i["path"]: (source / i["key"]).read_text() for i in secret["items"]}
+            elif "emptyDir" in volume:
+                files[volume["name"]] = {}
             else:
                 files[volume["name"]] = manifests[f"ConfigMap/{volume['configMap']['name']}"]["data"]
         self.writable = []

@@ -230,13 +230,14 @@ def test_the_private_server_ends_with_its_client(ending):
 def test_a_dns_address_is_taken(serve, book):
     _, address = serve()
     with lossfold.Client(f"dns:///{address}") as client:
-        assert client.risk(book, rho=0.2).converged
+        assert client.risk(pandas.DataFrame(book), rho=0.2).converged
     with pytest.raises(lossfold.InputError, match="dns:///HOST:PORT"):
         lossfold.Client("ftp://127.0.0.1:1")
 
 
 def test_counts_and_calibrations_take_a_time_limit(client):
-    book, counts = {"loss": [1] * 50, "pd": [0.05] * 50}, {"a": [1, 2, 0, 4], "b": [0, 3, 1, 2]}
+    book = pandas.DataFrame({"loss": [1] * 50, "pd": [0.05] * 50})
+    counts = pandas.DataFrame({"a": [1, 2, 0, 4], "b": [0, 3, 1, 2]})
     for call in [
         lambda: client.calibrate(book, [0, 1, 7, 2], time_limit=1e-9),
         lambda: client.counts_probability([2, 3], [1, 1], time_limit=1e-9),

@@ -39,7 +39,8 @@ pub struct Sheet<'a> {
     pub count: usize,
     pub notation: Notation,
     /// The first number that only the decimal mark can settle.
-    doubt: Option<String>,
+    /// With the path of its cell.
+    doubt: Option<(String, String)>,
     /// Whether a row with one text and nothing else is a subheading.
     pub is_subheading: fn(&Sheet, &str) -> bool,
     /// The paths in the message of those columns that have another name there.
@@ -319,7 +320,8 @@ impl<'a> Sheet<'a> {
         let numbers = self.numbers[column].as_mut().expect("the column was declared to hold numbers");
         let value = self.notation.read(&self.row.cells[column], numbers);
         if self.notation.doubt.is_some() && self.doubt.is_none() {
-            self.doubt = self.notation.doubt.take().map(|doubt| self.at_cell(column, doubt));
+            self.doubt =
+                self.notation.doubt.take().map(|doubt| (self.path_of(column), self.at_cell(column, doubt)));
         }
         value
     }
@@ -381,17 +383,23 @@ impl<'a> Sheet<'a> {
 
     /// As [`Self::cell_fault`], for a text that already names its place.
     pub fn fault_of_cell(&mut self, column: usize, fault: String) {
+        self.faults.add_at(self.path_of(column), fault);
+    }
+
+    /// That of a cell of this row in the message. Empty if it goes into none.
+    fn path_of(&self, column: usize) -> String {
         let path = self.paths.get(&column).unwrap_or(&self.headings[column].name);
-        match self.count.checked_sub(1).filter(|_| !path.is_empty()) {
-            Some(row) => self.faults.add_at(format_args!("{path}[{row}]"), fault),
-            None => self.faults.add(fault),
-        }
+        self.count
+            .checked_sub(1)
+            .filter(|_| !path.is_empty())
+            .map(|row| format!("{path}[{row}]"))
+            .unwrap_or_default()
     }
 
     /// Reports what only the whole file can show.
     pub fn finish(&mut self) {
         if self.notation.mark.is_none() {
-            self.doubt.take().into_iter().for_each(|doubt| self.faults.add(doubt));
+            self.doubt.take().into_iter().for_each(|(path, doubt)| self.faults.add_at(path, doubt));
         }
         let columns: Vec<usize> = self.number_columns().collect();
         let rate_is_stated =

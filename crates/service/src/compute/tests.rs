@@ -101,7 +101,7 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
     let drc = DrcQuery { book: Some(drc_book), terms, tolerance: Some(0.05), ..Default::default() };
     let text = "[nodes]\ntotal = \"compound(poisson(mean = 200), exponential(mean = 1))\"".to_owned();
     let aggregate =
-        AggregateQuery { model: text, method: "bfe".to_owned(), pass_limit: Some(0), ..Default::default() };
+        AggregateQuery { model: text, method: "bfe".to_owned(), pass_limit: Some(1), ..Default::default() };
     let counts = |means: &[f64], rho: &[f64]| {
         Some(CountsModel { means: means.to_vec(), rho: rho.to_vec(), ..Default::default() })
     };
