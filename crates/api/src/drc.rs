@@ -1,12 +1,20 @@
 //! Cuts a trading book into chunks, and joins those of a default risk charge.
 
-use crate::v1::{DrcBook, DrcChunk, DrcResult, LabelColumn, LoadingColumn};
+use crate::v1::{DrcBook, DrcChunk, DrcResult, ExplainResult, LabelColumn, LoadingColumn};
 use std::ops::Range;
 
 impl DrcBook {
     /// The number of positions, going by the columns that a valid book cannot all lack.
     pub fn row_count(&self) -> usize {
-        self.seniority.len().max(self.notional.len()).max(self.jump_to_default.len())
+        [
+            self.seniority.len(),
+            self.id.len(),
+            self.market_value.len(),
+            self.notional.len(),
+            self.jump_to_default.len(),
+        ]
+        .into_iter()
+        .fold(0, usize::max)
     }
 
     /// The same columns with these rows alone.
@@ -50,11 +58,12 @@ impl DrcBook {
 
 impl DrcResult {
     pub(crate) fn append(&mut self, chunk: DrcChunk) {
-        let DrcChunk { standardised, groups, obligors, positions, contributions } = chunk;
+        let DrcChunk { standardised, groups, obligors, positions, contributions, candidates } = chunk;
         let Some(result) = (if standardised { self.standardised.as_deref_mut() } else { Some(self) }) else {
             return;
         };
         result.groups.extend(groups);
+        result.candidates.extend(candidates);
         result.obligors.extend(obligors);
         result.positions.extend(positions);
         if let Some(measures) = result.measures.first_mut() {
@@ -62,7 +71,19 @@ impl DrcResult {
         }
     }
 
+    /// Whether either approach breaches a limit. Those of candidates do not count.
+    pub fn is_breached(&self) -> bool {
+        self.approaches().flat_map(|result| &result.limits).any(|limit| limit.breached)
+    }
+
     /// This charge, and then the standardised one if both were asked for.
+    pub fn approaches(&self) -> impl Iterator<Item = &Self> + Clone {
+        [self].into_iter().chain(self.standardised.as_deref())
+    }
+}
+
+impl ExplainResult {
+    /// This explanation, and then that of the standardised charge if both were asked for.
     pub fn approaches(&self) -> impl Iterator<Item = &Self> + Clone {
         [self].into_iter().chain(self.standardised.as_deref())
     }

@@ -96,8 +96,15 @@ impl Extend<v1::RiskEvent> for Answer {
                 }
                 Some(Kind::Explanation(result)) => self.explanation = Some(result),
                 Some(Kind::Changes(chunk)) => {
-                    if let Some(result) = &mut self.explanation {
+                    let whole = self.explanation.as_mut();
+                    let result = if chunk.standardised {
+                        whole.and_then(|own| own.standardised.as_deref_mut())
+                    } else {
+                        whole
+                    };
+                    if let Some(result) = result {
                         result.changes.extend(chunk.changes);
+                        result.groups.extend(chunk.groups);
                     }
                 }
                 Some(Kind::Pmf(chunk)) => {

@@ -1,6 +1,7 @@
 //! `lossfold drc`.
 
 use crate::failure::Failure;
+use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
@@ -9,7 +10,7 @@ use crate::time_left::TimeLeft;
 use crate::{ask, connection, reading};
 use clap::Args;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcQuery, DrcTerms};
+use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcBook, DrcQuery, DrcTerms};
 use lossfold_files::{Input, Remarks};
 use std::path::PathBuf;
 
@@ -35,12 +36,24 @@ pub struct Run {
     /// A CSV, xlsx or Parquet file with the columns obligor, seniority, notional, market_value and maturity, or - for
     /// standard input
     positions: Option<PathBuf>,
+    /// In place of the file: a live book on the server, with the model and the approach that were stored with it
+    #[arg(long, value_name = "[OWNER/]NAME[@VERSION]", conflicts_with = "positions")]
+    book: Option<BookName>,
+    /// Answer for the book after the trades in this file, and add each change. With a candidate column, price each alone
+    #[arg(long, value_name = "TRADES")]
+    what_if: Option<PathBuf>,
+    /// Hold the charge to a table with the columns group and limit. Exit with 4 on a breach
+    #[arg(long, value_name = "FILE")]
+    limits: Option<PathBuf>,
+    /// Add the greatest multiple of the trades that breaches no limit
+    #[arg(long, requires_all = ["what_if", "limits"])]
+    largest_size: bool,
     /// Split the charge among the positions and obligors
     #[arg(long)]
     contributions: bool,
-    /// Also split it among the values of this column, such as desk
+    /// Also split it among the values of this column, such as desk. Each further one splits the groups of the one before
     #[arg(long, value_name = "COLUMN")]
-    group_by: Option<String>,
+    group_by: Vec<String>,
     /// Add the charge that each of those would have alone
     #[arg(long, requires = "group_by")]
     stand_alone: bool,
@@ -50,6 +63,12 @@ pub struct Run {
     /// Add the capital, from a table of the weeks before this one with the columns charge and date
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
+    /// Leave out the lists of positions and obligors
+    #[arg(long, conflicts_with = "contributions")]
+    summary: bool,
+    /// For positions with a currency column: a table of each currency and its rate in the reporting currency
+    #[arg(long, value_name = "FILE")]
+    fx: Option<PathBuf>,
     #[command(flatten)]
     terms: Terms,
     #[command(flatten)]
@@ -63,7 +82,7 @@ pub struct Run {
 #[derive(Args)]
 #[command(next_help_heading = "The charge")]
 pub struct Terms {
-    /// internal or standardised. `lossfold drc` also takes both
+    /// internal, standardised or both
     #[arg(long, value_name = "NAME")]
     pub approach: Option<String>,
     /// basel or eu [default: basel]
@@ -111,18 +130,37 @@ impl Run {
 
     /// The query, and the remarks on how its files were read.
     pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Remarks), Failure> {
-        let path = self.positions.as_ref().ok_or_else(|| Failure::bad_input("give a file of positions"))?;
-        let terms = self
-            .terms
-            .message()
-            .ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
-        let mut reader = self.reading.reader();
+        if self.positions.is_none() && self.book.is_none() {
+            return Err(Failure::bad_input("give a file of positions, or --book"));
+        }
+        let terms = self.terms.message().or(self.book.as_ref().map(|_| DrcTerms::default()));
+        let terms =
+            terms.ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
+        let (mut reader, labels) =
+            (self.reading.reader(), Vec::from_iter(self.group_by.iter().map(String::as_str)));
         reader.set_calendar(self.terms.day.calendar());
         let model = self.model.read(&mut reader)?;
-        let book = reader.drc_book(&Input::open(path)?, self.group_by.as_deref().as_slice(), &terms)?;
+        let rates = self.fx.as_deref().map(|path| reader.exchange_rates(&Input::open(path)?)).transpose()?;
+        let book = self
+            .positions
+            .as_deref()
+            .map(|path| reader.drc_book(&Input::open(path)?, &labels, &terms))
+            .transpose()?;
+        let what_if = self
+            .what_if
+            .as_deref()
+            .map(|path| reader.drc_trades(&Input::open(path)?, &labels, &terms))
+            .transpose()?;
+        let limits = self.limits.as_deref().map(|path| reader.limits(&Input::open(path)?)).transpose()?;
         let history = self.history.as_deref().map(|path| reader.history(&Input::open(path)?)).transpose()?;
         let query = DrcQuery {
-            book: Some(book),
+            book,
+            live_book: self.book.as_ref().map(|name| name.on(self.terms.day.as_of)),
+            what_if,
+            limits: limits.unwrap_or_default(),
+            largest_size: self.largest_size,
+            summary: self.summary,
+            exchange_rates: rates.unwrap_or_default(),
             terms: Some(terms),
             model: Some(model),
             tolerance: self.accuracy.tolerance,
@@ -132,7 +170,8 @@ impl Run {
             seed: self.accuracy.seed,
             pass_limit: self.accuracy.pass_limit,
             contributions: self.contributions,
-            group_by: self.group_by.clone().unwrap_or_default(),
+            group_by: self.group_by.first().cloned().unwrap_or_default(),
+            subgroup_by: self.group_by.iter().skip(1).cloned().collect(),
             stand_alone: self.stand_alone,
             smoothing: self.smoothing,
             history: history.unwrap_or_default(),
@@ -143,11 +182,14 @@ impl Run {
 
     /// All that went into the charge, by name.
     pub fn inputs(&self, query: &DrcQuery, notes: &Notes) -> Vec<(String, String)> {
-        let count = query.book.as_ref().map_or(0, |book| book.row_count());
+        let counted = |book: &DrcBook| page::counted(notes, "book", book.row_count(), "position");
         let named = [
-            ("Positions", page::counted(notes, "book", count, "position")),
+            ("Positions", query.book.as_ref().map_or_else(|| notes.get("book").cloned(), counted)),
+            ("Trades", notes.get("what_if").cloned()),
+            ("Limits", notes.get("limits").cloned()),
+            ("Exchange rates", notes.get("exchange_rates").cloned()),
             ("Earlier charges", page::counted(notes, "history", query.history.len(), "week")),
-            ("Groups", Some(query.group_by.clone()).filter(|label| !label.is_empty())),
+            ("Groups", Some(self.group_by.join(" > ")).filter(|label| !label.is_empty())),
             ("Smoothing of the VaR that is split", query.smoothing.map(|smoothing| smoothing.to_string())),
         ];
         let model = query.model.clone().filter(|_| query.terms.as_ref().is_some_and(has_model));
@@ -163,8 +205,12 @@ impl Run {
             ("factors", &self.model.factors),
             ("ratings", &self.model.ratings),
             ("history", &self.history),
+            ("what_if", &self.what_if),
+            ("limits", &self.limits),
+            ("exchange_rates", &self.fx),
         ];
         let mut notes = notes::of(&files, format);
+        notes.extend(self.book.as_ref().map(|name| ("book".to_owned(), name.to_string())));
         notes.extend(self.contributions.then(|| (notes::CONTRIBUTIONS.to_owned(), "true".to_owned())));
         notes
     }
@@ -187,7 +233,10 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         ..Extras::default()
     };
     ask::run((connection, output), work(query, connection), &notes, extras, async |open, answer, extras| {
-        let Some(query) = reported else { return };
+        let Some((mut query, result)) = reported.zip(answer.drc.as_ref()) else { return };
+        // The further questions are about the same version, under the approach that the server had stored.
+        query.live_book = result.audit.as_ref().and_then(|audit| audit.live_book.clone());
+        query.terms.iter_mut().for_each(|terms| terms.approach.clone_from(&result.approach));
         let within = async |query, seconds| {
             open.answer(work(DrcQuery { time_limit_seconds: Some(seconds), ..query }, connection)).await
         };
@@ -213,6 +262,10 @@ fn further(query: &DrcQuery) -> Further<DrcQuery> {
         }),
         contributions: false,
         group_by: String::new(),
+        subgroup_by: Vec::new(),
+        limits: Vec::new(),
+        largest_size: false,
+        summary: false,
         stand_alone: false,
         smoothing: None,
         history: Vec::new(),
@@ -227,7 +280,8 @@ fn further(query: &DrcQuery) -> Further<DrcQuery> {
         pass_limit: None,
         ..bare()
     };
-    let is_allocated = query.contributions || !query.group_by.is_empty();
+    let is_allocated =
+        query.contributions || (!query.group_by.is_empty() && query.what_if.is_none() && !query.summary);
     Further {
         positions: (!is_allocated).then(|| DrcQuery {
             contributions: true,

@@ -2,6 +2,7 @@
 
 use crate::drc::{self, Terms};
 use crate::failure::Failure;
+use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::output::{self};
@@ -14,12 +15,26 @@ use lossfold_files::{Calendar, Date, Input, Labels, Reader};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
-#[command(allow_negative_numbers = true, mut_arg("pmf", |flag| flag.hide(true)), mut_args(ModelArguments::hide_migration))]
+#[command(allow_negative_numbers = true, mut_arg("pmf", |flag| flag.hide(true)))]
 pub struct Arguments {
     /// The earlier book, as for `lossfold risk`, or with --approach as for `lossfold drc`
-    before: PathBuf,
+    #[arg(required_unless_present = "book")]
+    before: Option<PathBuf>,
     /// The later book
-    after: PathBuf,
+    #[arg(required_unless_present = "book")]
+    after: Option<PathBuf>,
+    /// In place of the files: the later version of a live book on the server
+    #[arg(long, value_name = "[OWNER/]NAME[@VERSION]", conflicts_with = "before", requires_all = ["book_before", "server"])]
+    book: Option<BookName>,
+    /// Also split the change among the values of this column. Each further one splits the groups of the one before
+    #[arg(long, value_name = "COLUMN")]
+    group_by: Vec<String>,
+    /// Give the passing of time from --as-of-before to --as-of a line of its own, as live books always have
+    #[arg(long, requires = "as_of_before")]
+    time: bool,
+    /// For positions with a currency column: a table of each currency and its rate in the reporting currency
+    #[arg(long, value_name = "FILE")]
+    fx: Option<PathBuf>,
     /// value-at-risk, expected-shortfall or tail-conditional-expectation [default: value-at-risk]
     #[arg(long, value_name = "NAME", conflicts_with = "approach")]
     measure: Option<String>,
@@ -48,6 +63,12 @@ pub struct Arguments {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Where the earlier book differs")]
 struct Earlier {
+    /// Its --book, such as trading@1
+    #[arg(long, value_name = "[OWNER/]NAME[@VERSION]", requires = "book")]
+    book_before: Option<BookName>,
+    /// Its --fx. What the rates did then gets a line of its own
+    #[arg(long, value_name = "FILE", requires = "fx")]
+    fx_before: Option<PathBuf>,
     /// Its --rho
     #[arg(long, value_name = "R")]
     rho_before: Option<f64>,
@@ -66,15 +87,25 @@ impl Arguments {
     fn side(
         &self,
         reader: &mut Reader,
-        path: &Path,
+        (path, name, rates): (Option<&Path>, Option<&BookName>, Option<&Path>),
         model: &ModelArguments,
         calendar: Calendar,
     ) -> Result<ExplainSide, Failure> {
-        let (model, input) = (model.read(reader)?, Input::open(path)?);
+        let (model, labels) =
+            (Some(model.read(reader)?), Vec::from_iter(self.group_by.iter().map(String::as_str)));
+        let exchange_rates =
+            rates.map(|path| reader.exchange_rates(&Input::open(path)?)).transpose()?.unwrap_or_default();
+        let Some(input) = path.map(Input::open).transpose()? else {
+            return Ok(ExplainSide {
+                source: name.map(|name| Source::LiveBook(name.on(calendar.as_of))),
+                model,
+                exchange_rates,
+            });
+        };
         reader.set_calendar(calendar);
         let source = match self.terms.message() {
-            Some(terms) => Source::DrcBook(reader.drc_book(&input, &[], &terms)?),
-            None => Source::Book(reader.book(&input, Labels::Only(&[])).map_err(|mut error| {
+            Some(terms) => Source::DrcBook(reader.drc_book(&input, &labels, &terms)?),
+            None => Source::Book(reader.book(&input, Labels::Only(&labels)).map_err(|mut error| {
                 if error.to_string().to_lowercase().contains("\"seniority\"") {
                     let description =
                         "if these are the positions of `lossfold drc`, give --approach".to_owned();
@@ -83,21 +114,34 @@ impl Arguments {
                 error
             })?),
         };
-        Ok(ExplainSide { source: Some(source), model: Some(model) })
+        Ok(ExplainSide { source: Some(source), model, exchange_rates })
     }
 
     fn query(&self, reader: &mut Reader) -> Result<ExplainQuery, Failure> {
-        let (Earlier { rho_before, factors_before, ratings_before, as_of_before }, calendar) =
-            (&self.earlier, self.terms.day.calendar());
-        if calendar.as_of.is_some() && self.terms.approach.is_none() {
+        let (
+            Earlier { book_before, fx_before, rho_before, factors_before, ratings_before, as_of_before },
+            calendar,
+        ) = (&self.earlier, self.terms.day.calendar());
+        if calendar.as_of.is_some()
+            && self.terms.approach.is_none()
+            && self.book.is_none()
+            && !self.model.has_bonds()
+        {
             return Err(Failure::bad_input(
-                "--as-of: only a charge has maturities; give --approach, or leave it out",
+                "--as-of: only a charge and bonds have maturities; give --approach, or leave it out",
             ));
         }
         // One day for both would hide what the passing of time did.
-        if calendar.as_of.is_some() && as_of_before.is_none() {
+        if calendar.as_of.is_some() && as_of_before.is_none() && self.book.is_none() {
             return Err(Failure::bad_input("--as-of is the day of the later book; give --as-of-before too"));
         }
+        let days = as_of_before
+            .zip(calendar.as_of)
+            .filter(|_| self.time)
+            .map(|(first, last)| last.days_since(first).try_into());
+        let days = days
+            .transpose()
+            .map_err(|_| Failure::bad_input("--as-of is before --as-of-before; give the later book last"))?;
         let mut model = self.model.clone();
         model.rho = rho_before.or(model.rho);
         model.factors = factors_before.clone().or(model.factors);
@@ -105,11 +149,16 @@ impl Arguments {
         Ok(ExplainQuery {
             before: Some(self.side(
                 reader,
-                &self.before,
+                (self.before.as_deref(), book_before.as_ref(), fx_before.as_deref().or(self.fx.as_deref())),
                 &model,
                 Calendar { as_of: *as_of_before, ..calendar },
             )?),
-            after: Some(self.side(reader, &self.after, &self.model, calendar)?),
+            after: Some(self.side(
+                reader,
+                (self.after.as_deref(), self.book.as_ref(), self.fx.as_deref()),
+                &self.model,
+                calendar,
+            )?),
             measure: self.measure.clone().unwrap_or_default(),
             confidence: self.confidence,
             terms: self.terms.message(),
@@ -120,19 +169,28 @@ impl Arguments {
             seed: self.accuracy.seed,
             pass_limit: self.accuracy.pass_limit,
             stepwise: self.stepwise,
+            group_by: self.group_by.clone(),
+            days,
         })
     }
 
     fn notes(&self) -> Notes {
         let files = [
-            ("before", &Some(self.before.clone())),
-            ("after", &Some(self.after.clone())),
-            ("factors", &self.model.factors),
-            ("ratings", &self.model.ratings),
+            ("before", &self.before),
+            ("after", &self.after),
+            ("exchange_rates", &self.fx),
+            ("exchange_rates_before", &self.earlier.fx_before),
             ("factors_before", &self.earlier.factors_before),
             ("ratings_before", &self.earlier.ratings_before),
         ];
-        notes::of(&files, self.output.format)
+        let mut notes = notes::of(&[&files[..], &self.model.files()].concat(), self.output.format);
+        let books = [("before", &self.earlier.book_before), ("after", &self.book)];
+        notes.extend(
+            books
+                .into_iter()
+                .filter_map(|(field, name)| Some((field.to_owned(), name.as_ref()?.to_string()))),
+        );
+        notes
     }
 
     /// All that went into the figures, by name.
@@ -141,6 +199,7 @@ impl Arguments {
             let count = match side.as_ref()?.source.as_ref()? {
                 Source::Book(book) => book.row_count(),
                 Source::DrcBook(book) => book.row_count(),
+                Source::LiveBook(_) => return notes.get(field).cloned(),
             };
             page::counted(notes, field, count, "position")
         };

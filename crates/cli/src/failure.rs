@@ -14,6 +14,8 @@ pub enum Failure {
     Other(String),
     /// The result has been printed, and its warnings say why.
     NotConverged,
+    /// The result has been printed, and shows which limit.
+    Breached,
     /// Whoever read the output has seen enough.
     ClosedPipe,
 }
@@ -64,7 +66,7 @@ impl Failure {
         match self {
             Self::BadInput(lines) => lines,
             Self::Other(line) => std::slice::from_ref(line),
-            Self::NotConverged | Self::ClosedPipe => &[],
+            Self::NotConverged | Self::Breached | Self::ClosedPipe => &[],
         }
     }
 
@@ -74,6 +76,7 @@ impl Failure {
             Self::BadInput(_) => 2,
             Self::Other(_) => 1,
             Self::NotConverged => 3,
+            Self::Breached => 4,
             Self::ClosedPipe => 0,
         })
     }

@@ -13,6 +13,7 @@ mod explain;
 mod failure;
 mod health;
 mod jobs;
+mod live;
 mod logging;
 mod manifest;
 mod model;
@@ -41,7 +42,8 @@ static ALLOCATOR: MetricAlloc<MiMalloc> = MetricAlloc::new(MiMalloc);
 
 /// The loss distribution, VaR and expected shortfall of a credit book, with their errors stated.
 ///
-/// Exit status: 0 done, 1 failure, 2 bad input, 3 result printed but tolerance not reached or validation failed.
+/// Exit status: 0 done, 1 failure, 2 bad input, 3 result printed but tolerance not reached or validation failed, 4 a limit
+/// is breached.
 #[derive(Parser)]
 #[command(name = "lossfold", version)]
 struct Arguments {
@@ -64,7 +66,7 @@ enum Command {
     Calibrate(Box<calibrate::Arguments>),
     /// Compute the regulatory default risk charge of bonds, credit derivatives and equities
     #[command(
-        after_help = "Examples:\n  lossfold drc examples/drc/today.csv --approach standardised --as-of 2026-12-18\n  lossfold drc positions.xlsx --approach both --factors factors.csv --group-by desk --stand-alone\n  lossfold drc --manifest examples/drc/nightly.toml --server 127.0.0.1:50051"
+        after_help = "Examples:\n  lossfold drc examples/drc/today.csv --approach standardised --as-of 2026-12-18\n  lossfold drc positions.xlsx --approach both --factors factors.csv --group-by desk --stand-alone\n  lossfold drc --book trading --what-if trade.csv --group-by desk --limits limits.csv --server 127.0.0.1:50051\n  lossfold drc --manifest examples/drc/nightly.toml --server 127.0.0.1:50051"
     )]
     Drc(Box<drc::Arguments>),
     /// Split the change in VaR, expected shortfall or the default risk charge among the names
@@ -85,9 +87,9 @@ enum Command {
         after_help = "Example:\n  lossfold serve --listen 127.0.0.1:50051 --metrics-listen 127.0.0.1:9464"
     )]
     Serve(Box<serve::Settings>),
-    /// Upload, list, download and delete books on a server
+    /// Keep books on a server, apply fills to them and share them
     #[command(subcommand, after_help = "Example:\n  lossfold books upload book.csv --server 127.0.0.1:50051")]
-    Books(books::Command),
+    Books(Box<books::Command>),
     /// Wait for, list and cancel the jobs that --detach left with a server
     #[command(
         subcommand,
@@ -134,7 +136,7 @@ fn main() -> ExitCode {
         Command::Aggregate(arguments) => aggregate::run(*arguments),
         Command::Counts(command) => counts::run(*command),
         Command::Serve(settings) => serve::run(*settings),
-        Command::Books(command) => books::run(command),
+        Command::Books(command) => books::run(*command),
         Command::Jobs(command) => jobs::run(command),
         Command::Health(arguments) => health::run(arguments),
         Command::Bench(arguments) => bench::run(&arguments),

@@ -253,5 +253,8 @@ fn print(entries: &[Entry], format: Format) -> Result<(), Failure> {
         return Err(Failure::Other(last));
     }
     printed?;
+    if results().any(|(_, result)| result.is_breached()) {
+        return Err(Failure::Breached);
+    }
     if results().all(|(_, result)| result.converged) { Ok(()) } else { Err(Failure::NotConverged) }
 }

@@ -103,6 +103,10 @@ impl ModelArguments {
         })
     }
 
+    pub fn has_bonds(&self) -> bool {
+        self.curves.is_some()
+    }
+
     /// Each by its field.
     pub fn files(&self) -> [(&str, &Option<PathBuf>); 4] {
         [

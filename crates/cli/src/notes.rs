@@ -37,22 +37,29 @@ pub fn failure(notes: &Notes, status: &Status) -> Failure {
     Failure::of_status(status, |field| origin(notes, field.strip_prefix("query.")?))
 }
 
-fn origin(notes: &Notes, path: &str) -> Option<String> {
+pub fn origin(notes: &Notes, path: &str) -> Option<String> {
     let note = |name: &str| notes.get(name).cloned();
     let (first, rest) = path.split_once('.').unwrap_or((path, ""));
     let flag = match first.split('[').next()? {
         "terms" | "model" if !rest.is_empty() => return origin(notes, rest),
         side @ ("before" | "after") => {
             let of_model = rest.strip_prefix("model.");
+            let of_model = of_model.or(rest.starts_with("exchange_rates").then_some(rest));
             let own = of_model.and_then(|rest| note(&format!("{}_{side}", rest.split(['.', '[']).next()?)));
             return own.or_else(|| origin(notes, of_model?)).or_else(|| note(side));
         }
         "model" | "data" => return note("model").or_else(|| note("book")),
         "credit" => return note(first).or_else(|| Some(format!("{}, {first}", note("model")?))),
         file @ ("book" | "what_if" | "factors" | "ratings" | "transitions" | "curves" | "history"
-        | "losses" | "columns") => {
+        | "losses" | "columns" | "limits" | "exchange_rates")
+            if notes.contains_key(file) || !["limits", "exchange_rates"].contains(&file) =>
+        {
             return note(file);
         }
+        "live_book" if rest == "as_of" => "as_of",
+        "live_book" => "book",
+        "subgroup_by" => "group_by",
+        "exchange_rates" => "fx",
         "confidences" => "confidence",
         "copulas" => "copula",
         "fixed_factors" => "fix_factor",

@@ -139,6 +139,7 @@ fn inputs(query: &RiskQuery, files: &Notes) -> Vec<(String, String)> {
             (file("book", book.row_count(), "position"), (!columns.is_empty()).then(|| columns.join(", ")))
         }
         Some(Source::BookId(id)) => (Some(id.clone()), None),
+        Some(Source::LiveBook(_)) => (files.get("book").cloned(), None),
         None => (None, None),
     };
     let model = query.model.clone().unwrap_or_default();

@@ -103,13 +103,19 @@ fn drc(answer: &Answer, result: &DrcResult, arguments: &Arguments, extras: &Extr
         law: law.drc.as_ref().map(|source| (source, &law.pmf)),
     };
     let report = |path: &Path| write_file(path, |out| page.write(out));
-    deliver(answer, arguments, (page.warnings, result.converged), report, |out, format| match format {
-        Format::Table => {
-            Terminal::new(out, is_styled(&io::stdout())).drc(result, extras.files.contains_key(CONTRIBUTIONS))
+    let delivered =
+        deliver(answer, arguments, (page.warnings, result.converged), report, |out, format| match format {
+            Format::Table => Terminal::new(out, is_styled(&io::stdout()))
+                .drc(result, extras.files.contains_key(CONTRIBUTIONS)),
+            Format::Json => write_json(out, result),
+            Format::Csv => lossfold_report::write_drc_csv(out, [("", result)]),
+        });
+    match delivered {
+        Ok(()) | Err(Failure::NotConverged | Failure::ClosedPipe) if result.is_breached() => {
+            Err(Failure::Breached)
         }
-        Format::Json => write_json(out, result),
-        Format::Csv => lossfold_report::write_drc_csv(out, [("", result)]),
-    })
+        delivered => delivered,
+    }
 }
 
 fn explain(
@@ -121,7 +127,8 @@ fn explain(
     let report = |path: &Path| {
         write_file(path, |out| ExplanationPage { sources: extras.sources(), result }.write(out))
     };
-    deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| match format {
+    let warnings = each_once(result.approaches().flat_map(|result| &result.warnings));
+    deliver(answer, arguments, (&warnings, result.converged), report, |out, format| match format {
         Format::Table => Terminal::new(out, is_styled(&io::stdout())).explanation(result),
         Format::Json => write_json(out, result),
         Format::Csv => lossfold_report::write_explanation_csv(out, result),
@@ -156,8 +163,12 @@ fn deliver(
 
 /// Those of both approaches, each once.
 pub fn drc_warnings(result: &DrcResult) -> Vec<String> {
+    each_once(result.approaches().flat_map(|result| &result.warnings))
+}
+
+fn each_once<'a>(warnings: impl Iterator<Item = &'a String>) -> Vec<String> {
     let mut all: Vec<String> = Vec::new();
-    for warning in result.approaches().flat_map(|result| &result.warnings) {
+    for warning in warnings {
         all.extend((!all.contains(warning)).then(|| warning.clone()));
     }
     all

@@ -1,6 +1,7 @@
 //! `lossfold risk`.
 
 use crate::failure::Failure;
+use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::page::Extras;
@@ -15,11 +16,14 @@ use std::path::PathBuf;
 #[command(allow_negative_numbers = true)]
 pub struct Arguments {
     /// A CSV, xlsx or Parquet file with one row per position and the columns loss and pd, or - for standard input
-    #[arg(required_unless_present = "book_id")]
+    #[arg(required_unless_present_any = ["book_id", "live_book"])]
     book: Option<PathBuf>,
     /// In place of the file: a book that `lossfold books upload` stored on the server
     #[arg(long, value_name = "ID", conflicts_with = "book", requires = "server")]
     book_id: Option<String>,
+    /// In place of the file: a live book on the server, with the model that was stored with it
+    #[arg(long = "book", value_name = "[OWNER/]NAME[@VERSION]", conflicts_with_all = ["book", "book_id"], requires = "server")]
+    live_book: Option<BookName>,
     /// Answer for the book after the trades in this file, and add the change. With a candidate column, price each alone
     #[arg(long, value_name = "TRADES")]
     what_if: Option<PathBuf>,
@@ -97,7 +101,10 @@ impl Arguments {
         let what_if =
             self.what_if.as_deref().map(|path| reader.trades(&Input::open(path)?, labels)).transpose()?;
         Ok(RiskQuery {
-            source: book.map(Source::Book).or(self.book_id.clone().map(Source::BookId)),
+            source: book
+                .map(Source::Book)
+                .or(self.book_id.clone().map(Source::BookId))
+                .or(self.live_book.as_ref().map(|name| Source::LiveBook(name.on(self.day.as_of)))),
             model: Some(model),
             confidences: self.confidence.clone(),
             tolerance: self.accuracy.tolerance,
@@ -131,6 +138,7 @@ impl Arguments {
     fn notes(&self) -> Notes {
         let files = [("book", &self.book), ("what_if", &self.what_if)];
         let mut notes = notes::of(&[&files[..], &self.model.files()].concat(), self.output.format);
+        notes.extend(self.live_book.as_ref().map(|name| ("book".to_owned(), name.to_string())));
         notes.extend(
             self.group_by
                 .as_ref()

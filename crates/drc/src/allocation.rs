@@ -4,6 +4,7 @@
 //! to them: a sum c of some of them gets C·w, where w = c/T and T is the sum of them all. If c and T err by δc and δT,
 //! then w errs by (δc − w·δT) over the true T. An error that moves every contribution alike thus cancels.
 
+use crate::Hierarchy;
 use lossfold_credit::measure::uncertainty::Uncertainty;
 use lossfold_credit::measure::{Measures, Pair};
 
@@ -96,6 +97,13 @@ impl<'a> Allocation<'a> {
             Some((self.charge + charge_error) * of_weight + weight.abs() * charge_error)
         };
         weights.into_iter().enumerate().map(error).collect()
+    }
+
+    pub fn errors_by_group(&self, hierarchy: &Hierarchy) -> Vec<Option<f64>> {
+        let levels = hierarchy.levels().iter();
+        let by_level =
+            Vec::from_iter(levels.map(|level| self.errors(hierarchy.paths.len(), |row| level[row])));
+        hierarchy.paths.iter().enumerate().map(|(group, path)| by_level[path.len() - 1][group]).collect()
     }
 
     /// The least that the true contributions can add up to, if that is surely above zero.

@@ -110,7 +110,7 @@ impl Book {
             }
             rows.agreed(&book, "bucket", |row| book.buckets[row], |_, bucket| bucket.name().to_owned());
         }
-        if len > 1 && (0..len).all(|row| book.has_void_amounts(row)) {
+        if len > 1 && book.given.excerpt.is_none() && (0..len).all(|row| book.has_void_amounts(row)) {
             let remedy = "leave the column out, or its cells empty or NaN, to have the jumps computed";
             rows.faults.add(
                 "book.jump_to_default",
@@ -120,6 +120,11 @@ impl Book {
             );
         }
         rows.faults.check().map(|()| book)
+    }
+
+    /// Checks only that there are rows, and that every column has one entry for each.
+    pub fn check_shape(given: &Positions) -> Result<(), Violations> {
+        count_rows(given).map(drop)
     }
 
     /// Its instrument, bucket and rating. Any of them can show a securitisation, which neither approach takes.
@@ -281,7 +286,7 @@ impl Book {
         faults.check().map(|()| warnings)
     }
 
-    pub fn groups(&self, label: &str) -> Result<Groups, Violations> {
+    pub(crate) fn groups(&self, label: &str, field: &str) -> Result<Groups, Violations> {
         let given = &self.given;
         let picks = given.loadings.iter().find(|column| label.strip_prefix("factor_") == Some(&column.name));
         let column = match label {
@@ -291,6 +296,10 @@ impl Book {
         };
         let column =
             given.labels.iter().find(|column| column.name == label).map(|column| &column.values).or(column);
+        let is_alike = |column: &&lossfold_credit::book::input::LabelColumn| {
+            column.name.to_lowercase() == label.to_lowercase()
+        };
+        let column = column.or_else(|| Some(&given.labels.iter().find(is_alike)?.values));
         let value = |row: usize| match (label, column) {
             ("seniority", _) => Some(self.seniorities[row].name()),
             ("bucket", _) if !given.bucket.is_empty() => Some(self.buckets[row].map_or("", Bucket::name)),
@@ -305,10 +314,7 @@ impl Book {
             }))
         };
         let of_position = (0..self.len()).map(group).collect::<Option<_>>().ok_or_else(|| {
-            Violations::one(
-                "group_by",
-                format!("the book has no column {}; name one that it has", Quoted(label)),
-            )
+            Violations::one(field, format!("the book has no column {}; name one that it has", Quoted(label)))
         })?;
         Ok(Groups { labels, of_position })
     }

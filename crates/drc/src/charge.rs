@@ -4,8 +4,7 @@ use crate::adjustments::{Adjustment, Applied};
 use crate::allocation::Allocation;
 use crate::input::Terms;
 use crate::standardised::{self, BucketSum, Sums};
-use crate::{Approach, Book, Capital, Engine, Holding, internal, limits};
-use lossfold_credit::book::Groups;
+use crate::{Approach, Book, Capital, Engine, Hierarchy, Holding, internal};
 use lossfold_credit::book::input::Model;
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
 use lossfold_credit::measure::{Answer, Measures};
@@ -16,12 +15,16 @@ use lossfold_run::{Error, Violations};
 /// its positions between them, so they need about as long again.
 const WHOLE_BOOK_SHARE: f64 = 0.5;
 
+/// Picks groups by their paths.
+pub type IsWanted<'a> = &'a dyn Fn(&[String]) -> bool;
+
 pub struct Question<'a> {
     pub terms: Terms,
     pub model: &'a Model,
     pub contributions: bool,
-    pub groups: Option<&'a Groups>,
-    pub stand_alone: bool,
+    pub hierarchy: &'a Hierarchy,
+    /// Which groups get a stand-alone charge.
+    pub stand_alone: Option<IsWanted<'a>>,
     pub smoothing: Option<f64>,
     pub history: &'a [f64],
     pub pmf: bool,
@@ -97,33 +100,24 @@ impl Question<'_> {
             ("smoothing", self.smoothing.is_some()),
         ];
         self.terms.refuse_in(Approach::Standardised, &asked)?;
-        let mut faults = Violations::default();
-        match self.groups.map(|groups| groups.labels.len()).filter(|_| self.stand_alone) {
-            None if self.stand_alone => {
-                faults.add("stand_alone", "there are no groups; name a column to group by")
-            }
-            Some(count)
-                if count > limits::STAND_ALONE_GROUPS && self.terms.approach != Approach::Standardised =>
-            {
-                let most = limits::STAND_ALONE_GROUPS;
-                faults.add(
-                    "stand_alone",
-                    format!("there are {count} groups and the limit is {most}; merge some"),
-                );
-            }
-            _ => {}
-        }
-        faults.check().and_then(|()| Capital::check(self.history))
+        let alone = self
+            .stand_alone
+            .map(|is_wanted| self.hierarchy.paths.iter().filter(|path| is_wanted(path)).count());
+        self.terms.check_stand_alone(alone, !self.hierarchy.is_empty())?;
+        Capital::check(self.history)
     }
 
-    /// The holdings of each group whose stand-alone charge is wanted.
-    fn portfolios(&self, book: &Book) -> Vec<Vec<Holding>> {
-        let Some(groups) = self.groups.filter(|_| self.stand_alone) else { return Vec::new() };
-        let mut portfolios = vec![Vec::new(); groups.labels.len()];
-        for (row, &group) in groups.of_position.iter().enumerate() {
-            portfolios[group].push(Holding::whole(row, book.obligor_of(row)));
-        }
-        portfolios
+    /// Each group whose stand-alone charge is wanted, with its holdings.
+    fn portfolios(&self, book: &Book) -> Vec<(usize, Vec<Holding>)> {
+        let Some(is_wanted) = self.stand_alone else { return Vec::new() };
+        let holdings = |rows: Vec<usize>| {
+            rows.into_iter().map(|row| Holding::whole(row, book.obligor_of(row))).collect()
+        };
+        let members = self.hierarchy.members().into_iter().enumerate();
+        members
+            .filter(|own| is_wanted(&self.hierarchy.paths[own.0]))
+            .map(|(group, rows)| (group, holdings(rows)))
+            .collect()
     }
 }
 
@@ -132,18 +126,18 @@ impl Charge {
     fn of(
         book: &Book,
         positions: Vec<Position>,
-        groups: Option<&Groups>,
+        hierarchy: &Hierarchy,
         gross: impl Fn(&Position) -> f64,
     ) -> Self {
         let mut obligors = vec![Obligor::default(); book.obligor_count()];
-        let mut sums = vec![Group::default(); groups.map_or(0, |groups| groups.labels.len())];
+        let mut sums = vec![Group::default(); hierarchy.paths.len()];
         for (row, position) in positions.iter().enumerate() {
             let obligor = &mut obligors[book.obligor_of(row)];
             obligor.gross_long += gross(position).max(0.0);
             obligor.gross_short += gross(position).min(0.0);
             if let Some(share) = position.charge {
                 *obligor.charge.get_or_insert(0.0) += share;
-                groups.into_iter().for_each(|groups| sums[groups.of_position[row]].charge += share);
+                hierarchy.groups_of(row).for_each(|group| sums[group].charge += share);
             }
         }
         Self { positions, obligors, groups: sums, ..Self::default() }
@@ -161,7 +155,7 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
         position.applied.note(Adjustment::BucketFloor, sums.is_floored(jump.bucket));
     }
     let mut charge =
-        Charge::of(book, positions, question.groups, |position| position.jump_to_default * position.term);
+        Charge::of(book, positions, question.hierarchy, |position| position.jump_to_default * position.term);
     for (row, jump) in jumps.iter().enumerate() {
         charge.obligors[book.obligor_of(row)].risk_weight =
             Some(jump.risk_weight).filter(|_| !jump.has_own_weight);
@@ -172,7 +166,8 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
     }
     charge.obligors.iter_mut().for_each(|obligor| obligor.charge_error = Some(0.0));
     charge.groups.iter_mut().for_each(|group| group.charge_error = Some(0.0));
-    for (group, holdings) in charge.groups.iter_mut().zip(question.portfolios(book)) {
+    for (group, holdings) in question.portfolios(book) {
+        let group = &mut charge.groups[group];
         (group.stand_alone, group.stand_alone_error) =
             (Some(Sums::new(&jumps, &holdings).charge()), Some(0.0));
     }
@@ -180,32 +175,30 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
 }
 
 /// The charge with its error. A book that gains even at the quantile needs no capital.
-fn floored(measures: &Measures) -> (f64, Option<f64>) {
+pub(crate) fn floored(measures: &Measures) -> (f64, Option<f64>) {
     (measures.value_at_risk.max(0.0), measures.value_at_risk_error)
 }
 
 /// Sets the error of each position's, obligor's and group's share.
-fn add_errors(charge: &mut Charge, allocation: &Allocation, book: &Book, groups: Option<&Groups>) {
+fn add_errors(charge: &mut Charge, allocation: &Allocation, book: &Book, hierarchy: &Hierarchy) {
     let by_position = allocation.errors(charge.positions.len(), |row| row);
     charge.positions.iter_mut().zip(by_position).for_each(|(position, error)| position.charge_error = error);
     let by_obligor = allocation.errors(charge.obligors.len(), |row| book.obligor_of(row));
     charge.obligors.iter_mut().zip(by_obligor).for_each(|(obligor, error)| obligor.charge_error = error);
-    if let Some(groups) = groups {
-        let by_group = allocation.errors(charge.groups.len(), |row| groups.of_position[row]);
-        charge.groups.iter_mut().zip(by_group).for_each(|(group, error)| group.charge_error = error);
-    }
+    let by_group = allocation.errors_by_group(hierarchy);
+    charge.groups.iter_mut().zip(by_group).for_each(|(group, error)| group.charge_error = error);
 }
 
 /// Computes each group's charge alone for as long as there is time, and returns the warnings.
 fn add_stand_alone(
     groups: &mut [Group],
-    portfolios: &[Vec<Holding>],
+    portfolios: &[(usize, Vec<Holding>)],
     book_of: impl Fn(&[Holding]) -> Result<lossfold_credit::book::Book, Violations>,
     engine: &Engine,
 ) -> Result<Vec<String>, Error> {
     let (query, mut misses, mut warnings) = (engine.query(internal::CONFIDENCE), 0, Vec::new());
-    for (done, (group, holdings)) in groups.iter_mut().zip(portfolios).enumerate() {
-        let left = portfolios.len() - done;
+    for (done, (group, holdings)) in portfolios.iter().enumerate() {
+        let (group, left) = (&mut groups[*group], portfolios.len() - done);
         engine.progress("stand-alone", done as f64 / portfolios.len() as f64)?;
         if engine.gives_up() {
             warnings.push(format!(
@@ -230,9 +223,10 @@ fn internal(book: &Book, question: &Question, engine: &Engine) -> Result<Charge,
     let internal::Lowered { ledger, model, whole, mut positions, mut warnings } =
         internal::lower(book, question.model, &question.terms)?;
     let plain = engine.query(internal::CONFIDENCE);
-    let contributions = question.contributions || question.groups.is_some();
+    let contributions = question.contributions || !question.hierarchy.is_empty();
     // A limit that is out of range is passed on as it is, to be refused.
-    let is_shared = |&seconds: &f64| question.stand_alone && seconds > 0.0 && seconds <= TIME_LIMIT_SECONDS;
+    let is_shared =
+        |&seconds: &f64| question.stand_alone.is_some() && seconds > 0.0 && seconds <= TIME_LIMIT_SECONDS;
     let share = plain.time_limit_seconds.filter(is_shared).map(|seconds| seconds * WHOLE_BOOK_SHARE);
     let time_limit_seconds = share.or(plain.time_limit_seconds);
     let query = Query {
@@ -258,12 +252,12 @@ fn internal(book: &Book, question: &Question, engine: &Engine) -> Result<Charge,
         warnings.push("The book gains even at the 99.9% quantile, so the charge is raised to 0.".to_owned());
     }
 
-    let mut charge = Charge::of(book, positions, question.groups, |position| position.jump_to_default);
+    let mut charge = Charge::of(book, positions, question.hierarchy, |position| position.jump_to_default);
     for (row, &pd) in ledger.pd.iter().enumerate() {
         charge.obligors[book.obligor_of(row)].pd = Some(pd);
     }
     if let Some(allocation) = &allocation {
-        add_errors(&mut charge, allocation, book, question.groups);
+        add_errors(&mut charge, allocation, book, question.hierarchy);
     }
     let book_of = |holdings: &[Holding]| lossfold_credit::book::Book::new(ledger.positions(holdings), &model);
     warnings.extend(add_stand_alone(&mut charge.groups, &question.portfolios(book), book_of, engine)?);

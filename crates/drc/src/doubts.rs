@@ -18,11 +18,18 @@ const DISTRESSED_PD: f64 = 0.2;
 pub(crate) fn all(book: &Book, rules: Rules) -> Vec<(&'static str, String)> {
     let given = &book.given;
     let about = |column: &'static str, doubt: &dyn Fn(usize) -> Option<String>| {
-        let mut found = (0..book.len()).filter_map(|row| Some((row, doubt(row)?)));
-        let (row, doubt) = found.next()?;
+        // Of an excerpt only the trades count, by their own rows.
+        let number = |row: usize| {
+            given.excerpt.as_ref().map_or(Some(row), |trades| Some((*trades.get(row)?)? as usize))
+        };
+        let mut found = (0..book.len()).filter_map(|row| Some((row, number(row)?, doubt(row)?)));
+        let (row, number, doubt) = found.next()?;
         let id = text(&given.id, row).map(|id| format!(" (id {})", Quoted(id))).unwrap_or_default();
         let more = Some(found.count()).filter(|&count| count > 0).map(|count| format!(" and {count} more"));
-        Some((column, format!("Row {}{id}{}, column {column}: {doubt}", row + 1, more.unwrap_or_default())))
+        Some((
+            column,
+            format!("Row {}{id}{}, column {column}: {doubt}", number + 1, more.unwrap_or_default()),
+        ))
     };
     let weight = |row: usize| {
         let is_unused = rules == Rules::Basel && number(&given.credit_risk_weight, row) == Some(0.0);

@@ -5,7 +5,7 @@ use lossfold_credit::book::Book;
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
 use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_run::{Error, Monitor, Violations};
+use lossfold_run::{Clock, Error, Monitor, Violations, Watch};
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
@@ -99,6 +99,14 @@ impl<'a> Engine<'a> {
             query.time_limit_seconds.filter(|&seconds| !(seconds > 0.0 && seconds <= TIME_LIMIT_SECONDS));
         let seconds = Some(bad.unwrap_or(share.max(LEAST_SECONDS)));
         self.run(book, &Query { time_limit_seconds: seconds, ..query.clone() }, &Aside(self.observer))
+    }
+
+    /// For other work than a run, in the time that is left.
+    pub fn watching<T>(&self, work: impl FnOnce(Watch) -> T) -> T {
+        let clock = Clock::new(self.seconds_left().clamp(0.0, TIME_LIMIT_SECONDS), self.settings.pass_limit);
+        let found = work(Watch::new(&Aside(self.observer), Some(&clock)));
+        self.cut_short.update(|cut| cut || clock.ran_out());
+        found
     }
 
     fn run(&self, book: &Book, query: &Query, observer: &dyn Observer) -> Result<Answer, Error> {

@@ -27,6 +27,9 @@ pub struct Positions {
     pub loadings: Vec<LoadingColumn>,
     pub instrument: Vec<String>,
     pub labels: Vec<LabelColumn>,
+    /// Given if these are only some of a book's obligors. For each row that is a trade, it has the place among the
+    /// trades. It may be empty if none is.
+    pub excerpt: Option<Vec<Option<u32>>>,
 }
 
 /// Which charge is wanted, and the choices that the rules leave to the bank.
@@ -55,6 +58,21 @@ impl Terms {
             ("model.fixed_factors", !model.fixed_factors.is_empty()),
         ];
         self.refuse_in(Approach::Standardised, &stresses)
+    }
+
+    /// `count` is that of the groups whose stand-alone charges are wanted, if any are.
+    pub fn check_stand_alone(&self, count: Option<usize>, has_groups: bool) -> Result<(), Violations> {
+        let most = crate::limits::STAND_ALONE_GROUPS;
+        match count {
+            Some(_) if !has_groups => {
+                Err(Violations::one("stand_alone", "there are no groups; name a column to group by"))
+            }
+            Some(count) if count > most && self.approach != Approach::Standardised => Err(Violations::one(
+                "stand_alone",
+                format!("there are {count} groups and the limit is {most}; merge some"),
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Refuses each field that is given, if the approach is one that has no use for it.

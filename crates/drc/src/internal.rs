@@ -51,7 +51,14 @@ pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Viola
     };
     let (claims, positions): (Vec<_>, Vec<_>) = applied.into_iter().enumerate().map(lower_row).unzip();
 
-    let ledger = Ledger { claims, pd, lgd_rho, rho: given.rho.clone(), loadings: given.loadings.clone() };
+    let ledger = Ledger {
+        claims,
+        pd,
+        lgd_rho,
+        rho: given.rho.clone(),
+        loadings: given.loadings.clone(),
+        migration: None,
+    };
     let mut warnings = shortcomings(book, model, terms.rules, &positions);
     warnings.extend(book.doubts(&Terms { approach: Approach::Internal, ..*terms }, model)?);
     let model = Model { ratings: Vec::new(), pd_scale: None, ..model.clone() };

@@ -1,6 +1,6 @@
 //! Positions as the credit engine sees them, and books made of some or parts of them.
 
-use lossfold_credit::book::input::{LoadingColumn, Positions};
+use lossfold_credit::book::input::{LoadingColumn, Positions, StateLossColumn};
 
 /// A position loses `base_loss` + `exposure` × LGD if its obligor defaults within `term` years.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,6 +51,74 @@ pub struct Ledger {
     pub lgd_rho: Vec<f64>,
     pub rho: Vec<f64>,
     pub loadings: Vec<LoadingColumn>,
+    pub migration: Option<Migrating>,
+}
+
+/// What a migration needs of the rows: their ratings, and their losses by state or their terms as bonds. It has no other
+/// columns.
+#[derive(Clone, Debug, Default)]
+pub struct Migrating(pub Positions);
+
+impl Migrating {
+    fn numbers(&self) -> impl Iterator<Item = &Vec<f64>> {
+        let Positions { loss, exposure, lgd, lgd_sd, coupon, maturity, state_losses, .. } = &self.0;
+        [loss, exposure, lgd, lgd_sd, coupon, maturity]
+            .into_iter()
+            .chain(state_losses.iter().map(|column| &column.loss))
+    }
+
+    /// Whether two rows differ in their rating, and in what they can lose.
+    pub fn differences(&self, a: usize, b: usize) -> (bool, bool) {
+        (self.0.rating[a] != self.0.rating[b], self.numbers().any(|column| column.get(a) != column.get(b)))
+    }
+
+    /// `None` unless both have the same columns.
+    pub fn joined(self, mut later: Self) -> Option<Self> {
+        let Self(mut own) = self;
+        let Positions { loss, exposure, lgd, lgd_sd, coupon, maturity, state_losses, rating, .. } =
+            &mut later.0;
+        own.rating.append(rating);
+        let plain = [
+            &mut own.loss,
+            &mut own.exposure,
+            &mut own.lgd,
+            &mut own.lgd_sd,
+            &mut own.coupon,
+            &mut own.maturity,
+        ];
+        plain
+            .into_iter()
+            .zip([loss, exposure, lgd, lgd_sd, coupon, maturity])
+            .for_each(|(own, later)| own.append(later));
+        for column in &mut own.state_losses {
+            column.loss.append(&mut state_losses.iter_mut().find(|later| later.state == column.state)?.loss);
+        }
+        let joined = Self(own);
+        let is_even = joined.numbers().all(|column| [0, joined.0.rating.len()].contains(&column.len()));
+        (is_even && state_losses.iter().all(|column| column.loss.is_empty())).then_some(joined)
+    }
+
+    fn positions(&self, holdings: &[Holding]) -> Positions {
+        let of = |column: &[f64], is_amount: bool| {
+            let cell = |own: &Holding| Some(column.get(own.row)? * if is_amount { own.weight } else { 1.0 });
+            holdings.iter().filter_map(cell).collect()
+        };
+        let state = |column: &StateLossColumn| StateLossColumn {
+            state: column.state.clone(),
+            loss: of(&column.loss, true),
+        };
+        Positions {
+            rating: holdings.iter().map(|holding| self.0.rating[holding.pd_row].clone()).collect(),
+            loss: of(&self.0.loss, true),
+            exposure: of(&self.0.exposure, true),
+            lgd: of(&self.0.lgd, false),
+            lgd_sd: of(&self.0.lgd_sd, false),
+            coupon: of(&self.0.coupon, false),
+            maturity: of(&self.0.maturity, false),
+            state_losses: self.0.state_losses.iter().map(state).collect(),
+            ..Positions::default()
+        }
+    }
 }
 
 impl Ledger {
@@ -74,6 +142,17 @@ impl Ledger {
             loadings: self.loadings.iter().map(loading).collect(),
             ..Positions::default()
         };
+        if let Some(own) = self.migration.as_ref().map(|migration| migration.positions(holdings)) {
+            let lgd_rho =
+                if own.lgd_sd.is_empty() { Vec::new() } else { correlation(&self.lgd_rho, holdings) };
+            return Positions {
+                obligor: positions.obligor,
+                rho: positions.rho,
+                loadings: positions.loadings,
+                lgd_rho,
+                ..own
+            };
+        }
         let any = |holds: fn(&Claim) -> bool| holdings.iter().any(|holding| holds(&self.claims[holding.row]));
         if any(|claim| claim.lgd_sd > 0.0) {
             positions.base_loss = each(&|claim, weight| weight * claim.base_loss);

@@ -2,7 +2,8 @@
 //!
 //! "MAR" cites the Basel Framework's chapters on market risk, and "CRR" the articles of Regulation (EU)
 //! 575/2013 as amended in 2024. A [`Book`] is checked once. `standardised` then follows MAR22 step by step,
-//! and `internal` lowers the book to a [`Ledger`] of claims, whose 99.9% VaR the credit engine finds.
+//! and `internal` lowers the book to a [`Ledger`] of claims, whose 99.9% VaR the credit engine finds. `pre_trade`
+//! keeps both up to date from the obligors that a trade touches.
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
@@ -11,13 +12,16 @@ mod allocation;
 mod book;
 mod capital;
 mod charge;
+mod currency;
 mod doubts;
 mod engine;
+mod hierarchy;
 pub mod input;
 pub mod internal;
 mod ledger;
 pub mod limits;
 mod pds;
+pub mod pre_trade;
 mod rating;
 mod rows;
 pub mod standardised;
@@ -26,7 +30,9 @@ mod words;
 pub use adjustments::{Adjustment, Applied};
 pub use book::Book;
 pub use capital::Capital;
-pub use charge::{Charge, Group, Obligor, Position, Question, compute};
+pub use charge::{Charge, Group, IsWanted, Obligor, Position, Question, compute};
+pub use currency::ExchangeRates;
 pub use engine::Engine;
-pub use ledger::{Claim, Holding, Ledger};
+pub use hierarchy::Hierarchy;
+pub use ledger::{Claim, Holding, Ledger, Migrating};
 pub use words::{Approach, Bucket, Rules, Seniority};

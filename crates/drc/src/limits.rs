@@ -2,6 +2,8 @@
 
 /// Groups that get a stand-alone charge in the internal model. Each takes a run.
 pub const STAND_ALONE_GROUPS: usize = 1000;
+/// Labels that groups are split by.
+pub const LEVELS: usize = 8;
 /// Years. A larger number is most likely a date, which a spreadsheet counts in days from 1900.
 pub const MATURITY: f64 = 1000.0;
 /// A greater spread is most likely in percent or basis points.

@@ -117,7 +117,10 @@ pub fn pds(
         let remedy =
             "give a pd column, a rating column and a ratings table, or cds_spread and cds_recovery columns";
         rows.faults.add("book.pd", format!("the internal model needs PDs; {remedy}"));
-    } else if !model.ratings.is_empty() && (0..book.len()).all(|row| number(&given.pd, row).is_some()) {
+    } else if !model.ratings.is_empty()
+        && given.excerpt.is_none()
+        && (0..book.len()).all(|row| number(&given.pd, row).is_some())
+    {
         rows.faults.add(
             "model.ratings",
             "every row has a pd, so the ratings table would not be used; leave one out",

@@ -17,9 +17,10 @@ impl<'a> Rows<'a> {
 
     pub fn fault(&mut self, row: usize, column: &str, problem: impl Display) {
         let id = text(self.ids, row).map(|id| format!(" (id {})", Quoted(id))).unwrap_or_default();
-        self.faults.add(
+        self.faults.add_at(
             format_args!("book.{column}[{row}]"),
-            format_args!("row {}{id}, column {column}: {problem}", row + 1),
+            format_args!("row {}{id}, column {column}: ", row + 1),
+            problem,
         );
     }
 
@@ -45,9 +46,13 @@ impl<'a> Rows<'a> {
             let (first, there) = *firsts[obligor].get_or_insert((row, here));
             if here != there {
                 let (here, there, name) = (show(row, here), show(first, there), book.obligor(obligor));
+                let other = if book.given.excerpt.is_some() {
+                    "another row".to_owned()
+                } else {
+                    format!("row {}", first + 1)
+                };
                 let problem = format_args!(
-                    "{here} differs from {there} in row {}; all rows of obligor {} must agree",
-                    first + 1,
+                    "{here} differs from {there} in {other}; all rows of obligor {} must agree",
                     Quoted(&name)
                 );
                 self.fault(row, column, problem);

@@ -66,6 +66,22 @@ impl BucketSum {
             true => ratio * (risk_weight + self.weighted_short / gross),
         }
     }
+
+    /// The share of the charge of some of its positions, whose jumps are summed by the side that they end up on.
+    pub(crate) fn share_of(&self, part: &Self) -> f64 {
+        let side = |net: f64, weighted: f64, is_short: bool| {
+            net * self.slope(0.0, is_short)
+                + weighted * (self.slope(1.0, is_short) - self.slope(0.0, is_short))
+        };
+        side(part.net_long, part.weighted_long, false) + side(part.net_short, part.weighted_short, true)
+    }
+
+    pub(crate) fn add(&mut self, sign: f64, other: &Self) {
+        self.net_long += sign * other.net_long;
+        self.net_short += sign * other.net_short;
+        self.weighted_long += sign * other.weighted_long;
+        self.weighted_short += sign * other.weighted_short;
+    }
 }
 
 /// The jumps of one obligor that have one risk weight, after offsetting.
@@ -111,6 +127,8 @@ pub struct Sums {
     pub(crate) nets: Vec<(usize, Net)>,
     /// Each holding's share of the charge.
     pub shares: Vec<f64>,
+    /// Each holding's risk weight, and whether it ends up in the short sum.
+    pub(crate) sides: Vec<(f64, bool)>,
 }
 
 impl Sums {
@@ -142,12 +160,15 @@ impl Sums {
             sum.weighted_long += risk_weight * net.long;
             sum.weighted_short += risk_weight * net.short;
         }
-        let share = |(holding, place): (&Holding, usize)| {
-            let (jump, set) = (&jumps[holding.row], &sets[place]);
-            let is_short = nets[place].1.is_short[jump.seniority as usize];
-            holding.weight * jump.amount * buckets[set.bucket as usize].slope(set.risk_weight, is_short) + 0.0
+        let side = |(holding, &place): (&Holding, &usize)| {
+            (sets[place].risk_weight, nets[place].1.is_short[jumps[holding.row].seniority as usize])
         };
-        Self { shares: holdings.iter().zip(places).map(share).collect(), buckets, nets }
+        let sides = Vec::from_iter(holdings.iter().zip(&places).map(side));
+        let share = |((holding, &place), &(risk_weight, is_short)): ((&Holding, &usize), &(f64, bool))| {
+            let slope = buckets[sets[place].bucket as usize].slope(risk_weight, is_short);
+            holding.weight * jumps[holding.row].amount * slope + 0.0
+        };
+        Self { shares: holdings.iter().zip(&places).zip(&sides).map(share).collect(), buckets, nets, sides }
     }
 
     /// No bucket hedges another (MAR22.26, CRR 325y(5)).

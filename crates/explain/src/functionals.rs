@@ -1,7 +1,8 @@
 //! The figure of any mixture of two books' rows: a measure of the loss, or the standardised charge.
 
-use crate::names::{CORRELATION, LOSS, PD};
+use crate::names::{self, CORRELATION, LOSS, Name, PD};
 use crate::parts::Figure;
+use lossfold_credit::analysis::what_if::Variants;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
 use lossfold_credit::measure::{Answer, Measures};
@@ -15,6 +16,12 @@ const SMOOTHING: f64 = 0.1;
 /// On a lumpy book the path is rougher than this, and a finer default would take ten times the grid.
 const LUMPY_TOLERANCE: f64 = 1e-3;
 
+/// The most states of all changed names together that transforms are kept for.
+const MOST_VARIANTS: usize = 1024;
+
+/// Gives the figure for a state of each changed name. It is NaN where it cannot.
+pub type Kept<'a> = &'a mut dyn FnMut(&[u8]) -> f64;
+
 pub trait RiskFunctional {
     /// The ways in which two rows differ, of PD, loss and correlation.
     fn differences(&self, a: usize, b: usize) -> u8;
@@ -24,6 +31,18 @@ pub trait RiskFunctional {
 
     /// Each holding's contribution.
     fn shares(&self, holdings: &[Holding], runs_left: usize) -> Result<Vec<f64>, Error>;
+
+    /// Calls `walk` with a far quicker way to the figure and about its nanoseconds, if there is one. `later` is the figure
+    /// of the later book.
+    fn with_kept(
+        &self,
+        _names: &[Name],
+        _changed: &[usize],
+        _later: f64,
+        _walk: &mut dyn FnMut(Kept, f64),
+    ) -> Result<(), Error> {
+        Ok(())
+    }
 }
 
 fn way(differs: bool, way: u8) -> u8 {
@@ -73,6 +92,8 @@ pub struct Loss<'a> {
     pub query: Query,
     pub engine: &'a Engine<'a>,
     pub is_lumpy: bool,
+    /// The answer for the earlier book, if that has this model.
+    pub earlier: Option<Answer>,
 }
 
 impl Loss<'_> {
@@ -88,11 +109,15 @@ impl Loss<'_> {
 
 impl RiskFunctional for Loss<'_> {
     fn differences(&self, a: usize, b: usize) -> u8 {
-        let Ledger { claims, pd, lgd_rho, rho, loadings } = &self.ledger;
+        let Ledger { claims, pd, lgd_rho, rho, loadings, migration } = &self.ledger;
         let mut numbers = [lgd_rho, rho].into_iter().chain(loadings.iter().map(|column| &column.beta));
         let is_moved = numbers.any(|column| column.get(a) != column.get(b))
             || loadings.iter().any(|column| column.factor.get(a) != column.factor.get(b));
-        way(claims[a] != claims[b], LOSS) | way(pd[a] != pd[b], PD) | way(is_moved, CORRELATION)
+        let (is_rerated, is_revalued) =
+            migration.as_ref().map_or((false, false), |own| own.differences(a, b));
+        way(claims[a] != claims[b] || is_revalued, LOSS)
+            | way(pd[a] != pd[b] || is_rerated, PD)
+            | way(is_moved, CORRELATION)
     }
 
     fn value(&self, holdings: &[Holding], runs_left: usize) -> Result<f64, Error> {
@@ -120,6 +145,50 @@ impl RiskFunctional for Loss<'_> {
             (_, false) => share.expected_shortfall,
         });
         Ok(shares.collect())
+    }
+
+    fn with_kept(
+        &self,
+        names: &[Name],
+        changed: &[usize],
+        later: f64,
+        walk: &mut dyn FnMut(Kept, f64),
+    ) -> Result<(), Error> {
+        // VaR moves in jumps on the books that are walked, and a grid of frequencies smooths those away.
+        let is_suited = self.measure == Measure::ExpectedShortfall && self.query.method == MethodChoice::Auto;
+        let Some(earlier) = self.earlier.as_ref().filter(|_| is_suited) else { return Ok(()) };
+        let (mut holdings, mut count) = (Vec::new(), 0);
+        let variants = |&name: &usize| -> [Option<usize>; 32] {
+            std::array::from_fn(|state| {
+                let (state, before) = (state as u8, holdings.len());
+                holdings.extend(
+                    (state & !names[name].differences == 0)
+                        .then(|| names[name].whole(state, count))
+                        .into_iter()
+                        .flatten(),
+                );
+                count += usize::from(holdings.len() > before);
+                (holdings.len() > before).then(|| count - 1)
+            })
+        };
+        let by_state = Vec::from_iter(changed.iter().take(MOST_VARIANTS + 1).map(variants));
+        let book = |holdings: &[Holding]| Book::new(self.ledger.positions(holdings), &self.model).ok();
+        let books = (count <= MOST_VARIANTS)
+            .then(|| book(&names::holdings(names, std::iter::repeat(0))).zip(book(&holdings)));
+        let Some((first_book, variants)) = books.flatten() else { return Ok(()) };
+        let of = |states: &[u8]| {
+            Vec::from_iter(by_state.iter().zip(states).map(|(own, &state)| own[usize::from(state)]))
+        };
+        let [first, last] = [false, true]
+            .map(|is_later| of(&Vec::from_iter(changed.iter().map(|&name| names[name].state(is_later)))));
+        let kept = self.engine.watching(|watch| {
+            Variants::new((&first_book, earlier, &first), &variants, (&last, later), &self.query, watch)
+        })?;
+        if let Some(kept) = kept {
+            let mut walker = kept.walker();
+            walk(&mut |states| walker.shortfall(&of(states)).unwrap_or(f64::NAN), kept.cost());
+        }
+        Ok(())
     }
 }
 

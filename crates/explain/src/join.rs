@@ -4,7 +4,7 @@ use crate::names::Roll;
 
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
-use lossfold_drc::{Claim, Ledger};
+use lossfold_drc::{Claim, Ledger, Migrating};
 use lossfold_run::{Quoted, Violations};
 
 /// One side, checked. Its PDs are in the ledger, so its model has no ratings or scale.
@@ -18,11 +18,6 @@ pub struct Lowered<'a> {
 
 impl<'a> Lowered<'a> {
     pub fn of(book: &'a Positions, model: &Model) -> Result<Self, Violations> {
-        if model.transitions.is_some() {
-            let problem =
-                "only defaults can be explained, and no migrations; compare two runs of `lossfold risk`";
-            return Err(Violations::one("model.transitions", problem));
-        }
         let whole = Book::new(book.clone(), model)?;
         // Taken apart, so that a new column cannot be forgotten.
         let Positions {
@@ -32,19 +27,38 @@ impl<'a> Lowered<'a> {
             exposure,
             lgd,
             pd: _,
-            rating: _,
+            rating,
             rho,
             loadings,
             labels: _,
             lgd_sd,
             lgd_rho,
-            state_losses: _,
-            coupon: _,
-            maturity: _,
+            state_losses,
+            coupon,
+            maturity,
             base_loss,
             term,
         } = book;
+        let migration = model.transitions.as_ref().map(|_| {
+            let [loss, exposure, lgd, lgd_sd, coupon, maturity] =
+                [loss, exposure, lgd, lgd_sd, coupon, maturity].map(Vec::clone);
+            let (rating, state_losses) = (rating.clone(), state_losses.clone());
+            Migrating(Positions {
+                rating,
+                loss,
+                exposure,
+                lgd,
+                lgd_sd,
+                coupon,
+                maturity,
+                state_losses,
+                ..Positions::default()
+            })
+        });
         let claim = |row: usize| {
+            if migration.is_some() {
+                return Claim::fixed(0.0);
+            }
             let [base_loss, lgd_sd] =
                 [base_loss, lgd_sd].map(|column| column.get(row).copied().unwrap_or(0.0));
             let mean = loss.get(row).copied().unwrap_or_else(|| base_loss + exposure[row] * lgd[row]);
@@ -58,12 +72,15 @@ impl<'a> Lowered<'a> {
         let len = whole.position_count();
         let ledger = Ledger {
             claims: (0..len).map(claim).collect(),
-            pd: whole.pds().to_vec(),
+            // A migration takes its PDs from the model, whose change is not a name's.
+            pd: if migration.is_some() { vec![0.0; len] } else { whole.pds().to_vec() },
             lgd_rho: (0..len).map(|row| lgd_rho.get(row).copied().unwrap_or(0.0)).collect(),
             rho: rho.clone(),
             loadings: loadings.clone(),
+            migration,
         };
-        let model = Model { ratings: Vec::new(), pd_scale: None, ..model.clone() };
+        let pd_scale = model.pd_scale.filter(|_| ledger.migration.is_some());
+        let model = Model { ratings: Vec::new(), pd_scale, ..model.clone() };
         Ok(Self {
             roll: Roll { ids: id, obligors: obligor, len },
             whole,
@@ -153,6 +170,12 @@ pub fn ledgers(mut before: Ledger, after: Ledger) -> Result<Ledger, Violations> 
             column.factor.resize(len, pick);
         }
     }
+    before.migration = match (before.migration, after.migration) {
+        (None, None) => None,
+        (old, new) => Some(old.zip(new).and_then(|(old, new)| old.joined(new)).ok_or_else(|| {
+            Violations::one("after", "the two books give their migrations in different ways; give both the same columns, and a transition matrix")
+        })?),
+    };
     before.claims.extend(after.claims);
     before.pd.extend(after.pd);
     before.lgd_rho.extend(after.lgd_rho);

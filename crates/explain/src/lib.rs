@@ -17,4 +17,4 @@ mod walk;
 
 pub use functionals::Measure;
 pub use parts::{Change, Explanation, Figure, Parts, Ranking};
-pub use sides::{Side, of_charge, of_measure};
+pub use sides::{Detail, Side, of_charge, of_measure};

@@ -7,6 +7,8 @@ pub struct Explanation {
     /// The split that does not depend on an order, with the largest change first, and how it was found.
     pub changes: Vec<Change>,
     pub split: &'static str,
+    /// What the positions of each group of the last level did, by its path.
+    pub groups: Vec<(Vec<String>, Parts)>,
     /// What the model did beyond the names' own terms.
     pub model: f64,
     pub remainder: f64,

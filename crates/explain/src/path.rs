@@ -15,6 +15,7 @@
 use crate::functionals::RiskFunctional;
 use crate::names::{CORRELATION, KINDS, Kind, Name, PD};
 use crate::parts::Parts;
+use foldhash::HashMap;
 use lossfold_drc::Engine;
 use lossfold_run::Error;
 
@@ -23,6 +24,32 @@ const COPIES: [u8; 4] = [0, PD, CORRELATION, PD | CORRELATION];
 
 /// What the figure gains per unit of weight: for each copy of a name, and each kind of its rows.
 type Slopes = [[f64; KINDS.len()]; COPIES.len()];
+
+/// The rows of one name within one group. Parts are found for each, and then summed either way.
+pub struct Lines {
+    /// Each one's name and group.
+    pub all: Vec<(usize, usize)>,
+    of_row: Vec<usize>,
+}
+
+impl Lines {
+    /// `groups` has the group of each row, or is empty.
+    pub fn new(names: &[Name], groups: &[usize]) -> Self {
+        let (mut all, mut of_row) = (Vec::new(), Vec::new());
+        for (place, name) in names.iter().enumerate() {
+            let mut seen = HashMap::default();
+            for holding in KINDS.into_iter().flat_map(|kind| name.holdings(kind, 0, 0, 1.0)) {
+                let group = groups.get(holding.row).copied().unwrap_or(0);
+                of_row.resize(of_row.len().max(holding.row + 1), 0);
+                of_row[holding.row] = *seen.entry(group).or_insert_with(|| {
+                    all.push((place, group));
+                    all.len() - 1
+                });
+            }
+        }
+        Self { all, of_row }
+    }
+}
 
 /// How far the positions have gone from the earlier book to the later, and how far the terms have.
 #[derive(Clone, Copy)]
@@ -51,7 +78,7 @@ impl Point {
         self,
         names: &[Name],
         functional: &dyn RiskFunctional,
-        runs_left: usize,
+        (lines, runs_left): (&Lines, usize),
     ) -> Result<Vec<Slopes>, Error> {
         let (mut holdings, mut kinds) = (Vec::new(), Vec::new());
         for (place, name) in names.iter().enumerate() {
@@ -63,12 +90,12 @@ impl Point {
                 }
             }
         }
-        let mut slopes = vec![Slopes::default(); names.len()];
+        let mut slopes = vec![Slopes::default(); lines.all.len()];
         for ((holding, kind), share) in
             holdings.iter().zip(kinds).zip(functional.shares(&holdings, runs_left)?)
         {
-            let (place, copy) = (holding.obligor / COPIES.len(), holding.obligor % COPIES.len());
-            slopes[place][copy][kind as usize] += share / holding.weight;
+            slopes[lines.of_row[holding.row]][holding.obligor % COPIES.len()][kind as usize] +=
+                share / holding.weight;
         }
         Ok(slopes)
     }
@@ -108,10 +135,10 @@ impl Point {
     }
 }
 
-/// Each name's parts, from `nodes` runs for the positions and as many for the terms. That number is even.
+/// Each line's parts, from `nodes` runs for the positions and as many for the terms. That number is even.
 /// `None` if it `gives_up` before a run.
 pub fn integrate(
-    names: &[Name],
+    (names, lines): (&[Name], &Lines),
     functional: &dyn RiskFunctional,
     engine: &Engine,
     nodes: usize,
@@ -127,17 +154,17 @@ pub fn integrate(
             points.push((Point { positions: 0.5, terms: at }, true));
         }
     }
-    let mut sums = vec![Parts::default(); names.len()];
+    let mut sums = vec![Parts::default(); lines.all.len()];
     for (done, &(point, moves_terms)) in points.iter().enumerate() {
         if gives_up() {
             return Ok(None);
         }
         engine.progress("path", done as f64 / points.len() as f64)?;
         // Some time is kept for each later run, and for a finer path.
-        let slopes = point.slopes(names, functional, 4 * (points.len() - done + 1))?;
-        for ((sum, name), slopes) in sums.iter_mut().zip(names).zip(&slopes) {
+        let slopes = point.slopes(names, functional, (lines, 4 * (points.len() - done + 1)))?;
+        for ((sum, &(name, _)), slopes) in sums.iter_mut().zip(&lines.all).zip(&slopes) {
             let parts = if moves_terms {
-                point.as_terms_move(name, slopes)
+                point.as_terms_move(&names[name], slopes)
             } else {
                 Point::as_positions_move(slopes)
             };

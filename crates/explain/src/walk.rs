@@ -3,6 +3,7 @@
 //! Whatever the order, the steps add up to the change. Shapley's split is each name's mean step over all
 //! orders. Rotchell, section 9.4.1, takes the name with the largest step each time.
 
+use crate::functionals::Kept;
 use crate::names::{self, CLOSED, CORRELATION, LOSS, Name, OPENED, PD};
 use crate::parts::{Change, Parts, Ranking};
 use crate::split::Explainer;
@@ -21,7 +22,7 @@ pub fn step_runs(name: &Name) -> usize {
     name.differences.count_ones() as usize + usize::from(name.differences & (PD | LOSS) == PD | LOSS)
 }
 
-pub struct Walk<'a> {
+pub struct Walk<'a, 'k> {
     task: &'a Explainer<'a>,
     /// The names that move, by their places. The others stay as in the book that the walk starts from.
     changed_names: &'a [usize],
@@ -29,21 +30,36 @@ pub struct Walk<'a> {
     /// The figure for each state of the names that changed.
     known: HashMap<Vec<u8>, f64>,
     planned_runs: usize,
+    /// In place of runs.
+    kept: Option<Kept<'k>>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a, 'k> Walk<'a, 'k> {
     pub fn new(
         task: &'a Explainer<'a>,
         changed_names: &'a [usize],
         is_backward: bool,
         planned_runs: usize,
     ) -> Self {
-        let mut walk = Self { task, changed_names, is_backward, known: HashMap::default(), planned_runs };
+        let mut walk =
+            Self { task, changed_names, is_backward, known: HashMap::default(), planned_runs, kept: None };
         let all_move = task.names.iter().filter(|name| name.differences != 0).count() == changed_names.len();
         for is_later in [false, true].into_iter().filter(|&is_later| all_move || is_later == is_backward) {
             walk.known.insert(walk.side(is_later), task.ends[usize::from(is_later)]);
         }
         walk
+    }
+
+    /// Every figure comes from `kept`, those of the two books too, so that its errors cancel in each step.
+    pub fn on_kept(task: &'a Explainer<'a>, changed_names: &'a [usize], kept: Kept<'k>) -> Self {
+        Self {
+            task,
+            changed_names,
+            is_backward: false,
+            known: HashMap::default(),
+            planned_runs: 0,
+            kept: Some(kept),
+        }
     }
 
     fn name(&self, changed_name: usize) -> &'a Name {
@@ -57,6 +73,9 @@ impl<'a> Walk<'a> {
     fn value(&mut self, state: &[u8]) -> Result<f64, Error> {
         if let Some(&value) = self.known.get(state) {
             return Ok(value);
+        }
+        if let Some(kept) = &mut self.kept {
+            return Ok(*self.known.entry(state.to_vec()).or_insert_with(|| kept(state)));
         }
         let Explainer { functional, engine, names, .. } = self.task;
         engine.progress("steps", (self.known.len() as f64 / self.planned_runs as f64).min(1.0))?;

@@ -6,7 +6,7 @@ use lossfold_credit::compute;
 use lossfold_credit::query::Query;
 use lossfold_drc::input::{self, Terms};
 use lossfold_drc::{Approach, Engine, Rules};
-use lossfold_explain::{Change, Explanation, Measure, Parts, Side, of_charge, of_measure};
+use lossfold_explain::{Change, Detail, Explanation, Measure, Parts, Side, of_charge, of_measure};
 use lossfold_run::Unwatched;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
@@ -34,8 +34,13 @@ fn side(rows: &[Row]) -> Side<Positions> {
 }
 
 fn explain(sides: [Side<Positions>; 2], figure: (Measure, f64), stepwise: Option<usize>) -> Explanation {
-    let found =
-        of_measure(&sides, figure, stepwise, &Engine::new(Query::default(), &Unwatched, &compute)).unwrap();
+    let found = of_measure(
+        &sides,
+        figure,
+        Detail { stepwise, labels: &[] },
+        &Engine::new(Query::default(), &Unwatched, &compute),
+    )
+    .unwrap();
     let (change, size) =
         (found.after.value - found.before.value, found.before.value.abs() + found.after.value.abs());
     assert!((found.totals().total() + found.model + found.remainder - change).abs() <= 1e-11 * size);
@@ -281,7 +286,8 @@ fn a_downgrade_and_a_larger_position_split_both_charges_as_by_hand() {
             Terms { approach, rules: Rules::Basel, sixty_day_equities: false, three_month_equities: false };
         let sides = [side("BBB", 0.0005, 100.0), side("BB", 0.005, 150.0)];
         let found =
-            of_charge(sides, &terms, None, &Engine::new(Query::default(), &Unwatched, &compute)).unwrap();
+            of_charge(sides, &terms, Detail::default(), &Engine::new(Query::default(), &Unwatched, &compute))
+                .unwrap();
         assert_near(&causes(found.totals()), &wanted, 1e-9);
     }
 }
@@ -296,8 +302,13 @@ fn after_the_time_limit_only_a_few_runs_follow() {
     for (count, split) in [(4, "shapley"), (8, "sampled-shapley"), (40, "aumann-shapley")] {
         let engine =
             Engine::new(Query { time_limit_seconds: Some(1e-9), ..Query::default() }, &Unwatched, &compute);
-        let found =
-            of_measure(&[book(count, 1.0), book(count, 2.0)], SHORTFALL, Some(count), &engine).unwrap();
+        let found = of_measure(
+            &[book(count, 1.0), book(count, 2.0)],
+            SHORTFALL,
+            Detail { stepwise: Some(count), labels: &[] },
+            &engine,
+        )
+        .unwrap();
         assert!(
             found.split == split && engine.runs.get() <= 16,
             "{} in {} runs",

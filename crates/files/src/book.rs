@@ -104,12 +104,18 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         ..Known::default()
     };
     let mut unused = Unused::new(sheet, &places.of_model(), places.of_obligor(), known);
+    let inherited = if trades && places.obligor.is_some() { places.of_obligor() } else { Vec::new() };
     while more {
         let removal = places.remove.map(|column| is_true(sheet, column));
         let removed = removal == Some(true);
         if removed || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &numbers.0[0].1)) {
             remove.extend(removal);
-            numbers.push(|column| if removed { 0.0 } else { sheet.number(column) });
+            let mut number =
+                |column: usize| match inherited.contains(&column) && sheet.cell(column).is_empty() {
+                    true => f64::NAN,
+                    false => sheet.number(column),
+                };
+            numbers.push(|column| if removed { 0.0 } else { number(column) });
             texts.push(|column| sheet.text(column));
             if !removed {
                 unused.note(sheet, amount_column.and_then(|_| numbers.0[0].1.last().copied()).unwrap_or(0.0));
@@ -174,7 +180,7 @@ pub fn is_subheading(_: &Sheet, text: &str) -> bool {
     !text.contains(|c: char| c.is_ascii_digit()) && text.chars().count() > 4
 }
 
-fn is_true(sheet: &mut Sheet, column: usize) -> bool {
+pub fn is_true(sheet: &mut Sheet, column: usize) -> bool {
     let word = sheet.cell(column).to_lowercase();
     let truth = ["true", "yes", "1"].contains(&&*word);
     if !truth && !["false", "no", "0", ""].contains(&&*word) {

@@ -66,7 +66,7 @@ impl Date {
         latest.filter(|date| YEARS.contains(&date.0.year()) || date.0.year() == 9999)
     }
 
-    pub(crate) fn days_since(self, earlier: Self) -> i64 {
+    pub fn days_since(self, earlier: Self) -> i64 {
         (self.0 - earlier.0).num_days()
     }
 }

@@ -11,7 +11,7 @@ use crate::sheet::Sheet;
 use crate::totals::Totals;
 use crate::unit::{Unit, words};
 use crate::unused::{Charge, Known, Unused};
-use lossfold_api::v1::{DrcBook, LabelColumn, LoadingColumn};
+use lossfold_api::v1::{DrcBook, DrcLimit, DrcTrades, ExchangeRate, LabelColumn, LoadingColumn};
 
 /// The columns that a book for `risk` does not have, or knows by fewer names.
 pub const COLUMNS: [Names; 14] = [
@@ -41,6 +41,8 @@ pub const COLUMNS: [Names; 14] = [
     ("charge", &["drc", "defaultriskcharge"]),
     ("date", &["asof", "asofdate", "weekending"]),
 ];
+pub const LIMIT_COLUMNS: [Names; 2] = [("group", &["groupid", "node"]), ("limit", &["drclimit"])];
+pub const RATE_COLUMNS: [Names; 2] = [("currency", &["ccy"]), ("rate", &["fxrate", "exchangerate"])];
 pub const MONEY: [&str; 4] = ["notional", "market_value", "jump_to_default", "charge"];
 const FRACTIONS: [&str; 7] =
     ["credit_risk_weight", "pd", "cds_spread", "cds_recovery", "lgd", "lgd_sd", "lgd_rho"];
@@ -85,10 +87,22 @@ fn number(sheet: &mut Sheet, column: usize, is_needed: bool) -> f64 {
     if is_needed { sheet.number(column) } else { sheet.any_number(column) }
 }
 
-/// The positions, and the unit of their amounts. `labels` are further columns to read. Without `has_model`, the columns
-/// of the internal model are not needed.
-pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &Context) -> (DrcBook, Unit) {
-    let (places, calendar) = (Places::of_names(sheet, labels), context.calendar);
+/// How a table of positions is read.
+#[derive(Clone, Copy)]
+pub struct Reading<'a> {
+    /// Further columns to read, and whether all the others are read too.
+    pub labels: &'a [&'a str],
+    pub with_all_labels: bool,
+    /// Whether the columns of the internal model are needed.
+    pub has_model: bool,
+    /// Trades have the columns `remove` and `candidate`, and may leave cells to their obligors.
+    pub are_trades: bool,
+}
+
+/// The positions, and the unit of their amounts.
+pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (DrcTrades, Unit) {
+    let Reading { labels, with_all_labels, has_model, are_trades } = reading;
+    let (mut places, calendar) = (Places::of_names(sheet, labels, are_trades), context.calendar);
     let mut money =
         [MONEY[0], MONEY[1], MONEY[2]].map(|name| Numbers::find(sheet, name, Quantity::Money, true));
     let mut fractions = FRACTIONS.map(|name| {
@@ -102,18 +116,23 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
     betas.iter().for_each(|&column| sheet.expect_numbers(column, Quantity::Fraction));
     let amount =
         money[0].column.filter(|_| money[1].column.is_some()).or(money[1].column).or(money[2].column);
-    if amount.is_none() {
+    if amount.or(places.remove).is_none() {
         sheet.lacks(
             "notional and market_value columns",
             "name another heading with --column market_value=HEADING",
         );
     }
-    if seniority.is_none() {
+    if seniority.or(places.id.filter(|_| are_trades)).is_none() {
         sheet.lacks("a seniority column", "name another heading with --column seniority=HEADING");
     }
-    let Some(amount) = amount.filter(|_| sheet.faults.is_empty()) else { return Default::default() };
+    if !sheet.faults.is_empty() {
+        return Default::default();
+    }
 
-    (sheet.id_column, sheet.is_subheading) = (places.id, book::is_subheading);
+    sheet.id_column = places.id;
+    if !are_trades {
+        sheet.is_subheading = book::is_subheading;
+    }
     let mut more = sheet.advance();
     let is_blank = |sheet: &Sheet| sheet.number_columns().all(|column| sheet.cell(column).is_empty());
     if more && maturity.is_some_and(|column| Maturities::is_unit(sheet.cell(column))) && is_blank(sheet) {
@@ -127,15 +146,23 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
         check_lookalikes(sheet, &places.asked_for, has_model);
     }
     let (kinds, sides) = (headed(sheet, |heading| heading.name == "instrument"), headed(sheet, is_side));
-    let named = [places.id, places.obligor, seniority, bucket, rating].into_iter();
+    let numbers = money.iter().chain(&fractions).map(|numbers| numbers.column);
+    let used = numbers.chain([seniority, bucket, rating, maturity]).flatten().chain(kinds.iter().copied());
+    let used = Vec::from_iter(used.chain(places.of_model()));
+    if with_all_labels {
+        places.add_other_columns(sheet, &used);
+        // Nobody asked for a date or a list as a label.
+        places
+            .labels
+            .retain(|label| !more || places.asked_for.contains(&label.1) || !sheet.is_opaque(label.1));
+    }
+    let named = [places.id, places.obligor, seniority, bucket, rating, places.candidate].into_iter();
     let picks = places.loadings.iter().map(|loading| loading.factor);
     let texts = named.chain(picks).chain(places.labels.iter().map(|label| Some(label.1)));
     let mut texts: Vec<(Option<usize>, Vec<String>)> = texts.map(|column| (column, Vec::new())).collect();
     let (mut beta_values, mut instrument) = (vec![Vec::new(); betas.len()], Vec::new());
-    let (mut totals, mut amounts) = (Totals::new(sheet, amount), Vec::new());
-    let numbers = money.iter().chain(&fractions).map(|numbers| numbers.column);
-    let used = numbers.chain([seniority, bucket, rating, maturity]).flatten().chain(kinds.iter().copied());
-    let used = Vec::from_iter(used.chain(places.of_model()));
+    let (mut totals, mut amounts) = (amount.map(|column| Totals::new(sheet, column)), Vec::new());
+    let mut remove = Vec::new();
     let of_obligor =
         [bucket, rating, fractions[1].column].into_iter().flatten().chain(places.of_obligor()).collect();
     let known = Known {
@@ -146,12 +173,14 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
     };
     let mut unused = Unused::new(sheet, &used, of_obligor, known);
     while more {
-        if totals.admits(sheet, &amounts) {
+        let removal = places.remove.map(|column| book::is_true(sheet, column));
+        if removal == Some(true) || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &amounts)) {
+            remove.extend(removal);
             money.iter_mut().chain(&mut fractions).for_each(|numbers| numbers.push(sheet));
-            betas
-                .iter()
-                .zip(&mut beta_values)
-                .for_each(|(&column, values)| values.push(number(sheet, column, has_model)));
+            for (&column, values) in betas.iter().zip(&mut beta_values) {
+                let is_inherited = are_trades && sheet.cell(column).is_empty();
+                values.push(if is_inherited { f64::NAN } else { number(sheet, column, has_model) });
+            }
             texts
                 .iter_mut()
                 .for_each(|(column, values)| values.extend(column.map(|column| sheet.text(column))));
@@ -162,7 +191,7 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
             places.obligor.into_iter().for_each(|column| book::check_obligor(sheet, column));
             let last = money
                 .iter()
-                .find(|numbers| numbers.column == Some(amount))
+                .find(|numbers| amount.is_some() && numbers.column == amount)
                 .and_then(|numbers| numbers.values.last());
             amounts.push(last.copied().filter(|last| !last.is_nan()).unwrap_or(0.0));
             unused.note(sheet, amounts[amounts.len() - 1]);
@@ -170,19 +199,20 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
         }
         more = sheet.advance();
     }
-    totals.finish(sheet, &amounts);
-    unused.finish(sheet, Some(amount), &places.asked_for);
-    if let Some(row) = texts[1].1.iter().position(String::is_empty) {
+    totals.into_iter().for_each(|totals| totals.finish(sheet, &amounts));
+    unused.finish(sheet, amount, &places.asked_for);
+    let is_lone = |&row: &usize| texts[1].1[row].is_empty() && remove.get(row) != Some(&true);
+    if let Some(row) = (0..texts[1].1.len()).find(is_lone) {
         sheet
             .notes
             .add(format_args!("row {} and others with no obligor stand alone, and are not netted", row + 1));
     }
-    let unit = book::check_money(sheet, amount, context);
+    let unit = amount.map(|column| book::check_money(sheet, column, context)).unwrap_or_default();
     money.iter().filter_map(|numbers| numbers.column).for_each(|column| check_unit(sheet, column, &unit));
 
     let (mut texts, mut betas) = (texts.into_iter().map(|column| column.1), beta_values.into_iter());
     let mut text = || texts.next().unwrap_or_default();
-    let [id, obligor, seniority, bucket, mut rating] = [(); 5].map(|()| text());
+    let [id, obligor, seniority, bucket, mut rating, candidate] = [(); 6].map(|()| text());
     // Only the heading tells such a number from a grade of the bank's own.
     rating
         .iter_mut()
@@ -220,7 +250,58 @@ pub fn read_book(sheet: &mut Sheet, labels: &[&str], has_model: bool, context: &
         instrument,
         labels,
     };
-    (book, unit)
+    (DrcTrades { positions: Some(book), remove, candidate }, unit)
+}
+
+/// A table with the columns `group` and `limit`.
+pub fn read_limits(sheet: &mut Sheet, context: &Context) -> Vec<DrcLimit> {
+    let mut limits = Vec::new();
+    let Some((group, limit)) = sheet.column("group").zip(sheet.column("limit")) else {
+        sheet.lacks(
+            "a group and a limit column",
+            "name other headings with --column group=HEADING or --column limit=HEADING",
+        );
+        return limits;
+    };
+    sheet.expect_numbers(limit, Quantity::Money);
+    while sheet.advance() {
+        limits.push(DrcLimit { group: sheet.text(group), limit: sheet.number(limit) });
+    }
+    book::check_money(sheet, limit, context);
+    if limits.is_empty() {
+        sheet.faults.add("the table has no rows; give one per limit");
+    }
+    limits
+}
+
+/// A table with the columns `currency` and `rate`.
+pub fn read_rates(sheet: &mut Sheet) -> Vec<ExchangeRate> {
+    let mut rates = Vec::new();
+    let Some((currency, rate)) = sheet.column("currency").zip(sheet.column("rate")) else {
+        sheet.lacks(
+            "a currency and a rate column",
+            "name other headings with --column currency=HEADING or --column rate=HEADING",
+        );
+        return rates;
+    };
+    sheet.id_column = Some(currency);
+    sheet.expect_numbers(rate, Quantity::Count);
+    while sheet.advance() {
+        rates.push(ExchangeRate { currency: sheet.text(currency), rate: sheet.number(rate) });
+    }
+    if rates.is_empty() {
+        sheet.faults.add("the table has no rows; give one per currency");
+    }
+    rates
+}
+
+pub fn rates_heading(text: &str, renamings: &[Renaming]) -> Heading {
+    Heading::among(text, renamings, &RATE_COLUMNS)
+}
+
+/// Only a table of limits knows these names, so that a book's `group` or `limit` stays a label.
+pub fn limits_heading(text: &str, renamings: &[Renaming]) -> Heading {
+    Heading::among(text, renamings, &LIMIT_COLUMNS)
 }
 
 fn headed(sheet: &Sheet, fits: impl Fn(&Heading) -> bool) -> Vec<usize> {

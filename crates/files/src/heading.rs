@@ -54,7 +54,13 @@ impl FromStr for Renaming {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (name, heading) = text.split_once('=').ok_or("give a column and its heading, such as pd=Risk")?;
         let lower = name.trim().to_lowercase();
-        let known = lower == LABEL || COLUMNS.iter().chain(&drc::COLUMNS).any(|column| column.0 == lower);
+        let known = lower == LABEL
+            || COLUMNS
+                .iter()
+                .chain(&drc::COLUMNS)
+                .chain(&drc::LIMIT_COLUMNS)
+                .chain(&drc::RATE_COLUMNS)
+                .any(|column| column.0 == lower);
         let name = if known { Some(lower) } else { family_member(name.trim()) };
         let name = name.or_else(|| Some(format!("loss_{}", state_in(text.split_once('=')?.0.trim())?)));
         let name = name.ok_or(
@@ -108,7 +114,8 @@ impl Heading {
             let mut unit = Unit::default();
             words(text).iter().for_each(|word| _ = unit.absorb(word));
             // In a free heading, a word such as "k" or "EUR" may as well be a factor's name.
-            let is_money = ["loss", "exposure"].iter().chain(&drc::MONEY).any(|&name| name == renaming.name);
+            let is_money =
+                ["loss", "exposure", "limit"].iter().chain(&drc::MONEY).any(|&name| name == renaming.name);
             let money = if is_money { unit } else { Unit::default() };
             return named(&renaming.name, Claim::Renamed, Unit { power: rates_in(text).pop(), ..money });
         }

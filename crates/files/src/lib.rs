@@ -38,7 +38,7 @@ pub use input::{Input, name_of};
 pub use meter::Meter;
 pub use number::DecimalMark;
 pub use places::Labels;
-pub use reader::{Checks, Options, Reader, Remarks, SheetChoice};
+pub use reader::{AnyBook, Checks, Options, Reader, Remarks, SheetChoice};
 pub use source::Encoding;
 
 use lossfold_api::v1::Fault;

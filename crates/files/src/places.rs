@@ -77,7 +77,8 @@ impl Places {
             let name = if lone_lgd.is_some() { "exposure" } else { "loss" };
             sheet.lacks("a loss column, or exposure and lgd columns", &format!("{RENAME} {name}=HEADING"));
         }
-        if pd.or(rating).or(remove).is_none() {
+        // A trade may take its PD from its obligor, or from the position that it replaces.
+        if pd.or(rating).or(remove).or(obligor.or(id).filter(|_| trades)).is_none() {
             sheet.lacks("a pd or a rating column", &format!("{RENAME} pd=HEADING"));
         }
         sheet.paths.extend(
@@ -109,15 +110,26 @@ impl Places {
             Labels::Only(labels) | Labels::Stored(Some(labels)) => {
                 labels.iter().for_each(|label| places.add_label(sheet, label))
             }
-            Labels::Stored(None) => places.add_other_columns(sheet),
+            Labels::Stored(None) => places.add_other_columns(sheet, &[]),
         }
         places
     }
 
     /// Only the columns that say whose a position is and how that name moves, and some labels.
-    pub fn of_names(sheet: &mut Sheet, labels: &[&str]) -> Self {
+    pub fn of_names(sheet: &mut Sheet, labels: &[&str], trades: bool) -> Self {
         let [id, obligor, rho] = ["id", "obligor", "rho"].map(|name| sheet.column(name));
-        let mut places = Self { id, obligor, rho, loadings: loadings(sheet), ..Self::default() };
+        let [remove, candidate] =
+            ["remove", "candidate"].map(|name| trades.then(|| sheet.column(name)).flatten());
+        let mut places = Self {
+            id,
+            obligor,
+            rho,
+            remove,
+            candidate,
+            trades,
+            loadings: loadings(sheet),
+            ..Self::default()
+        };
         labels.iter().for_each(|label| places.add_label(sheet, label));
         places
     }
@@ -163,8 +175,10 @@ impl Places {
             .collect()
     }
 
-    fn add_other_columns(&mut self, sheet: &mut Sheet) {
-        let model: HashSet<usize> = self.of_model().into_iter().collect();
+    /// Makes a label of each column that is neither its own nor one of the `others`.
+    pub fn add_other_columns(&mut self, sheet: &mut Sheet, others: &[usize]) {
+        let model: HashSet<usize> =
+            self.of_model().into_iter().chain(others.iter().chain(&self.asked_for).copied()).collect();
         let mut names = HashSet::new();
         for (column, heading) in sheet.headings.iter().enumerate() {
             if !model.contains(&column) && !heading.text.is_empty() {

@@ -11,15 +11,19 @@ use crate::source::{self, Encoding, Layout, Row, Source};
 use crate::top::{self, Likeness};
 use crate::{Error, Input, Labels, Meter, counts, drc, migration, tables};
 use lossfold_api::v1::{
-    Book, CorrelationMatrix, CountColumn, DrcBook, DrcTerms, Fault, ForwardCurves, RatingPd, Trades,
-    TransitionMatrix,
+    Book, CorrelationMatrix, CountColumn, DrcBook, DrcLimit, DrcTerms, DrcTrades, ExchangeRate, Fault,
+    ForwardCurves, RatingPd, Trades, TransitionMatrix,
 };
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::convert::Infallible;
 use std::str::FromStr;
 
 /// The flags whose files can have a sheet chosen for them.
-const FILE_FLAGS: [&str; 7] = ["curves", "factors", "history", "losses", "ratings", "transitions", "what-if"];
+const FILE_FLAGS: [&str; 9] =
+    ["curves", "factors", "fx", "history", "limits", "losses", "ratings", "transitions", "what-if"];
+
+const CURRENCY: &str = "currency";
 
 /// `NAME` for the sheet of the command's main file, or `FLAG=NAME` for that of the file behind a flag.
 #[derive(Clone, Debug)]
@@ -67,6 +71,15 @@ pub struct Remarks {
     pub warnings: Vec<String>,
 }
 
+pub enum AnyBook {
+    Credit(Book),
+    Trading(DrcBook),
+}
+
+fn has_model(terms: &DrcTerms) -> bool {
+    !terms.approach.starts_with("standardi")
+}
+
 pub struct Reader {
     options: Options,
     /// Those of the options that no file has had a use for yet.
@@ -74,6 +87,7 @@ pub struct Reader {
     context: Context,
     checks: Checks,
     meter: Meter,
+    has_rates: bool,
     remarks: Remarks,
 }
 
@@ -81,7 +95,7 @@ impl Reader {
     pub fn new(options: Options) -> Self {
         let checks = Checks { book: |_| Vec::new(), drc_book: |_, _| Vec::new() };
         let (context, meter, remarks) = Default::default();
-        Self { unused: options.clone(), options, context, checks, meter, remarks }
+        Self { unused: options.clone(), options, context, checks, meter, has_rates: false, remarks }
     }
 
     /// They are run on a book with cells that cannot be read, which the service would never see.
@@ -138,15 +152,89 @@ impl Reader {
 
     /// The positions of a trading book, with the columns `labels`. A second book must have the first one's unit.
     pub fn drc_book(&mut self, input: &Input, labels: &[&str], terms: &DrcTerms) -> Result<DrcBook, Error> {
+        self.trading_book(input, (labels, false), terms)
+    }
+
+    /// Read this before the positions, which then need a currency column.
+    pub fn exchange_rates(&mut self, input: &Input) -> Result<Vec<ExchangeRate>, Error> {
+        self.has_rates = true;
+        self.read_headed(input, Some("fx"), drc::rates_heading, drc::read_rates)
+    }
+
+    fn with_currency<'l>(&self, labels: &[&'l str]) -> Vec<&'l str> {
+        let is_lacked = self.has_rates && !labels.contains(&CURRENCY);
+        labels.iter().copied().chain(is_lacked.then_some(CURRENCY)).collect()
+    }
+
+    fn trading_book(
+        &mut self,
+        input: &Input,
+        (labels, with_all_labels): (&[&str], bool),
+        terms: &DrcTerms,
+    ) -> Result<DrcBook, Error> {
         let (context, check) = (self.context.clone(), self.checks.drc_book);
-        let has_model = !terms.approach.starts_with("standardi");
+        let labels = &self.with_currency(labels);
+        let reading =
+            drc::Reading { labels, with_all_labels, has_model: has_model(terms), are_trades: false };
         let (book, money) = self.read_headed(input, None, drc::heading, |sheet| {
-            let (book, money) = drc::read_book(sheet, labels, has_model, &context);
+            let (rows, money) = drc::read_book(sheet, reading, &context);
+            let book = rows.positions.unwrap_or_default();
             sheet.faults.complete(|| check(&book, terms));
             (book, money)
         })?;
+        self.context.factors.extend(book.loadings.iter().map(|column| column.name.clone()));
         self.context.money = Some(money);
         Ok(book)
+    }
+
+    /// Rows like a trading book's, with the optional columns `remove` and `candidate`. Read this after the book, whose
+    /// unit of money the trades must have. They keep all their labels, and need not have these.
+    pub fn drc_trades(
+        &mut self,
+        input: &Input,
+        labels: &[&str],
+        terms: &DrcTerms,
+    ) -> Result<DrcTrades, Error> {
+        let (context, labels) = (self.context.clone(), &self.with_currency(labels));
+        let reading =
+            drc::Reading { labels, with_all_labels: true, has_model: has_model(terms), are_trades: true };
+        let flag = self.context.money.as_ref().map(|_| "what-if").or(self.has_sheet_for("what-if"));
+        self.read_headed(input, flag, drc::heading, |sheet| drc::read_book(sheet, reading, &context).0)
+    }
+
+    /// Trades that come without a book may be a command's main file.
+    fn has_sheet_for(&self, flag: &'static str) -> Option<&'static str> {
+        self.unused.sheets.iter().find_map(|sheet| sheet.flag.filter(|&own| own == flag))
+    }
+
+    /// Read this after the book, whose unit of money the limits must have.
+    pub fn limits(&mut self, input: &Input) -> Result<Vec<DrcLimit>, Error> {
+        let context = self.context.clone();
+        self.read_headed(input, Some("limits"), drc::limits_heading, |sheet| {
+            drc::read_limits(sheet, &context)
+        })
+    }
+
+    /// A book of either kind with all its labels. It is a trading book if it has `terms`, or else the columns of one.
+    pub fn live_book(&mut self, input: &Input, terms: &DrcTerms) -> Result<AnyBook, Error> {
+        let mut trial = Self { meter: self.meter.clone(), ..Self::new(self.options.clone()) };
+        let is_trading = Cell::new(!terms.approach.is_empty());
+        let look = |sheet: &mut Sheet| {
+            let has = |name: &str| {
+                sheet
+                    .headings
+                    .iter()
+                    .any(|heading| heading.name == name && !heading.text.eq_ignore_ascii_case("loss"))
+            };
+            is_trading
+                .update(|is| is || (has("seniority") && (has("market_value") || has("jump_to_default"))));
+        };
+        // Whatever is wrong with it shows again when it is read.
+        let _ = trial.read_headed(input, None, drc::heading, look);
+        match is_trading.get() {
+            true => self.trading_book(input, (&[], true), terms).map(AnyBook::Trading),
+            false => self.book(input, Labels::Stored(None)).map(AnyBook::Credit),
+        }
     }
 
     /// The charges of earlier weeks. Read this after the book, whose unit of money they must have.
@@ -176,9 +264,8 @@ impl Reader {
     /// whose unit of money the trades must have.
     pub fn trades(&mut self, input: &Input, labels: &[&str]) -> Result<Trades, Error> {
         let context = self.context.clone();
-        self.read_columns(input, Some("what-if"), |sheet| {
-            book::read(sheet, Labels::Only(labels), true, &context).0
-        })
+        let flag = self.context.money.as_ref().map(|_| "what-if").or(self.has_sheet_for("what-if"));
+        self.read_columns(input, flag, |sheet| book::read(sheet, Labels::Only(labels), true, &context).0)
     }
 
     /// Read this after the book, whose unit of money the losses must have.

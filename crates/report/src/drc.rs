@@ -1,10 +1,11 @@
 //! A default risk charge as tables, at a terminal and as CSV.
 
-use crate::figures::{decimals_for, error, fixed, percent, printable};
+use crate::figures::{amount, decimals_for, error, fixed, percent, printable, signed};
+use crate::pre_trade;
 use crate::tables::{self, LISTED, Table, cut_note, stated};
 use crate::terminal::Terminal;
 use crate::wide::{Cell, Wide};
-use lossfold_api::v1::{DrcGroup, DrcObligor, DrcPosition, DrcResult, RiskResult};
+use lossfold_api::v1::{DrcGroup, DrcLimitUse, DrcObligor, DrcPosition, DrcResult, RiskResult};
 use std::io::{self, Write};
 
 pub fn is_internal(result: &DrcResult) -> bool {
@@ -51,6 +52,15 @@ pub fn headline(result: &DrcResult) -> Table {
         result.charge,
         is_internal(result).then(|| error(result.charge_error)),
     )];
+    let stated = |stated: Option<f64>| {
+        if is_internal(result) { format!("± {}", error(stated)) } else { String::new() }
+    };
+    rows.extend(result.change.map(|change| {
+        vec!["Change by the trades".to_owned(), signed(change, decimals), stated(result.change_error)]
+    }));
+    rows.extend(result.largest_size.map(|size| {
+        vec!["Largest multiple that fits".to_owned(), amount(size), stated(result.largest_size_error)]
+    }));
     if let Some(capital) = result.capital {
         rows.push(row(&format!("Average of {} weeks", capital.week_count), capital.average, None));
         rows.push(row("Capital, the greater of the two", capital.amount, None));
@@ -172,10 +182,11 @@ fn allocation<T>(
 }
 
 pub fn by_group(result: &DrcResult) -> Option<Allocation> {
-    let columns = match result.groups.first()?.stand_alone {
-        None => 0,
-        Some(_) => 1 + usize::from(is_internal(result)),
-    };
+    let columns =
+        match result.groups.first().filter(|_| !pre_trade::has_own_table(&result.groups))?.stand_alone {
+            None => 0,
+            Some(_) => 1 + usize::from(is_internal(result)),
+        };
     let decimals = decimals(result);
     let alone = |group: &DrcGroup| {
         let cells = |alone: f64| vec![fixed(alone, decimals), error(group.stand_alone_error)];
@@ -242,6 +253,7 @@ impl<W: Write> Terminal<W> {
         for result in whole.approaches() {
             self.table(&headline(result))?;
             steps(result).iter().try_for_each(|step| self.table(step))?;
+            pre_trade::tables(result).try_for_each(|table| self.table(&table))?;
             let finer = [by_obligor(result), by_position(result)]
                 .into_iter()
                 .filter(|_| contributions || is_internal(result));
@@ -250,9 +262,14 @@ impl<W: Write> Terminal<W> {
             }
             self.table(&adjustments(result))?;
         }
-        let hint =
-            "--format csv gives every position and obligor, with the floors and defaults of each.".to_owned();
-        self.paragraph("", &Vec::from_iter([hint].into_iter().chain(tables::method(&as_risk(whole)))))
+        let hint = "--format csv gives every position and obligor, with the floors and defaults of each.";
+        let hint = (!whole.positions.is_empty()).then(|| hint.to_owned());
+        let book = whole.audit.iter().flat_map(|audit| &audit.live_book);
+        let book = book.map(|book| format!("This is version {} of {}.", book.version, printable(&book.name)));
+        self.paragraph(
+            "",
+            &Vec::from_iter(hint.into_iter().chain(book).chain(tables::method(&as_risk(whole)))),
+        )
     }
 
     /// Each run of a batch, with its charge or what became of it.
@@ -271,7 +288,11 @@ impl<W: Write> Terminal<W> {
                 outcome
                     .map_or_else(
                         |state| state,
-                        |result| if result.converged { "" } else { "tolerance not met" },
+                        |result| match (result.is_breached(), result.converged) {
+                            (true, _) => "limit breached",
+                            (false, true) => "",
+                            (false, false) => "tolerance not met",
+                        },
                     )
                     .to_owned(),
             ]
@@ -287,7 +308,8 @@ impl<W: Write> Terminal<W> {
     }
 }
 
-const COLUMNS: [&str; 24] = [
+/// The last ones are there only with trades or limits.
+const COLUMNS: [&str; 35] = [
     "run",
     "approach",
     "level",
@@ -312,14 +334,69 @@ const COLUMNS: [&str; 24] = [
     "weighted_short",
     "hedge_benefit_ratio",
     "adjustments",
+    "candidate",
+    "change",
+    "change_error",
+    "stand_alone_change",
+    "stand_alone_change_error",
+    "largest_size",
+    "largest_size_error",
+    "limit",
+    "headroom",
+    "breached",
+    "undecided",
 ];
+const PLAIN_COLUMNS: usize = 24;
+
+/// A row of a what-if or of a limit, with its level, id, charge and further cells.
+type Row<'a> = (&'a str, &'a str, f64, Vec<(&'a str, Cell<'a>)>);
+
+fn group_row<'a>(group: &'a DrcGroup, candidate: &'a str, is_wide: bool) -> Row<'a> {
+    let cells = [
+        ("charge_error", group.charge_error.into()),
+        ("stand_alone", group.stand_alone.into()),
+        ("stand_alone_error", group.stand_alone_error.into()),
+        ("candidate", candidate.into()),
+        ("change", group.change.into()),
+        ("change_error", group.change_error.into()),
+        ("stand_alone_change", group.stand_alone_change.into()),
+        ("stand_alone_change_error", group.stand_alone_change_error.into()),
+    ];
+    ("group", &group.id, group.charge, cells[..if is_wide { cells.len() } else { 3 }].to_vec())
+}
+
+fn limit_row<'a>(own: &'a DrcLimitUse, candidate: &'a str) -> Row<'a> {
+    let truth = |is: bool| Cell::Text(if is { "true" } else { "false" });
+    let cells = vec![
+        ("charge_error", own.used_error.into()),
+        ("candidate", candidate.into()),
+        ("change", own.used_before.map(|before| own.used - before).into()),
+        ("limit", own.limit.into()),
+        ("headroom", own.headroom.into()),
+        ("breached", truth(own.breached)),
+        ("undecided", truth(own.undecided)),
+    ];
+    ("limit", &own.id, own.used, cells)
+}
+
+/// Of a charge or a candidate: its error, its change with that one's error, and its largest size with that one's.
+fn total_cells(candidate: &str, figures: [Option<f64>; 5]) -> Vec<(&str, Cell<'_>)> {
+    let names = ["charge_error", "change", "change_error", "largest_size", "largest_size_error"];
+    let mut cells = Vec::from_iter(names.into_iter().zip(figures.map(Cell::from)));
+    cells.insert(1, ("candidate", candidate.into()));
+    cells
+}
 
 /// One row for the total and for each bucket, group, obligor and position. A run of a batch has a name.
 pub fn write_drc_csv<'a>(
     out: impl Write,
     runs: impl IntoIterator<Item = (&'a str, &'a DrcResult)>,
 ) -> io::Result<()> {
-    let mut rows = Wide::new(out, &COLUMNS)?;
+    let runs = Vec::from_iter(runs);
+    let is_wide = runs
+        .iter()
+        .any(|(_, own)| own.change.is_some() || !own.limits.is_empty() || !own.candidates.is_empty());
+    let mut rows = Wide::new(out, &COLUMNS[..if is_wide { COLUMNS.len() } else { PLAIN_COLUMNS }])?;
     for (run, result) in
         runs.into_iter().flat_map(|(run, whole)| whole.approaches().map(move |result| (run, result)))
     {
@@ -328,7 +405,17 @@ pub fn write_drc_csv<'a>(
             let names = names.into_iter().map(|(column, text)| (column, text.into()));
             rows.write(names.chain([("charge", charge)]).chain(cells.iter().copied()))
         };
-        write("total", "", result.charge.into(), &[("charge_error", result.charge_error.into())])?;
+        let cells = total_cells(
+            "",
+            [
+                result.charge_error,
+                result.change,
+                result.change_error,
+                result.largest_size,
+                result.largest_size_error,
+            ],
+        );
+        write("total", "", result.charge.into(), &cells[..if is_wide { cells.len() } else { 1 }])?;
         if let Some(capital) = result.capital {
             write("average", "", capital.average.into(), &[])?;
             write("capital", "", capital.amount.into(), &[])?;
@@ -348,13 +435,28 @@ pub fn write_drc_csv<'a>(
                 &cells.map(|(column, value)| (column, value.into())),
             )?;
         }
-        for group in &result.groups {
-            let cells = [
-                ("charge_error", group.charge_error.into()),
-                ("stand_alone", group.stand_alone.into()),
-                ("stand_alone_error", group.stand_alone_error.into()),
-            ];
-            write("group", &group.id, group.charge.into(), &cells)?;
+        let own = result.groups.iter().map(|group| group_row(group, "", is_wide));
+        let candidates = result.candidates.iter().flat_map(|own| {
+            let cells = total_cells(
+                &own.id,
+                [
+                    own.charge_error,
+                    Some(own.change),
+                    own.change_error,
+                    own.largest_size,
+                    own.largest_size_error,
+                ],
+            );
+            let groups = own.groups.iter().map(|group| group_row(group, &own.id, true));
+            [("total", "", own.charge, cells)]
+                .into_iter()
+                .chain(groups)
+                .chain(own.limits.iter().map(|limit| limit_row(limit, &own.id)))
+        });
+        for (level, id, charge, cells) in
+            own.chain(result.limits.iter().map(|limit| limit_row(limit, ""))).chain(candidates)
+        {
+            write(level, id, charge.into(), &cells)?;
         }
         for obligor in &result.obligors {
             let cells = [

@@ -1,10 +1,10 @@
 //! Why a figure moved: as tables, at a terminal and as CSV.
 
 use crate::figures::{decimals_for, error, fixed, percent, printable, signed};
-use crate::tables::{LISTED, Table, cut_note};
+use crate::tables::{LISTED, Table, cut_note, first_groups, group_name};
 use crate::terminal::Terminal;
 use crate::wide::{Cell, Wide};
-use lossfold_api::v1::{ExplainResult, NameChange, StepwiseRanking};
+use lossfold_api::v1::{ExplainResult, GroupChange, NameChange, StepwiseRanking};
 use std::io::{self, Write};
 
 /// The causes of a name's change: their headings, and their columns in CSV.
@@ -51,6 +51,8 @@ pub fn causes(result: &ExplainResult) -> Vec<(&'static str, f64)> {
         result.totals.as_ref().map(parts).unwrap_or_default();
     let is_weight = heading(result, 0) != "PD";
     let all = [
+        ("Time", result.time.unwrap_or(0.0)),
+        ("Exchange rates", result.exchange_rates.unwrap_or(0.0)),
         ("New positions", opened),
         ("Closed positions", closed),
         (if is_weight { "Risk weights" } else { "PDs" }, pd),
@@ -102,6 +104,30 @@ pub fn by_name(result: &ExplainResult) -> Table {
     listing(result, format!("By name{}", cut_note(result.changes.len())), &result.changes, 0.0)
 }
 
+/// Every group, under the one that it lies within. Causes that none has get no column.
+pub fn by_group(result: &ExplainResult) -> Table {
+    let figures = |group: &GroupChange| {
+        [&[group.time, group.exchange_rates][..], &group.parts.as_ref().map(parts).unwrap_or_default()]
+            .concat()
+    };
+    let headings = Vec::from_iter(
+        ["Time", "Rates"].into_iter().chain((0..CAUSES.len()).map(|cause| heading(result, cause))),
+    );
+    let shown = Vec::from_iter(
+        (0..headings.len()).filter(|&cause| result.groups.iter().any(|group| figures(group)[cause] != 0.0)),
+    );
+    let row = |group: &GroupChange| {
+        let amounts = [group.total].into_iter().chain(shown.iter().map(|&cause| figures(group)[cause]));
+        [group_name(&group.id)]
+            .into_iter()
+            .chain(amounts.map(|amount| signed(amount, decimals(result))))
+            .collect()
+    };
+    let head = Vec::from_iter(["", "Total"].into_iter().chain(shown.iter().map(|&cause| headings[cause])));
+    let (listed, note) = first_groups(&result.groups);
+    Table::new(format!("By group{note}"), &head, listed.iter().map(row))
+}
+
 pub fn rankings(result: &ExplainResult) -> impl Iterator<Item = Table> {
     let both = [
         ("forward from the earlier book", &result.forward),
@@ -129,10 +155,10 @@ pub fn method(result: &ExplainResult) -> Vec<String> {
 
 impl<W: Write> Terminal<W> {
     pub fn explanation(&mut self, result: &ExplainResult) -> io::Result<()> {
-        [summary(result), by_name(result)]
-            .into_iter()
-            .chain(rankings(result))
-            .try_for_each(|table| self.table(&table))?;
+        for result in result.approaches() {
+            let tables = [summary(result), by_group(result), by_name(result)].into_iter();
+            tables.chain(rankings(result)).try_for_each(|table| self.table(&table))?;
+        }
         let hints = [
             (result.changes.len() > LISTED, "--format csv gives every list in full."),
             (
@@ -145,33 +171,69 @@ impl<W: Write> Terminal<W> {
     }
 }
 
-/// The rows `change`, `model` and `remainder` lead from `before` to `after`. A ranking ends with its other names.
-pub fn write_explanation_csv(out: impl Write, result: &ExplainResult) -> io::Result<()> {
-    const COLUMNS: [&str; 10] =
-        ["list", "id", "total", "error", "pd", "loss", "cross", "opened", "closed", "correlation"];
-    let mut rows = Wide::new(out, &COLUMNS)?;
-    let mut write = |list: &str, total: f64, stated: Option<f64>, change: Option<&NameChange>| {
-        let id = change.map_or("", |change| &change.id);
-        let start =
-            [("list", list.into()), ("id", id.into()), ("total", total.into()), ("error", stated.into())];
-        let causes = CAUSES
+/// The rows `time`, `exchange_rates`, `change`, `model` and `remainder` lead from `before` to `after`. A ranking ends with its
+/// other names. Beside the internal model, the lists of the standardised charge have names that begin with `standardised_`.
+pub fn write_explanation_csv(out: impl Write, whole: &ExplainResult) -> io::Result<()> {
+    const COLUMNS: [&str; 12] = [
+        "list",
+        "id",
+        "total",
+        "error",
+        "pd",
+        "loss",
+        "cross",
+        "opened",
+        "closed",
+        "correlation",
+        "time",
+        "exchange_rates",
+    ];
+    // Only groups have the last two.
+    let mut rows = Wide::new(out, &COLUMNS[..if whole.groups.is_empty() { 10 } else { 12 }])?;
+    for (prefix, result) in ["", "standardised_"].into_iter().zip(whole.approaches()) {
+        let mut write = |list: &str,
+                         total: f64,
+                         stated: Option<f64>,
+                         change: Option<&NameChange>,
+                         group: Option<&GroupChange>| {
+            let (list, id) = (
+                format!("{prefix}{list}"),
+                group.map(|own| &*own.id).or(change.map(|own| &*own.id)).unwrap_or_default(),
+            );
+            let start = [
+                ("list", list.as_str().into()),
+                ("id", id.into()),
+                ("total", total.into()),
+                ("error", stated.into()),
+            ];
+            let causes = CAUSES
+                .iter()
+                .zip(change.into_iter().flat_map(parts))
+                .map(|(cause, part)| (cause.1, Cell::Number(part)));
+            let last = group
+                .into_iter()
+                .flat_map(|own| [("time", own.time.into()), ("exchange_rates", own.exchange_rates.into())]);
+            rows.write(start.into_iter().chain(causes).chain(last))
+        };
+        write("before", result.before, result.before_error, None, None)?;
+        for (list, total) in [("time", result.time), ("exchange_rates", result.exchange_rates)] {
+            total.map_or(Ok(()), |total| write(list, total, None, None, None))?;
+        }
+        result.changes.iter().try_for_each(|change| {
+            write("change", change.total, change.sampling_error, Some(change), None)
+        })?;
+        write("model", result.model, None, None, None)?;
+        write("remainder", result.remainder, None, None, None)?;
+        write("after", result.after, result.after_error, None, None)?;
+        for (list, ranking) in [("forward", &result.forward), ("backward", &result.backward)] {
+            let Some(StepwiseRanking { steps, others }) = ranking else { continue };
+            steps.iter().try_for_each(|step| write(list, step.total, None, Some(step), None))?;
+            write(list, *others, None, None, None)?;
+        }
+        result
+            .groups
             .iter()
-            .zip(change.into_iter().flat_map(parts))
-            .map(|(cause, part)| (cause.1, Cell::Number(part)));
-        rows.write(start.into_iter().chain(causes))
-    };
-    write("before", result.before, result.before_error, None)?;
-    result
-        .changes
-        .iter()
-        .try_for_each(|change| write("change", change.total, change.sampling_error, Some(change)))?;
-    write("model", result.model, None, None)?;
-    write("remainder", result.remainder, None, None)?;
-    write("after", result.after, result.after_error, None)?;
-    for (list, ranking) in [("forward", &result.forward), ("backward", &result.backward)] {
-        let Some(StepwiseRanking { steps, others }) = ranking else { continue };
-        steps.iter().try_for_each(|step| write(list, step.total, None, Some(step)))?;
-        write(list, *others, None, None)?;
+            .try_for_each(|group| write("group", group.total, None, group.parts.as_ref(), Some(group)))?;
     }
     rows.finish()
 }

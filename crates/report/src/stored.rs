@@ -4,7 +4,7 @@ use crate::figures::{fixed, printable};
 use crate::rows::{inert, io_error};
 use crate::tables::Table;
 use crate::terminal::Terminal;
-use lossfold_api::v1::{Book, Job, StoredBook};
+use lossfold_api::v1::{Book, DrcBook, Grant, Job, LabelColumn, LiveBook, LoadingColumn, StoredBook};
 use std::io::{self, Write};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -36,6 +36,33 @@ pub fn write_books(mut out: impl Write, books: &[StoredBook]) -> io::Result<()> 
     write_list(&mut out, ["Book", "Rows", "Bytes", "Stored"], books.iter().map(row))
 }
 
+pub fn write_live_books(mut out: impl Write, books: &[LiveBook]) -> io::Result<()> {
+    let grant = |Grant { caller, read, what_if, apply, groups }: &Grant| {
+        let rights =
+            [("read", read), ("what-if", what_if), ("apply", apply)].into_iter().filter(|own| *own.1);
+        let groups = groups.iter().map(|group| format!("{}={}", group.label, group.value));
+        format!("{caller} ({})", Vec::from_iter(rights.map(|own| own.0.to_owned()).chain(groups)).join(", "))
+    };
+    let row = |book: &LiveBook| {
+        let (rows, shared) =
+            (book.row_count.map(|rows| fixed(rows.into(), 0)), Vec::from_iter(book.grants.iter().map(grant)));
+        let changed = time(book.create_time.map(|time| time.seconds));
+        [
+            book.name.clone(),
+            book.version.to_string(),
+            rows.unwrap_or_default(),
+            book.as_of.clone(),
+            changed,
+            shared.join("; "),
+        ]
+    };
+    write_list(
+        &mut out,
+        ["Live book", "Version", "Rows", "As of", "Changed", "Shared with"],
+        books.iter().map(row),
+    )
+}
+
 pub fn write_jobs(mut out: impl Write, jobs: &[Job]) -> io::Result<()> {
     let row = |job: &Job| {
         let state = job.state().as_str_name().trim_start_matches("JOB_STATE_").to_lowercase();
@@ -65,11 +92,6 @@ pub fn write_book(out: impl Write, book: &Book) -> io::Result<()> {
         coupon,
         maturity,
     } = book;
-    let mut texts: Vec<_> = [("id", id), ("obligor", obligor), ("rating", rating)]
-        .map(|(name, cells)| (name.to_owned(), cells))
-        .into();
-    texts.extend(labels.iter().map(|column| (column.name.clone(), &column.values)));
-    texts.extend(loadings.iter().map(|column| (format!("factor_{}", column.name), &column.factor)));
     let numbers = [
         ("loss", loss),
         ("exposure", exposure),
@@ -81,20 +103,92 @@ pub fn write_book(out: impl Write, book: &Book) -> io::Result<()> {
         ("pd", pd),
         ("rho", rho),
     ];
-    let mut numbers: Vec<_> = numbers.map(|(name, cells)| (name.to_owned(), cells)).into();
-    numbers.extend(loadings.iter().map(|column| (format!("beta_{}", column.name), &column.beta)));
-    numbers.extend(state_losses.iter().map(|column| (format!("loss_{}", column.state), &column.loss)));
+    let states = state_losses.iter().map(|column| (format!("loss_{}", column.state), &column.loss));
+    write_columns(
+        out,
+        (&[("id", id), ("obligor", obligor), ("rating", rating)], &numbers),
+        (labels, loadings),
+        states,
+    )
+}
+
+/// As CSV with the columns of a file of positions.
+pub fn write_drc_book(out: impl Write, book: &DrcBook) -> io::Result<()> {
+    let DrcBook {
+        id,
+        obligor,
+        seniority,
+        notional,
+        market_value,
+        jump_to_default,
+        maturity,
+        bucket,
+        rating,
+        credit_risk_weight,
+        pd,
+        cds_spread,
+        cds_recovery,
+        lgd,
+        lgd_sd,
+        lgd_rho,
+        rho,
+        loadings,
+        instrument,
+        labels,
+    } = book;
+    let texts = [
+        ("id", id),
+        ("obligor", obligor),
+        ("seniority", seniority),
+        ("bucket", bucket),
+        ("rating", rating),
+        ("instrument", instrument),
+    ];
+    let numbers = [
+        ("notional", notional),
+        ("market_value", market_value),
+        ("jump_to_default", jump_to_default),
+        ("maturity", maturity),
+        ("credit_risk_weight", credit_risk_weight),
+        ("pd", pd),
+        ("cds_spread", cds_spread),
+        ("cds_recovery", cds_recovery),
+        ("lgd", lgd),
+        ("lgd_sd", lgd_sd),
+        ("lgd_rho", lgd_rho),
+        ("rho", rho),
+    ];
+    write_columns(out, (&texts, &numbers), (labels, loadings), std::iter::empty())
+}
+
+type Named<'a, T> = &'a [(&'a str, &'a Vec<T>)];
+
+/// NaN is an empty cell.
+fn write_columns<'a>(
+    out: impl Write,
+    (texts, numbers): (Named<'a, String>, Named<'a, f64>),
+    (labels, loadings): (&'a [LabelColumn], &'a [LoadingColumn]),
+    last: impl Iterator<Item = (String, &'a Vec<f64>)>,
+) -> io::Result<()> {
+    let mut texts = Vec::from_iter(texts.iter().map(|&(name, cells)| (name.to_owned(), cells)));
+    texts.extend(labels.iter().map(|column| (column.name.clone(), &column.values)));
+    texts.extend(loadings.iter().map(|column| (format!("factor_{}", column.name), &column.factor)));
+    let mut numbers = Vec::from_iter(numbers.iter().map(|&(name, cells)| (name.to_owned(), cells)));
+    numbers.extend(loadings.iter().map(|column| (format!("beta_{}", column.name), &column.beta)).chain(last));
     texts.retain(|column| !column.1.is_empty());
     numbers.retain(|column| !column.1.is_empty());
 
     let mut writer = csv::Writer::from_writer(out);
     let headings = texts.iter().map(|column| &column.0).chain(numbers.iter().map(|column| &column.0));
     writer.write_record(headings.map(|heading| inert(heading).into_owned())).map_err(io_error)?;
-    for row in 0..book.row_count() {
+    for row in
+        0..texts.iter().map(|own| own.1.len()).chain(numbers.iter().map(|own| own.1.len())).max().unwrap_or(0)
+    {
         let texts = texts.iter().map(|column| inert(&column.1[row]).into_owned());
-        writer
-            .write_record(texts.chain(numbers.iter().map(|column| column.1[row].to_string())))
-            .map_err(io_error)?;
+        let numbers = numbers
+            .iter()
+            .map(|column| if column.1[row].is_nan() { String::new() } else { column.1[row].to_string() });
+        writer.write_record(texts.chain(numbers)).map_err(io_error)?;
     }
     writer.flush()
 }

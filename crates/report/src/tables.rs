@@ -32,6 +32,17 @@ impl Table {
     }
 }
 
+/// A hierarchy keeps its order, so a long one is cut at its end. With the groups comes a note for the title.
+pub fn first_groups<T>(all: &[T]) -> (&[T], String) {
+    const MOST: usize = 100;
+    let note = (all.len() > MOST).then(|| format!(": the first {MOST} of {}", fixed(all.len() as f64, 0)));
+    (&all[..all.len().min(MOST)], note.unwrap_or_default())
+}
+
+pub fn group_name(id: &str) -> String {
+    if id.is_empty() { "(blank)".to_owned() } else { printable(id) }
+}
+
 pub fn cut_note(len: usize) -> String {
     if len > LISTED { format!(": the largest {LISTED} of {}", fixed(len as f64, 0)) } else { String::new() }
 }

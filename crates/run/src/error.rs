@@ -52,6 +52,23 @@ impl Violation {
     pub fn problem(&self) -> &str {
         self.description.get(self.problem_start..).unwrap_or(&self.description)
     }
+
+    /// The row in its field, and the field without that.
+    pub fn row(&self) -> Option<(usize, &str)> {
+        let (column, row) = self.field.strip_suffix(']')?.rsplit_once('[')?;
+        Some((row.parse().ok()?, column))
+    }
+
+    /// For a fault in a cell of a table that the user never saw. `row` says where that cell came from.
+    pub fn move_to(&mut self, field: String, row: &str) {
+        let column = self.description[..self.problem_start].rfind(", column ").unwrap_or(self.problem_start);
+        let place = format!(
+            "{row}{}",
+            if column < self.problem_start { &self.description[column..self.problem_start] } else { ": " }
+        );
+        (self.description, self.problem_start, self.field) =
+            (format!("{place}{}", self.problem()), place.len(), field);
+    }
 }
 
 /// The first few faults in the input, and a count of the rest.

@@ -21,6 +21,7 @@ pub use config::Config;
 use futures_util::FutureExt;
 use lossfold_api::v1::book_service_server::BookServiceServer;
 use lossfold_api::v1::job_service_server::JobServiceServer;
+use lossfold_api::v1::live_book_service_server::LiveBookServiceServer;
 use lossfold_api::v1::risk_service_server::RiskServiceServer;
 use lossfold_api::v1::table_service_server::TableServiceServer;
 use lossfold_service::{Service, StoreError};
@@ -105,6 +106,7 @@ pub async fn serve(
         .add_service(reflection().build_v1().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
         .add_service(reflection().build_v1alpha().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
         .add_service(RiskServiceServer::new(rpc.clone()).max_decoding_message_size(most))
+        .add_service(LiveBookServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(BookServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(TableServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(JobServiceServer::new(rpc).max_decoding_message_size(most));

@@ -35,6 +35,13 @@ const METRICS: &[(&str, &str)] = &[
     ("lossfold_cache_lookups_total", "Lookups in the cache."),
     ("lossfold_cache_bytes", "The estimated size of the cache."),
     ("lossfold_unconverged_results_total", "Results that missed their tolerance."),
+    (
+        "lossfold_checks_total",
+        "Calls that priced trades on a charge or held one to limits, by their outcome.",
+    ),
+    ("lossfold_check_duration_seconds", "From such a call's start to its answer."),
+    ("lossfold_limit_breaches_total", "Limits that those calls found breached."),
+    ("lossfold_fills_total", "Fills that were applied to live books, or found to have been."),
     ("lossfold_panics_total", "Requests that failed by a fault in lossfold."),
     ("lossfold_unfinished_jobs", "Stored jobs that are queued or running, in the whole cluster."),
     ("lossfold_redelivered_jobs_total", "Jobs that were started again after a worker left them."),

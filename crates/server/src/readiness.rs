@@ -7,11 +7,12 @@ use tonic_health::server::HealthReporter;
 
 /// Each name that can be asked about, and the least that it needs of the store. The empty one is the whole server. That
 /// serves on with a full store, since its callers must still reach it to read and to delete.
-const SERVICES: [(&str, Health); 6] = [
+const SERVICES: [(&str, Health); 7] = [
     ("", Health::Full),
     ("lossfold.v1.RiskService", Health::Failed),
     ("lossfold.v1.TableService", Health::Failed),
     ("lossfold.v1.BookService", Health::Full),
+    ("lossfold.v1.LiveBookService", Health::Full),
     ("lossfold.v1.JobService", Health::Full),
     ("writes", Health::Sound),
 ];

@@ -3,6 +3,7 @@
 use lossfold_api::v1::book_service_server::BookService;
 use lossfold_api::v1::job_service_server::JobService;
 use lossfold_api::v1::job_spec::Work;
+use lossfold_api::v1::live_book_service_server::LiveBookService;
 use lossfold_api::v1::risk_service_server::RiskService;
 use lossfold_api::v1::table_service_server::TableService;
 use lossfold_api::v1::*;
@@ -195,5 +196,54 @@ impl TableService for Rpc {
     ) -> Reply<Self::ReadTablesStream> {
         let (call, parts) = open(request)?;
         Ok(self.0.tables.read(&call, parts).await?.into())
+    }
+}
+
+#[tonic::async_trait]
+impl LiveBookService for Rpc {
+    type DownloadLiveBookStream = Responses<DownloadLiveBookResponse>;
+
+    async fn upload_live_book(
+        &self,
+        request: Request<Streaming<UploadLiveBookRequest>>,
+    ) -> Reply<UploadLiveBookResponse> {
+        let (call, parts) = open(request)?;
+        Ok(UploadLiveBookResponse { book: Some(self.0.live_books.upload(&call, parts).await?) }.into())
+    }
+
+    async fn apply_fill(&self, request: Request<ApplyFillRequest>) -> Reply<ApplyFillResponse> {
+        let (call, request) = open(request)?;
+        Ok(self.0.live_books.apply(&call, request).await?.into())
+    }
+
+    async fn get_live_book(&self, request: Request<GetLiveBookRequest>) -> Reply<GetLiveBookResponse> {
+        let (call, GetLiveBookRequest { book }) = open(request)?;
+        Ok(GetLiveBookResponse { book: Some(self.0.live_books.get(&call, book.unwrap_or_default()).await?) }
+            .into())
+    }
+
+    async fn download_live_book(
+        &self,
+        request: Request<DownloadLiveBookRequest>,
+    ) -> Reply<Self::DownloadLiveBookStream> {
+        let (call, DownloadLiveBookRequest { book }) = open(request)?;
+        Ok(self.0.live_books.download(&call, book.unwrap_or_default()).await?.into())
+    }
+
+    async fn list_live_books(&self, request: Request<ListLiveBooksRequest>) -> Reply<ListLiveBooksResponse> {
+        Ok(ListLiveBooksResponse { books: self.0.live_books.list(&open(request)?.0).await? }.into())
+    }
+
+    async fn share_live_book(&self, request: Request<ShareLiveBookRequest>) -> Reply<ShareLiveBookResponse> {
+        let (call, request) = open(request)?;
+        self.0.live_books.share(&call, request).await.map(|()| ShareLiveBookResponse {}.into())
+    }
+
+    async fn delete_live_book(
+        &self,
+        request: Request<DeleteLiveBookRequest>,
+    ) -> Reply<DeleteLiveBookResponse> {
+        let (call, DeleteLiveBookRequest { name }) = open(request)?;
+        self.0.live_books.delete(&call, name).await.map(|()| DeleteLiveBookResponse {}.into())
     }
 }

@@ -23,6 +23,8 @@ pub struct Config {
     pub stored_bytes: u64,
     /// How long a job is kept after its end.
     pub retention: Duration,
+    /// How long a version of a live book can be asked about once the next has been made.
+    pub version_retention: Duration,
 }
 
 #[derive(Clone, Debug)]
@@ -64,6 +66,7 @@ impl Config {
             nats: None,
             stored_bytes: 0,
             retention: Duration::ZERO,
+            version_retention: Duration::ZERO,
         }
     }
 }

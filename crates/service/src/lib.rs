@@ -8,6 +8,7 @@ mod cache;
 mod compute;
 mod config;
 mod jobs;
+mod live;
 mod memory;
 mod paging;
 mod queue;
@@ -20,6 +21,7 @@ pub use books::Books;
 pub use compute::Compute;
 pub use config::{Config, NatsConfig};
 pub use jobs::{Jobs, MOST_IN_BATCH};
+pub use live::LiveBooks;
 pub use memory::Account;
 pub use store::{ANNOTATION_BYTES, Health, StoreError};
 pub use stream::{Responses, STALL, stalled};
@@ -47,6 +49,7 @@ pub struct Call {
 pub struct Service {
     pub compute: Arc<Compute>,
     pub books: Books,
+    pub live_books: LiveBooks,
     pub jobs: Jobs,
     pub tables: Tables,
     store: Arc<dyn Store>,
@@ -63,7 +66,8 @@ impl Service {
             stored_bytes: config.stored_bytes,
         };
         let tables = Tables { memory: compute.memory().clone() };
-        Ok(Self { compute, books, tables, jobs: Jobs(store.clone()), store })
+        let live_books = LiveBooks { compute: compute.clone(), stored_bytes: config.stored_bytes };
+        Ok(Self { compute, books, live_books, tables, jobs: Jobs(store.clone()), store })
     }
 
     /// `callers` are those that are known by name.

@@ -35,6 +35,9 @@ pub struct Settings {
     /// How long a job is kept after its end
     #[arg(long, env = "LOSSFOLD_RETENTION", value_name = "TIME", default_value = "7d", value_parser = time)]
     retention: Duration,
+    /// How long a version of a live book can be asked about once the next has been made
+    #[arg(long, env = "LOSSFOLD_VERSION_RETENTION", value_name = "TIME", default_value = "7d", value_parser = time)]
+    version_retention: Duration,
     /// How long calls and jobs may go on after SIGTERM
     #[arg(long, env = "LOSSFOLD_DRAIN_TIME", value_name = "TIME", default_value = "25s", value_parser = time)]
     drain_time: Duration,
@@ -221,6 +224,7 @@ impl Settings {
             device,
             data_dir,
             retention,
+            version_retention,
             drain_time,
             security,
             limits,
@@ -287,6 +291,7 @@ impl Settings {
             data_dir,
             nats,
             retention,
+            version_retention,
             ..lossfold_service::Config::private(workers)
         };
         Ok((server, service))

@@ -199,7 +199,7 @@ impl History<'_> {
             &Portfolio::new(&book, Latent::new(&book, book.names(), false), (1e-4, 0.01), watch)?;
         let rule = Nodes::new(portfolio, design_points, &Query::default(), 0.01)?.for_moments(1e-14);
         let (found, unit) = (
-            moments::compute(portfolio, moments::mean(portfolio), rule, TOLERANCE, watch)?.0,
+            moments::compute(portfolio, moments::mean(portfolio), rule, TOLERANCE, watch)?,
             portfolio.names.unit,
         );
         Ok([unit.loss(found.mean), unit.amount(found.deviation), found.kurtosis.unwrap_or(3.0)])

@@ -4,27 +4,13 @@ use super::input::LabelColumn;
 use super::trades::{Change, Trade, Trades};
 use super::{Book, Column, Loadings, Migration, Pick, Recovery};
 use foldhash::{HashMap, HashSet};
-use lossfold_numerics::matrix::Vector;
 
-/// An obligor that leaves the book or enters it. One whose positions change does both.
-pub struct ObligorChange {
-    pub enters: bool,
-    /// Its net loss.
-    pub loss: f64,
-    pub pd: f64,
-    /// By factor.
-    pub loadings: Vector,
-    /// The share of its variance that the factors explain.
-    pub systematic: f64,
-}
-
-impl ObligorChange {
-    fn new(book: &Book, row: usize, loss: f64, enters: bool) -> Self {
-        let mut loadings = Vector::zeros(book.factor_names().len());
-        book.loadings.columns.iter().for_each(|column| loadings[column.pick.factor(row)] += column.beta[row]);
-        let systematic = book.loadings.systematic.get(row).copied().unwrap_or(0.0);
-        Self { enters, loss, pd: book.pds[row], loadings, systematic }
-    }
+/// The obligors that a change touches, each with all its positions: as they were, and as they are. Either may have
+/// none. Both have the model of the book that is changed.
+#[derive(Debug, Default)]
+pub struct Edit {
+    pub before: Option<Book>,
+    pub after: Option<Book>,
 }
 
 /// Where a row of the changed book comes from.
@@ -41,43 +27,20 @@ fn filled<T: Copy>(values: Vec<Option<T>>, otherwise: T) -> Vec<T> {
 }
 
 impl Trades {
-    /// `None` if more than `most` obligors move, or any that has several outcomes. Those that cannot lose anything are left out.
-    pub(crate) fn obligor_changes(
-        &self,
-        book: &Book,
-        change: &Change,
-        most: usize,
-    ) -> Option<Vec<ObligorChange>> {
-        if self.rows.is_multi_state() {
-            return None;
-        }
-        let mut gone: Vec<usize> = change.gone.iter().copied().collect();
-        gone.sort_unstable();
-        let (mut obligor_changes, mut seen) = (Vec::new(), HashSet::default());
-        let alone = gone.iter().filter(|&&row| book.obligor(row).is_empty());
-        obligor_changes.extend(alone.map(|&row| ObligorChange::new(book, row, book.losses[row], false)));
-        let alone = change.trades.iter().filter(|trade| trade.obligor.is_empty());
-        obligor_changes.extend(
-            alone.map(|trade| ObligorChange::new(&self.rows, trade.row, self.rows.losses[trade.row], true)),
-        );
-
-        let obligors = gone.iter().map(|&row| book.obligor(row));
+    pub(crate) fn edit(&self, book: &Book, change: &Change) -> Edit {
+        let obligors = change.gone.iter().map(|&row| book.obligor(row));
         let obligors = obligors.chain(change.trades.iter().map(|trade| trade.obligor.as_str()));
-        for obligor in obligors.filter(|obligor| !obligor.is_empty() && seen.insert(*obligor)) {
-            let rows = book.rows_of(obligor);
-            let before = rows.iter().map(|&row| book.losses[row]).sum();
-            obligor_changes.extend(rows.first().map(|&row| ObligorChange::new(book, row, before, false)));
-            let staying = rows.iter().filter(|row| !change.gone.contains(row)).map(|&row| (book, row));
-            let traded = change.trades.iter().filter(|trade| trade.obligor == obligor);
-            let mut after = staying.chain(traded.map(|trade| (&self.rows, trade.row)));
-            let loss = after.clone().map(|(book, row)| book.losses[row]).sum();
-            obligor_changes.extend(after.next().map(|(book, row)| ObligorChange::new(book, row, loss, true)));
-            if obligor_changes.len() > most {
-                return None;
-            }
-        }
-        obligor_changes.retain(|obligor_change| obligor_change.loss != 0.0 && obligor_change.pd > 0.0);
-        (obligor_changes.len() <= most).then_some(obligor_changes)
+        let obligors: HashSet<&str> = obligors.collect();
+        let touched = obligors.into_iter().flat_map(|obligor| book.rows_of(obligor)).chain(&change.gone);
+        let mut rows: Vec<usize> = touched.copied().collect();
+        rows.sort_unstable();
+        rows.dedup();
+        let staying = rows.iter().filter(|row| !change.gone.contains(row)).map(|&row| Source::Kept(row));
+        let after = Vec::from_iter(staying.chain(change.trades.iter().map(Source::Traded)));
+        let before = Vec::from_iter(rows.into_iter().map(Source::Kept));
+        let [before, after] =
+            [before, after].map(|rows| (!rows.is_empty()).then(|| self.assemble(book, &rows)));
+        Edit { before, after }
     }
 
     /// A trade takes the place of the position that it replaces. The others come last.
@@ -89,7 +52,10 @@ impl Trades {
             false => Some(Source::Kept(row)),
         });
         let added = change.trades.iter().filter(|trade| trade.replaces.is_none());
-        let sources: Vec<Source> = in_place.chain(added.map(Source::Traded)).collect();
+        self.assemble(book, &Vec::from_iter(in_place.chain(added.map(Source::Traded))))
+    }
+
+    fn assemble(&self, book: &Book, sources: &[Source]) -> Book {
         let places = || {
             sources.iter().map(|source| match source {
                 Source::Kept(row) => (book, *row),
@@ -127,7 +93,7 @@ impl Trades {
         };
         let leads = obligors.iter().zip(0..).map(lead).collect();
         let others = book.labels.iter().filter(|column| column.name != "obligor");
-        let mut labels: Vec<LabelColumn> = others.map(|column| self.label(column, &sources)).collect();
+        let mut labels: Vec<LabelColumn> = others.map(|column| self.label(column, sources)).collect();
         labels.push(LabelColumn { name: "obligor".to_owned(), values: obligors });
         let migration = book.migration.as_ref().map(|kept| {
             let rows =

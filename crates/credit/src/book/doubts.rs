@@ -18,7 +18,7 @@ pub fn about_spellings<'a>(obligors: impl Iterator<Item = &'a str>) -> Option<St
     )
 }
 
-pub(super) fn about_pairs<'a>(mut pairs: impl Iterator<Item = (&'a str, &'a str)>) -> Option<String> {
+pub fn about_pairs<'a>(mut pairs: impl Iterator<Item = (&'a str, &'a str)>) -> Option<String> {
     let (a, b) = pairs.next()?;
     let more = match pairs.count() {
         0 => String::new(),

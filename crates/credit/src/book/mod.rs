@@ -19,7 +19,7 @@ mod states;
 mod trades;
 mod transitions;
 
-pub(crate) use change::ObligorChange;
+pub use change::Edit;
 pub use loadings::Pick;
 pub(crate) use loadings::{Column, Correlation, Loadings};
 pub(crate) use migration::Migration;
@@ -224,6 +224,12 @@ impl Book {
         };
         let of_position = column.values.iter().map(group).collect();
         Ok(Groups { labels, of_position })
+    }
+
+    /// Its obligor's name, or its id if it stands alone.
+    pub(crate) fn name_of(&self, position: usize) -> (bool, Cow<'_, str>) {
+        let obligor = self.obligor(position);
+        (obligor.is_empty(), if obligor.is_empty() { self.id(position) } else { obligor.into() })
     }
 
     /// The first row of a position's obligor.

@@ -29,6 +29,33 @@ pub struct Answer {
     pub cut_short: bool,
 }
 
+impl Answer {
+    /// The error that the tolerance allows in a figure.
+    fn allowed(&self, figure: f64) -> f64 {
+        self.plan.tolerance * figure.abs().max(self.standard_deviation / 10.0)
+    }
+
+    fn errs_within(&self, times: f64, errors: impl Fn(&Measures) -> Option<Pair>) -> bool {
+        self.measures.iter().all(|measures| {
+            errors(measures).is_some_and(|errors| {
+                errors.value_at_risk <= times * self.allowed(measures.value_at_risk)
+                    && errors.expected_shortfall <= times * self.allowed(measures.expected_shortfall)
+            })
+        })
+    }
+
+    /// Whether the error of each change is within what the tolerance allows the figure itself.
+    pub fn meets_tolerance_in_changes(&self) -> bool {
+        self.errs_within(1.0, |measures| measures.change?.error)
+    }
+
+    /// The original book may have used all of the tolerance, so a change may add a little to it.
+    pub(crate) fn meets_tolerance_after_change(&self) -> bool {
+        const MARGIN: f64 = 1.04;
+        self.errs_within(MARGIN, Measures::errors)
+    }
+}
+
 /// The answer beside a plain simulation.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Validation {

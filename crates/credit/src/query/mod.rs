@@ -152,7 +152,7 @@ impl Query {
         self.tolerance.unwrap_or(if independent_factors > 3 { 1e-3 } else { 1e-4 })
     }
 
-    pub(crate) fn time_limit(&self) -> f64 {
+    pub fn time_limit(&self) -> f64 {
         self.time_limit_seconds.unwrap_or(limits::DEFAULT_TIME_LIMIT_SECONDS)
     }
 
@@ -174,7 +174,7 @@ impl Query {
         }
     }
 
-    pub(crate) fn is_plain(&self) -> bool {
+    pub fn is_plain(&self) -> bool {
         *self == self.plain()
     }
 

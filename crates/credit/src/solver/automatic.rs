@@ -4,7 +4,7 @@
 //! machine, and a pass limit repeats it.
 
 use super::spectral::{self, Outcome, Spectral};
-use super::{Problem, Repricer, Solution, Solver};
+use super::{Problem, Solution, Solver};
 use crate::backend::Backend;
 use crate::copula::Mixing;
 use crate::measure::Answer;
@@ -35,17 +35,13 @@ const EXACT_PMF_PATIENCE: f64 = 5e8;
 /// A simulation is tried once the search has taken the first nanoseconds and foresees the second. It takes over if it
 /// foresees no more than this share of those.
 const RACE: (f64, f64, f64) = (1e8, 2e9, 0.5);
-/// Kept transforms price a trade a hundred times faster than a fresh run. So where the spectral solver found a book
-/// smooth within this many nodes, and a node takes the quadrature at most these nanoseconds for each obligor, a what-if
-/// waits for the quadrature.
-const KIND_BOOK: (usize, f64) = (8192, 10.0);
+/// A node is cheap if it takes the quadrature at most these nanoseconds for each obligor.
+const CHEAP_NODE: f64 = 10.0;
 
 pub struct Automatic<'a> {
     problem: &'a Problem<'a>,
     watch: Watch<'a>,
     backend: &'a dyn Backend,
-    /// Whether changes of the book will be priced.
-    reprices: bool,
     quadrature: OnceCell<Quadrature<'a>>,
     spectral: Option<Spectral<'a>>,
     /// The nanoseconds after which the spectral solver has cost as much as the quadrature would, where that is known.
@@ -54,23 +50,10 @@ pub struct Automatic<'a> {
 }
 
 impl<'a> Automatic<'a> {
-    pub fn new(
-        problem: &'a Problem<'a>,
-        reprices: bool,
-        watch: Watch<'a>,
-        backend: &'a dyn Backend,
-    ) -> Result<Self, Error> {
+    pub fn new(problem: &'a Problem<'a>, watch: Watch<'a>, backend: &'a dyn Backend) -> Result<Self, Error> {
         let (quadrature, simulation) = Default::default();
-        let mut automatic = Self {
-            problem,
-            watch,
-            backend,
-            reprices,
-            quadrature,
-            spectral: None,
-            break_even: None,
-            simulation,
-        };
+        let mut automatic =
+            Self { problem, watch, backend, quadrature, spectral: None, break_even: None, simulation };
         if problem.query.every_name || spectral::obstacle(problem).is_some() {
             return Ok(automatic);
         }
@@ -123,18 +106,7 @@ impl<'a> Automatic<'a> {
     }
 
     fn is_cheap_node(&self, nanoseconds: f64) -> bool {
-        nanoseconds <= KIND_BOOK.1 * self.problem.book.names().count().max(CLUSTERED_FROM) as f64
-    }
-
-    fn is_kind(&self, mixture: &spectral::Mixture) -> Result<bool, Error> {
-        let book = self.problem.book;
-        if book.is_multi_state()
-            || book.copula.mixing() != Mixing::None
-            || !mixture.is_smooth_within(KIND_BOOK.0)
-        {
-            return Ok(false);
-        }
-        Ok(self.quadrature()?.cost()?.is_some_and(|cost| self.is_cheap_node(cost.per_node)))
+        nanoseconds <= CHEAP_NODE * self.problem.book.names().count().max(CLUSTERED_FROM) as f64
     }
 }
 
@@ -157,9 +129,6 @@ impl Solver for Automatic<'_> {
         };
         let Some(mut mixture) = spectral.solve_unless(race)? else { return self.quadrature()?.solve() };
         match mixture.outcome {
-            Outcome::Met if self.reprices && self.is_kind(&mixture)? => {
-                closer(Answered::new(Box::new(mixture)), self.quadrature()?)
-            }
             Outcome::Met | Outcome::OutOfTime => Ok(Box::new(mixture)),
             Outcome::Stalled
                 if spectral.independent_factors() > Trapezoid::MAX_DIMENSIONS
@@ -230,9 +199,5 @@ impl Solution for Answered<'_> {
 
     fn attribute(&self, answer: &mut Answer) -> Result<(), Error> {
         self.solution.attribute(answer)
-    }
-
-    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
-        self.solution.repricer()
     }
 }

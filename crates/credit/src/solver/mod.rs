@@ -15,10 +15,11 @@ mod shared;
 mod spectral;
 
 pub use problem::{Observer, Problem};
-pub use select::{Purpose, select};
+use select::select;
+pub use spectral::repricing::{Repriced, Repricer, Shift, Variants, Walker};
 
 use crate::backend::{Backend, Cpu};
-use crate::book::{Book, ObligorChange};
+use crate::book::Book;
 use crate::measure::Answer;
 use crate::query::Query;
 use lossfold_run::{Error, Watch};
@@ -36,20 +37,6 @@ pub trait Solution {
 
     /// Adds the contributions, sensitivities and reverse stress that were asked for.
     fn attribute(&self, answer: &mut Answer) -> Result<(), Error>;
-
-    /// What prices changes of the book without solving again. `None` means that they are solved afresh.
-    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
-        Ok(None)
-    }
-}
-
-/// Prices changes of one book from what its solver kept.
-pub trait Repricer: Send + Sync {
-    /// The answer after these obligors have left or entered. `None` if that would miss the tolerance.
-    fn reprice(&self, original: &Answer, obligor_changes: &[ObligorChange]) -> Option<Answer>;
-
-    /// About how much memory it holds.
-    fn bytes(&self) -> usize;
 }
 
 /// An answer that already has all that its query asks for.
@@ -67,7 +54,7 @@ impl Solution for Complete {
 
 /// Solves a problem, and answers all that its query asks of the law.
 pub fn answer(problem: &Problem, watch: Watch, backend: &dyn Backend) -> Result<Answer, Error> {
-    let solver = select(problem, Purpose::Answer, watch, backend)?;
+    let solver = select(problem, watch, backend)?;
     let mut solution = solver.solve()?;
     let mut answer = measures(&mut *solution, watch);
     if problem.query.needs_attribution() {
@@ -83,7 +70,7 @@ pub fn compute_with(book: &Book, query: &Query, watch: Watch) -> Result<Answer, 
 }
 
 /// A solution's answer, with the passes that it took.
-pub fn measures(solution: &mut dyn Solution, watch: Watch) -> Answer {
+fn measures(solution: &mut dyn Solution, watch: Watch) -> Answer {
     let (passes, cut_short) = watch.clock.map_or((0, false), |clock| (clock.passes(), clock.ran_out()));
     Answer { passes, cut_short, ..solution.answer() }
 }

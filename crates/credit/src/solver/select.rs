@@ -11,21 +11,13 @@ use crate::solver::monte_carlo::MonteCarlo;
 use crate::solver::quadrature::Quadrature;
 use lossfold_run::{Error, Watch};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    Answer,
-    /// Changes of the book will be priced too.
-    Reprice,
-}
-
 pub fn select<'a>(
     problem: &'a Problem<'a>,
-    purpose: Purpose,
     watch: Watch<'a>,
     backend: &'a dyn Backend,
 ) -> Result<Box<dyn Solver + 'a>, Error> {
     Ok(match problem.query.method {
-        MethodChoice::Auto => Box::new(Automatic::new(problem, purpose == Purpose::Reprice, watch, backend)?),
+        MethodChoice::Auto => Box::new(Automatic::new(problem, watch, backend)?),
         MethodChoice::Exact | MethodChoice::Forced(_) => Box::new(Quadrature::new(problem, watch, backend)?),
         MethodChoice::Spectral => {
             Box::new(Spectral::new(problem, watch, backend)?.map_err(spectral::refusal)?)

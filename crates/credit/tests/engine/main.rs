@@ -3,6 +3,7 @@
 mod attribution;
 mod awkward;
 mod behaviour;
+mod changes;
 mod contribution_errors;
 mod extremes;
 mod many_factors;

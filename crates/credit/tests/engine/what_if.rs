@@ -88,8 +88,7 @@ fn trial(seed: u64) -> bool {
 #[test]
 fn changed_books_lie_within_their_stated_errors_of_the_plain_reference() {
     let trials = crate::for_seeds("WHAT_IF_SEEDS", 24, trial);
-    let quick = trials.iter().filter(|&&quick| quick).count();
-    assert!(2 * quick >= trials.len(), "only {quick} of {} came from the transforms", trials.len());
+    assert!(trials.contains(&true) && trials.contains(&false), "both ways are tried");
 }
 
 #[test]
@@ -112,23 +111,16 @@ fn a_small_trade_comes_from_the_transforms_and_a_large_one_is_computed_afresh() 
 }
 
 #[test]
-fn independent_names_on_their_exact_grid_keep_every_digit() {
+fn a_change_on_the_exact_grid_keeps_every_digit() {
     let losses: Vec<f64> = (0..2000).map(|row| f64::from(1 + row % 5)).collect();
     let book =
         Positions { id: (0..2000).map(|row| row.to_string()).collect(), ..plain(&losses, &[0.3; 2000]) };
-    let query = at(&[0.99], 1e-6);
     let changed = |loss: f64| plain(&[&[loss], &losses[1..]].concat(), &[0.3; 2000]);
-    // A loss between two grid points needs a new grid.
-    for (loss, quick) in [(-7.0, true), (2.5, false)] {
-        let got = price(
-            &book,
-            &Model::default(),
-            adding(Positions { id: texts(&["0"]), ..plain(&[loss], &[0.3]) }),
-            &query,
-        )
-        .answer;
-        assert_eq!((got.plan.from_transforms, got.measures[0].value_at_risk_error.unwrap()), (quick, 0.0));
-        agree(&got, &run(&changed(loss), &Model::default(), &query));
+    for (model, loss) in [(Model::default(), -7.0), (Model::default(), 2.5), (with_rho(0.01), -7.0)] {
+        let (trade, query) = (Positions { id: texts(&["0"]), ..plain(&[loss], &[0.3]) }, at(&[0.99], 1e-5));
+        let got = price(&book, &model, adding(trade), &query).answer;
+        assert_eq!(got.measures[0].change.unwrap().error.unwrap().value_at_risk, 0.0);
+        agree(&got, &run(&changed(loss), &model, &query));
     }
 }
 

@@ -10,7 +10,7 @@ use lossfold_credit::book::input::{LabelColumn, LoadingColumn, Model};
 use lossfold_credit::compute;
 use lossfold_credit::query::Query;
 use lossfold_drc::input::{Positions, Terms};
-use lossfold_drc::{Adjustment, Approach, Book, Charge, Engine, Question, Rules};
+use lossfold_drc::{Adjustment, Approach, Book, Charge, Engine, Hierarchy, Question, Rules};
 use lossfold_run::{Error, Unwatched};
 
 /// A table with a line of headings, and spaces between the cells. `_` is an empty one.
@@ -32,6 +32,7 @@ fn positions(table: &str) -> Positions {
     let desks =
         headings.contains(&"desk").then(|| LabelColumn { name: "desk".to_owned(), values: texts("desk") });
     Positions {
+        excerpt: None,
         id: texts("id"),
         obligor: texts("obligor"),
         seniority: texts("seniority"),
@@ -81,13 +82,13 @@ impl Ask {
 
     fn try_of(&self, given: Positions) -> Result<Charge, Error> {
         let book = Book::new(given, &self.terms)?;
-        let groups = book.groups("desk").ok();
+        let hierarchy = Hierarchy::new(&book, &["desk".to_owned()]).unwrap_or_default();
         let question = Question {
             terms: self.terms,
             model: &self.model,
             contributions: true,
-            groups: groups.as_ref(),
-            stand_alone: groups.is_some(),
+            hierarchy: &hierarchy,
+            stand_alone: (!hierarchy.is_empty()).then_some(&|_| true),
             smoothing: self.smoothing,
             history: &self.history,
             pmf: false,

@@ -96,11 +96,6 @@ pub trait Rule: Send + Sync + std::fmt::Debug {
         false
     }
 
-    /// Whether its nodes lie evenly, and so serve another integrand as well as the one that it was refined for.
-    fn is_even(&self) -> bool {
-        false
-    }
-
     /// A bound on the probability beyond the outermost nodes.
     fn outside(&self) -> f64;
 

@@ -137,10 +137,6 @@ impl Rule for Sobol {
         "sobol"
     }
 
-    fn is_even(&self) -> bool {
-        true
-    }
-
     fn line_count(&self) -> usize {
         2 * self.scramblings * self.pairs * self.bundles.len()
     }

@@ -44,10 +44,6 @@ impl Rule for Trapezoid {
         "trapezoid"
     }
 
-    fn is_even(&self) -> bool {
-        true
-    }
-
     fn line_count(&self) -> usize {
         (1..self.steps.len()).map(|axis| self.points(axis)).product()
     }

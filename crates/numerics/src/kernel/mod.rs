@@ -11,7 +11,6 @@ pub mod atoms;
 pub mod batch;
 pub mod bernoulli;
 mod elementary;
-pub mod exchange;
 pub mod link;
 pub mod multi_state;
 pub mod normal;

@@ -2,8 +2,8 @@
 
 use super::{Sources, bars, frame, law_charts, table, tile, warnings};
 use crate::drc::{self, Allocation, approach, decimals, is_internal};
-use crate::figures::{error, fixed, percent};
-use crate::tables;
+use crate::figures::{error, fixed, percent, signed};
+use crate::{pre_trade, tables};
 use lossfold_api::v1::{DrcResult, PmfChunk};
 use maud::{Markup, html};
 use std::io::{self, Write};
@@ -60,6 +60,9 @@ fn tiles(result: &DrcResult, alone: bool) -> Markup {
     };
     html! {
         (tile(approach(result), &money(result.charge), &format!("{stated} {}", drc::rules(result))))
+        @if let Some(change) = result.change {
+            (tile("Change by the trades", &signed(change, decimals(result)), &format!("± {}", error(result.change_error))))
+        }
         @if let Some(capital) = result.capital {
             (tile("Capital", &money(capital.amount), &format!("Average of {} weeks: {}", capital.week_count, money(capital.average))))
         }
@@ -77,6 +80,9 @@ fn details(result: &DrcResult, allocated: &DrcResult) -> io::Result<Markup> {
     let (steps, adjustments, name) = (drc::steps(result), drc::adjustments(result), approach(result));
     Ok(html! {
         div .(if is_internal(result) { "internal" } else { "standardised" }) {
+            @for listed in pre_trade::tables(result) {
+                section .split .whole { h2 { (name) } h3 { (listed.title) } (table(&listed)) }
+            }
             @for (kind, split) in splits {
                 @if let Some(Allocation { table: listed, bars }) = split {
                     section .split .whole {
@@ -92,7 +98,7 @@ fn details(result: &DrcResult, allocated: &DrcResult) -> io::Result<Markup> {
             @if !steps.is_empty() {
                 section .steps {
                     h2 { (name) ": the steps" }
-                    @for step in &steps { div .whole { h3 { (step.title) } (table(step)) } }
+                    @for step in steps.iter().filter(|step| !step.rows.is_empty()) { div .whole { h3 { (step.title) } (table(step)) } }
                 }
             }
             @if !adjustments.rows.is_empty() {

@@ -26,6 +26,7 @@ impl ExplanationPage<'_> {
             Vec::from_iter(explain::causes(result).into_iter().map(|(name, part)| (name.to_owned(), part)));
         let bridge = |steps: &[(String, f64)]| bars::bridge(result.before, steps, result.after, decimals);
         let (by_name, rankings) = (explain::by_name(result), Vec::from_iter(explain::rankings(result)));
+        let by_group = explain::by_group(result);
         let body = html! {
             section #summary {
                 (warnings(result.converged, &result.warnings))
@@ -39,6 +40,9 @@ impl ExplanationPage<'_> {
                 h2 { "By cause" }
                 figure { (bridge(&causes)?) figcaption { "The axis shows only the range through which the figure moved." } }
             }
+            @if !result.groups.is_empty() {
+                section #groups .whole { h2 { (by_group.title) } (table(&by_group)) }
+            }
             @if !result.changes.is_empty() {
                 section #names {
                     h2 { "By name" }
@@ -51,6 +55,14 @@ impl ExplanationPage<'_> {
                     h2 { "One name at a time" }
                     p .aside { "Each step takes the name that moves the figure most, and keeps the steps before it." }
                     @for ranking in &rankings { div .whole { h3 { (ranking.title) } (table(ranking)) } }
+                }
+            }
+            @if let Some(other) = &result.standardised {
+                section #standardised {
+                    h2 { (explain::figure(other)) }
+                    @for listed in [explain::summary(other), explain::by_group(other), explain::by_name(other)] {
+                        @if !listed.rows.is_empty() { div .whole { h3 { (listed.title) } (table(&listed)) } }
+                    }
                 }
             }
             section #method .whole {
@@ -73,6 +85,8 @@ fn names(result: &ExplainResult) -> Vec<(String, f64)> {
     let others = format!("{} more", fixed(rest.len() as f64, 0));
     let last = [
         (&*others, rest.iter().map(|change| change.total).sum()),
+        ("Time", result.time.unwrap_or(0.0)),
+        ("Exchange rates", result.exchange_rates.unwrap_or(0.0)),
         ("Factors and model", result.model),
         ("Remainder", result.remainder),
     ];

@@ -2,36 +2,86 @@
 
 use super::run::Run;
 use super::several::{self, Accuracy, Computed};
-use super::task::{Outcome, Task};
+use super::task::{Outcome, Task, open_live};
 use super::{drc, request, response};
-use crate::books;
+use crate::live::{Opened, Right, Shelves};
+use crate::{Caller, books};
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, ExplainQuery, ExplainSide};
-use lossfold_drc::{Approach, Engine, internal};
-use lossfold_explain::{Change, Explanation, Measure, Parts, Ranking, Side};
+use lossfold_drc::input::Terms;
+use lossfold_drc::{Approach, Engine, Hierarchy, internal};
+use lossfold_explain::{Change, Detail, Explanation, Measure, Parts, Ranking, Side};
+use lossfold_live::Table;
 use lossfold_run::{Error, Violations};
 use prost::Message;
+use std::collections::HashMap;
 use tonic::Status;
 
 const DEFAULT_CONFIDENCE: f64 = 0.999;
 
 pub(super) struct Explain {
     query: ExplainQuery,
+    /// Of each side.
+    live: [Option<Opened>; 2],
     /// Set once it is identified.
     input_hash: String,
 }
 
 impl Explain {
-    pub fn new(query: Option<ExplainQuery>) -> Self {
-        Self { query: query.unwrap_or_default(), input_hash: String::new() }
+    pub async fn open(
+        query: Option<ExplainQuery>,
+        caller: &Caller,
+        shelves: Option<&Shelves>,
+    ) -> Result<Self, Status> {
+        let (query, mut live) = (query.unwrap_or_default(), [None, None]);
+        for ((side, name), live) in
+            [(&query.before, "before"), (&query.after, "after")].into_iter().zip(&mut live)
+        {
+            if let Some(Source::LiveBook(reference)) = side.as_ref().and_then(|side| side.source.clone()) {
+                *live = Some(
+                    open_live(reference, Right::Read, &format!("query.{name}.live_book"), (caller, shelves))
+                        .await?,
+                );
+            }
+        }
+        Ok(Self { query, live, input_hash: String::new() })
+    }
+
+    /// Puts the rows, the model and the terms of each live book into the query.
+    fn load(&mut self, run: &Run) -> Result<(), Status> {
+        let ExplainQuery { before, after, terms, days, .. } = &mut self.query;
+        let [first, last] = self.live.each_ref().map(|live| live.as_ref()?.day());
+        *days = days.or(first
+            .zip(last)
+            .and_then(|(first, last)| last.days_since(first).try_into().ok())
+            .filter(|&days| days > 0));
+        // The later book's terms hold for both.
+        for (side, live) in [after, before].into_iter().zip(self.live.iter().rev()) {
+            let (Some(side), Some(live)) = (side, live) else { continue };
+            let loaded = live.load(run.cache())?;
+            let rows =
+                lossfold_live::Version { history: &loaded.history, step: live.step(), days: live.days }
+                    .whole()
+                    .table;
+            side.model = Some(loaded.model(side.model.take()));
+            side.source = Some(if live.version.trading {
+                Source::DrcBook(rows.into())
+            } else {
+                Source::Book(rows.into())
+            });
+            if live.version.trading {
+                *terms = Some(loaded.terms(terms.take()));
+            }
+        }
+        Ok(())
     }
 
     fn rows(&self) -> usize {
         let rows = |side: &ExplainSide| match &side.source {
             Some(Source::Book(book)) => book.row_count(),
             Some(Source::DrcBook(book)) => book.row_count(),
-            None => 0,
+            Some(Source::LiveBook(_)) | None => 0,
         };
         self.query.before.iter().chain(&self.query.after).map(rows).sum()
     }
@@ -44,7 +94,7 @@ impl Task for Explain {
 
     fn identify(&mut self) -> blake3::Hash {
         several::identify(
-            "explain",
+            ("explain", &Vec::from_iter(self.live.iter().flatten().flat_map(Opened::identity))),
             &mut self.query,
             |query| (&mut query.time_limit_seconds, &mut query.pass_limit),
             &mut self.input_hash,
@@ -55,88 +105,235 @@ impl Task for Explain {
         /// The figures that a walk keeps of the books that it has seen.
         const WALK_BYTES: u64 = 8 << 20;
         // A book on the path may hold every row of both, in up to four copies.
-        let (rows, bytes) = (self.rows(), self.query.encoded_len() as u64);
+        let kept: usize = self.live.iter().flatten().map(|live| live.version.row_count as usize).sum();
+        let (rows, bytes) = (self.rows() + kept, self.query.encoded_len() as u64);
         WALK_BYTES + 3 * books::memory_of(rows, bytes) + rows as u64 * (800 + 100 * workers)
     }
 
-    fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
+    fn run(mut self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
+        self.load(run)?;
         let (positions, query) = (self.rows(), self.query);
         let ExplainQuery { tolerance, time_limit_seconds, seed, pass_limit, .. } = query;
         let (method, cubature) = (query.method.clone(), query.cubature.clone());
         let accuracy = Accuracy { tolerance, time_limit_seconds, method, cubature, seed, pass_limit };
-        let Computed { found: (found, measure, confidence), audit, converged, runs } =
+        let Computed { found: mut results, audit, converged, runs } =
             several::compute(run, accuracy, self.input_hash, |engine| explain(query, engine))?;
-        let (seconds, cut_short) = (run.took().as_secs_f64(), audit.cut_short);
-        tracing::info!(positions, split = found.split, runs, converged, seconds, "computed");
-        let result = v1::ExplainResult {
-            before: found.before.value,
-            before_error: found.before.error,
-            after: found.after.value,
-            after_error: found.after.error,
-            measure: measure.to_owned(),
-            confidence,
-            totals: Some(change(Change { id: String::new(), parts: found.totals(), sampling_error: None })),
-            model: found.model,
-            remainder: found.remainder,
-            split: found.split.to_owned(),
-            run_count: runs,
-            warnings: found.warnings,
-            converged,
-            compute_seconds: seconds,
-            audit: Some(audit),
-            cached: false,
-            changes: Vec::new(),
-            forward: found.forward.map(ranking),
-            backward: found.backward.map(ranking),
-        };
-        let chunks = response::in_chunks(found.changes.into_iter().map(change));
-        let chunks = chunks.map(|changes| Kind::Changes(v1::NameChangeChunk { changes }));
-        Ok(Outcome {
-            events: [Kind::Explanation(result)].into_iter().chain(chunks).collect(),
-            converged,
-            cut_short,
-        })
+        let (seconds, cut_short, mut chunks) = (run.took().as_secs_f64(), audit.cut_short, Vec::new());
+        tracing::info!(positions, split = results[0].split, runs, converged, seconds, "computed");
+        for (place, result) in results.iter_mut().enumerate() {
+            (result.converged, result.compute_seconds) = (converged || place > 0, seconds);
+            let empty = || v1::NameChangeChunk { standardised: place > 0, ..Default::default() };
+            let changes = response::in_chunks(std::mem::take(&mut result.changes));
+            chunks.extend(changes.map(|changes| v1::NameChangeChunk { changes, ..empty() }));
+            let groups = response::in_chunks(std::mem::take(&mut result.groups));
+            chunks.extend(groups.map(|groups| v1::NameChangeChunk { groups, ..empty() }));
+        }
+        let standardised = results.drain(1..).next().map(Box::new);
+        let result =
+            v1::ExplainResult { run_count: runs, audit: Some(audit), standardised, ..results.swap_remove(0) };
+        let events = [Kind::Explanation(result)].into_iter().chain(chunks.into_iter().map(Kind::Changes));
+        Ok(Outcome { events: events.collect(), converged, cut_short })
     }
 }
 
-/// The explanation, with the name and the confidence of its figure.
-fn explain(query: ExplainQuery, engine: &Engine) -> Result<(Explanation, &'static str, Option<f64>), Error> {
-    let ExplainQuery { before, after, measure, confidence, terms, stepwise, .. } = query;
-    let [(before, earlier), (after, later)] = [before, after].map(|side| {
-        let ExplainSide { source, model } = side.unwrap_or_default();
-        (source, request::model(model.unwrap_or_default()))
-    });
-    let stepwise = stepwise.map(|steps| steps as usize);
+/// The cause of one leg of the way from the earlier book to the later.
+#[derive(Clone, Copy, PartialEq)]
+enum Leg {
+    Time,
+    ExchangeRates,
+    Names,
+}
+
+/// The earlier side as it is, and then after each leg.
+fn stops(query: &mut ExplainQuery) -> Result<(ExplainSide, Vec<(Leg, ExplainSide)>), Violations> {
+    const MOST_DAYS: u32 = 3660;
+    let [before, after] = [&mut query.before, &mut query.after].map(|side| side.take().unwrap_or_default());
+    let mut stops = Vec::new();
+    if let Some(days) = query.days.filter(|&days| days > 0) {
+        if days > MOST_DAYS {
+            return Err(Violations::one(
+                "days",
+                format!("{days} days are more than the limit of {MOST_DAYS}; give those between the books"),
+            ));
+        }
+        let rows = match before.source.clone() {
+            Some(Source::Book(book)) => Some(Table::from(book)),
+            Some(Source::DrcBook(book)) => Some(Table::from(book)),
+            Some(Source::LiveBook(_)) | None => None,
+        };
+        // A book with uneven columns is refused when it is checked.
+        let aged = rows
+            .filter(|rows| rows.has_maturities() && rows.uneven_column().is_none())
+            .map(|rows| rows.aged(days));
+        let source = |rows: Table| {
+            if rows.kind == lossfold_live::Kind::Trading {
+                Source::DrcBook(rows.into())
+            } else {
+                Source::Book(rows.into())
+            }
+        };
+        stops.extend(
+            aged.filter(|rows| rows.row_count() > 0)
+                .map(|rows| (Leg::Time, ExplainSide { source: Some(source(rows)), ..before.clone() })),
+        );
+    }
+    if drc::rates(&before.exchange_rates).ok() != drc::rates(&after.exchange_rates).ok() {
+        if before.exchange_rates.is_empty() || after.exchange_rates.is_empty() {
+            return Err(Violations::one(
+                "after.exchange_rates",
+                "only one book has exchange rates; give both theirs",
+            ));
+        }
+        // A currency that has gone keeps its earlier rate.
+        let has_gone = |old: &&v1::ExchangeRate| {
+            after.exchange_rates.iter().all(|new| new.currency.to_uppercase() != old.currency.to_uppercase())
+        };
+        let exchange_rates = after
+            .exchange_rates
+            .iter()
+            .chain(before.exchange_rates.iter().filter(has_gone))
+            .cloned()
+            .collect();
+        stops.push((
+            Leg::ExchangeRates,
+            ExplainSide { exchange_rates, ..stops.last().map_or(&before, |stop| &stop.1).clone() },
+        ));
+    }
+    stops.push((Leg::Names, after));
+    Ok((before, stops))
+}
+
+/// One explanation for each approach that is asked for, the internal model's first.
+fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainResult>, Error> {
+    let (first, stops) = stops(&mut query)?;
+    let terms = query.terms.clone().map(drc::terms).transpose()?;
+    let each = match terms {
+        Some(both @ Terms { approach: Approach::Both, .. }) => vec![
+            Some(Terms { approach: Approach::Internal, three_month_equities: false, ..both }),
+            Some(Terms { approach: Approach::Standardised, sixty_day_equities: false, ..both }),
+        ],
+        terms => vec![terms],
+    };
+    let explain = |(place, terms): (usize, &Option<Terms>)| {
+        let starts = [&first].into_iter().chain(stops.iter().map(|stop| &stop.1));
+        let leg = |(start, (leg, end)): (&ExplainSide, &(Leg, ExplainSide))| {
+            let stepwise =
+                if *leg == Leg::Names { query.stepwise.map(|steps| steps as usize) } else { Some(0) };
+            let mut sides = [start.clone(), end.clone()];
+            // Beside the internal model, the standardised charge takes no stress.
+            sides.iter_mut().filter(|_| place > 0).for_each(|side| {
+                side.model =
+                    side.model.as_ref().map(|own| v1::Model { strict: own.strict, ..Default::default() })
+            });
+            Ok((
+                *leg,
+                between(sides, terms.as_ref(), &query, Detail { stepwise, labels: &query.group_by }, engine)?,
+            ))
+        };
+        let legs = starts.zip(&stops).map(leg).collect::<Result<Vec<_>, Error>>()?;
+        let (measure, confidence) = match terms.map(|terms| terms.approach) {
+            None => {
+                (Measure::named(&query.measure)?.name(), Some(query.confidence.unwrap_or(DEFAULT_CONFIDENCE)))
+            }
+            Some(Approach::Internal) => (Measure::InternalCharge.name(), Some(internal::CONFIDENCE)),
+            Some(Approach::Standardised | Approach::Both) => ("standardised-charge", None),
+        };
+        Ok(v1::ExplainResult { measure: measure.to_owned(), confidence, ..joined(legs) })
+    };
+    each.iter().enumerate().map(explain).collect()
+}
+
+fn between(
+    sides: [ExplainSide; 2],
+    terms: Option<&Terms>,
+    query: &ExplainQuery,
+    detail: Detail,
+    engine: &Engine,
+) -> Result<Explanation, Error> {
+    let [(before, earlier, old_rates), (after, later, new_rates)] =
+        sides.map(|ExplainSide { source, model, exchange_rates }| {
+            (source, request::model(model.unwrap_or_default()), exchange_rates)
+        });
     match (before, after, terms) {
-        (Some(Source::Book(before)), Some(Source::Book(after)), None) => {
-            let (measure, confidence) = (Measure::named(&measure)?, confidence.unwrap_or(DEFAULT_CONFIDENCE));
-            let sides = [(before, earlier), (after, later)]
-                .map(|(book, model)| Side { book: request::positions(book), model });
-            let found = lossfold_explain::of_measure(&sides, (measure, confidence), stepwise, engine)?;
-            Ok((found, measure.name(), Some(confidence)))
+        (Some(Source::Book(before)), Some(Source::Book(after)), None) if old_rates.is_empty() && new_rates.is_empty() => {
+            let figure = (Measure::named(&query.measure)?, query.confidence.unwrap_or(DEFAULT_CONFIDENCE));
+            let sides = [(before, earlier), (after, later)].map(|(book, model)| Side { book: request::positions(book), model });
+            lossfold_explain::of_measure(&sides, figure, detail, engine)
         }
         (Some(Source::DrcBook(before)), Some(Source::DrcBook(after)), Some(terms)) => {
-            if !measure.is_empty() || confidence.is_some() {
-                let field = if measure.is_empty() { "confidence" } else { "measure" };
-                return Err(
-                    Violations::one(field, "the rules set the measure of a charge; leave this out").into()
-                );
+            if !query.measure.is_empty() || query.confidence.is_some() {
+                let field = if query.measure.is_empty() { "confidence" } else { "measure" };
+                return Err(Violations::one(field, "the rules set the measure of a charge; leave this out").into());
             }
-            let terms = drc::terms(terms)?;
-            let sides = [(before, earlier), (after, later)]
-                .map(|(book, model)| Side { book: drc::positions(book), model });
-            let found = lossfold_explain::of_charge(sides, &terms, stepwise, engine)?;
-            Ok(match terms.approach {
-                Approach::Internal => (found, Measure::InternalCharge.name(), Some(internal::CONFIDENCE)),
-                Approach::Standardised | Approach::Both => (found, "standardised-charge", None),
-            })
+            let side = |name: &str, book, model, rates: &[v1::ExchangeRate]| {
+                let converted = drc::rates(rates).and_then(|rates| rates.convert(drc::positions(book)));
+                converted.map(|book| Side { book, model }).map_err(|mut faults| {
+                    let path = |field: &str| format!("{name}.{}{field}", if field.starts_with("book") { "drc_" } else { "" });
+                    faults.listed.iter_mut().for_each(|fault| fault.field = path(&fault.field));
+                    faults
+                })
+            };
+            let sides = [side("before", before, earlier, &old_rates)?, side("after", after, later, &new_rates)?];
+            lossfold_explain::of_charge(sides, terms, detail, engine)
         }
-        _ => Err(Violations::one(
-            "after",
-            "give each side a book, or give each a drc_book and the query its terms",
-        )
-        .into()),
+        _ => Err(Violations::one("after", "give each side a book, or give each a drc_book and the query its terms. Only those have exchange rates").into()),
     }
+}
+
+/// The names' leg comes last, and the others count as one cause each.
+fn joined(mut legs: Vec<(Leg, Explanation)>) -> v1::ExplainResult {
+    let cause =
+        |wanted: Leg| legs.iter().find(|leg| leg.0 == wanted).map(|leg| leg.1.totals().total() + leg.1.model);
+    let (time, exchange_rates, groups) = (cause(Leg::Time), cause(Leg::ExchangeRates), groups(&legs));
+    let (before, remainder) = (legs[0].1.before, legs.iter().map(|leg| leg.1.remainder).sum::<f64>());
+    // One book ends a leg and starts the next. A limit may have cut its two runs short in different places.
+    let gaps: f64 = legs.windows(2).map(|pair| pair[1].1.before.value - pair[0].1.after.value).sum();
+    let found = legs.pop().expect("there is a leg").1;
+    v1::ExplainResult {
+        before: before.value,
+        before_error: before.error,
+        after: found.after.value,
+        after_error: found.after.error,
+        totals: Some(change(Change { id: String::new(), parts: found.totals(), sampling_error: None })),
+        model: found.model,
+        remainder: remainder + gaps + 0.0,
+        split: found.split.to_owned(),
+        warnings: found.warnings,
+        changes: found.changes.into_iter().map(change).collect(),
+        forward: found.forward.map(ranking),
+        backward: found.backward.map(ranking),
+        time,
+        exchange_rates,
+        groups,
+        ..v1::ExplainResult::default()
+    }
+}
+
+/// Every group of every level, in the order of their first rows.
+fn groups(legs: &[(Leg, Explanation)]) -> Vec<v1::GroupChange> {
+    let mut sums = HashMap::<&[String], (Vec<usize>, [Parts; 3])>::new();
+    for (leg, (path, parts)) in
+        legs.iter().flat_map(|(leg, found)| found.groups.iter().map(move |own| (*leg, own)))
+    {
+        let mut order = Vec::new();
+        for depth in 1..=path.len() {
+            order.push(sums.len());
+            let own = sums.entry(&path[..depth]).or_insert_with(|| (order.clone(), Default::default()));
+            own.1[leg as usize].add(1.0, parts);
+            order.clone_from(&own.0);
+        }
+    }
+    let mut sums = Vec::from_iter(sums);
+    sums.sort_unstable_by(|a, b| a.1.0.cmp(&b.1.0));
+    let group = |(path, (_, [time, rates, parts])): (&[String], (_, [Parts; 3]))| v1::GroupChange {
+        id: Hierarchy::id(path),
+        depth: path.len() as u32 - 1,
+        total: time.total() + rates.total() + parts.total(),
+        time: time.total(),
+        exchange_rates: rates.total(),
+        parts: Some(change(Change { id: String::new(), parts, sampling_error: None })),
+    };
+    sums.into_iter().map(group).collect()
 }
 
 fn change(Change { id, parts, sampling_error }: Change) -> v1::NameChange {

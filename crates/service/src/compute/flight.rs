@@ -40,6 +40,10 @@ impl Finished {
         }
     }
 
+    pub fn first(&self) -> Option<&Kind> {
+        self.events.first()?.kind.as_ref()
+    }
+
     pub fn count(&self) -> usize {
         self.events.len()
     }

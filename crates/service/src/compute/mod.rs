@@ -6,6 +6,7 @@ mod counts;
 mod drc;
 mod explain;
 mod flight;
+mod follow;
 mod request;
 mod response;
 mod risk;
@@ -15,12 +16,13 @@ mod task;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use drc::{positions as drc_positions, terms as drc_terms};
+pub(crate) use drc::{excerpt as drc_excerpt, positions as drc_positions, terms as drc_terms};
 pub(crate) use flight::Finished;
-pub(crate) use request::positions;
+pub(crate) use request::{model, positions};
 pub(crate) use task::{book_of, priority_of};
 
 use crate::cache::{Cache, Key};
+use crate::live::Shelves;
 use crate::memory::{Account, Memory, Reservation, Usage};
 use crate::queue::{Queue, Turn};
 use crate::store::Store;
@@ -62,7 +64,7 @@ pub struct Compute {
     memory: Arc<Memory>,
     cache: Cache,
     flights: Flights,
-    store: Option<Arc<dyn Store>>,
+    shelves: Option<Shelves>,
 }
 
 pub(crate) enum Started {
@@ -79,7 +81,7 @@ impl Compute {
             memory: Memory::new(config.memory_bytes),
             cache: Cache::new(config.cache_bytes),
             flights: Flights::default(),
-            store,
+            shelves: store.map(|store| Shelves { store, retention: config.version_retention }),
         }
     }
 
@@ -90,6 +92,14 @@ impl Compute {
 
     pub(crate) fn memory(&self) -> &Arc<Memory> {
         &self.memory
+    }
+
+    pub(crate) fn shelves(&self) -> Option<&Shelves> {
+        self.shelves.as_ref()
+    }
+
+    pub(crate) fn cache(&self) -> &Cache {
+        &self.cache
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -105,6 +115,7 @@ impl Compute {
     pub async fn answer(self: &Arc<Self>, call: &Call, work: Work) -> Result<Responses<RiskEvent>, Status> {
         /// An answer up to this size goes out at once, and cannot keep memory for a slow reader.
         const SMALL_BYTES: usize = 16 << 10;
+        let asked = std::time::Instant::now();
         let (started, memory) = (
             self.start(call.caller.clone(), (work, &call.account), Priority::Interactive, None).await?,
             self.memory.clone(),
@@ -112,6 +123,7 @@ impl Compute {
         if let Started::Cached(finished) = &started
             && finished.bytes <= SMALL_BYTES
         {
+            drc::count_check(finished.first(), asked);
             return Ok(Box::pin(tokio_stream::iter(
                 finished.clone().events(true).map(Ok).collect::<Vec<_>>(),
             )));
@@ -119,6 +131,7 @@ impl Compute {
         Ok(stream::spawn(call.deadline, |outbox| async move {
             let (finished, cached) =
                 started.finish(|news| outbox.offer(RiskEvent { kind: Some(news) })).await?;
+            drc::count_check(finished.first(), asked);
             let _unread = memory.count(finished.bytes as u64);
             for event in finished.events(cached) {
                 outbox.send(event).await?;
@@ -135,7 +148,7 @@ impl Compute {
         pieces: Option<Arc<dyn Pieces>>,
     ) -> Result<Started, Status> {
         let priority = priority(priority_of(&work), default)?;
-        let (mut task, compute) = (task::open(work, &caller, self.store.as_ref()).await?, self.clone());
+        let (mut task, compute) = (task::open(work, &caller, self.shelves()).await?, self.clone());
         let (quick, received) = (task.is_small(), account.take(&self.memory, priority));
         let admit = move || {
             let key = Key::new("result", &caller, &[task.identify().as_bytes()]);

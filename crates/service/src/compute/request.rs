@@ -10,10 +10,9 @@ pub struct Request {
     pub model: input::Model,
     pub query: Query,
     pub group_by: Option<String>,
-    pub trades: Option<input::Trades>,
 }
 
-/// The book has been taken out of the query before.
+/// The book and the trades have been taken out of the query before.
 pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Violations> {
     let v1::RiskQuery {
         source: _,
@@ -29,7 +28,7 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
         contributions,
         group_by,
         reverse_stress,
-        what_if,
+        what_if: _,
         seed,
         pass_limit,
         paths,
@@ -57,17 +56,21 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
         draws,
         every_name: false,
     };
-    let trades = what_if.map(|v1::Trades { positions, remove, candidate }| input::Trades {
-        positions: self::positions(positions.unwrap_or_default()),
-        remove,
-        candidate,
-    });
     Ok(Request {
         model: self::model(model.unwrap_or_default()),
         query,
         group_by: Some(group_by).filter(|label| !label.is_empty()),
-        trades,
     })
+}
+
+pub fn trades(v1::Trades { positions, remove, candidate }: v1::Trades) -> input::Trades {
+    input::Trades { positions: self::positions(positions.unwrap_or_default()), remove, candidate }
+}
+
+/// Gives faults in trades their paths in a query.
+pub fn in_trades(mut faults: Violations) -> Violations {
+    faults.listed.iter_mut().for_each(|fault| fault.field.insert_str(0, "what_if."));
+    faults
 }
 
 pub fn positions(book: v1::Book) -> input::Positions {

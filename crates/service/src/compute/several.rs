@@ -25,9 +25,18 @@ pub struct Accuracy {
     pub pass_limit: Option<u32>,
 }
 
-/// The hash of a query. `input_hash` is set to that of the query without its `limits` on time and passes.
+impl Accuracy {
+    /// All of it that a kept result depends on.
+    pub fn without_time_limit(&self) -> String {
+        let Self { tolerance, time_limit_seconds: _, method, cubature, seed, pass_limit } = self;
+        let [method, cubature] = [method, cubature].map(|name| if name.is_empty() { "auto" } else { name });
+        format!("{tolerance:?} {method:?} {cubature:?} {seed} {pass_limit:?}")
+    }
+}
+
+/// The hash of a query. `stored` stands for the live books that it names. `input_hash` is set to that of the query without its `limits` on time and passes.
 pub fn identify<Q: Message>(
-    kind: &str,
+    (kind, stored): (&str, &[u8]),
     query: &mut Q,
     limits: impl Fn(&mut Q) -> (&mut Option<f64>, &mut Option<u32>),
     input_hash: &mut String,
@@ -35,7 +44,8 @@ pub fn identify<Q: Message>(
     let (seconds, passes) = limits(query);
     let given = (seconds.take(), passes.take());
     let mut hasher = blake3::Hasher::new();
-    *input_hash = hasher.update(kind.as_bytes()).update(&query.encode_to_vec()).finalize().to_string();
+    *input_hash =
+        hasher.update(kind.as_bytes()).update(stored).update(&query.encode_to_vec()).finalize().to_string();
     let (seconds, passes) = limits(query);
     (*seconds, *passes) = given;
     hasher.update(format!("{given:?}").as_bytes()).finalize()
@@ -62,6 +72,10 @@ pub fn compute<T>(
     work: impl FnOnce(&Engine) -> Result<T, Error>,
 ) -> Result<Computed<T>, Status> {
     let query = query(accuracy).map_err(invalid)?;
+    // A what-if that finds all it needs in the cache makes no run that would check this.
+    let mut faults = Violations::default();
+    lossfold_credit::query::check_time_limit(query.time_limit(), &mut faults);
+    faults.check().map_err(invalid)?;
     let (seed, device) = (query.seed, Cell::new(lossfold_cuda::CPU));
     let compute = |book: &Book, query: &Query, observer: &dyn Observer| {
         let (answer, used) = run.scheduler().compute(book, query, observer)?;

@@ -8,11 +8,12 @@ use super::explain::Explain;
 use super::risk::Risk;
 use super::run::Run;
 use crate::Caller;
-use crate::store::Store;
+use crate::live::{Opened, Right, Shelves};
+use crate::status;
+use lossfold_api::v1::LiveBookRef;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::risk_query::Source;
-use std::sync::Arc;
 use tonic::Status;
 
 pub(super) trait Task: Send {
@@ -40,19 +41,30 @@ pub(super) struct Outcome {
 pub(super) async fn open(
     work: Work,
     caller: &Caller,
-    store: Option<&Arc<dyn Store>>,
+    shelves: Option<&Shelves>,
 ) -> Result<Box<dyn Task>, Status> {
     Ok(match work {
-        Work::LossDistribution(request) => Box::new(Risk::open(request.query, false, caller, store).await?),
-        Work::Sensitivities(request) => Box::new(Risk::open(request.query, true, caller, store).await?),
+        Work::LossDistribution(request) => Box::new(Risk::open(request.query, false, caller, shelves).await?),
+        Work::Sensitivities(request) => Box::new(Risk::open(request.query, true, caller, shelves).await?),
         Work::Calibration(request) => Box::new(Calibrate(request.query.unwrap_or_default())),
         Work::Aggregate(request) => Box::new(Aggregate::open(request.query, caller).await?),
         Work::CountsProbability(request) => Box::new(counts::Probability(request.query.unwrap_or_default())),
         Work::CountsSample(request) => Box::new(counts::Sample(request.query.unwrap_or_default())),
         Work::CountsFit(request) => Box::new(counts::Fit(request.query.unwrap_or_default())),
-        Work::Drc(request) => Box::new(Drc::new(request.query)),
-        Work::Explanation(request) => Box::new(Explain::new(request.query)),
+        Work::Drc(request) => Box::new(Drc::open(request.query, caller, shelves).await?),
+        Work::Explanation(request) => Box::new(Explain::open(request.query, caller, shelves).await?),
     })
+}
+
+/// `field` is the path of the reference in the request.
+pub(super) async fn open_live(
+    reference: LiveBookRef,
+    right: Right,
+    field: &str,
+    (caller, shelves): (&Caller, Option<&Shelves>),
+) -> Result<Opened, Status> {
+    let shelves = shelves.ok_or_else(|| status::bad_field(field, "only a server keeps books; name one"))?;
+    shelves.open(caller, reference, right, field).await
 }
 
 /// As it came, so it may be a value that this version does not know.

@@ -86,8 +86,13 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
         lgd_sd: vec![0.2; 300],
         ..book(300)
     };
-    let side =
-        |count| Some(ExplainSide { source: Some(explain_side::Source::Book(book(count))), model: model() });
+    let side = |count| {
+        Some(ExplainSide {
+            source: Some(explain_side::Source::Book(book(count))),
+            model: model(),
+            ..Default::default()
+        })
+    };
     let explain =
         ExplainQuery { before: side(20), after: side(23), tolerance: Some(0.05), ..Default::default() };
     let drc_book = DrcBook {

@@ -5,6 +5,7 @@
 mod embedded;
 mod error;
 mod job;
+pub mod live;
 mod nats;
 mod seal;
 
@@ -47,7 +48,7 @@ fn note_room(health: &watch::Sender<Health>, found: bool) {
 }
 
 #[tonic::async_trait]
-pub trait Store: Send + Sync {
+pub trait Store: live::LiveStore {
     /// From now on runs the unfinished jobs, removes expired ones, and mends what fails.
     fn start(&self, compute: Arc<Compute>, callers: Vec<Caller>);
 

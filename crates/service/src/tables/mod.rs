@@ -9,7 +9,7 @@ use crate::queue::Turn;
 use crate::stream::{self, Responses};
 use crate::{Call, status};
 use lossfold_api::v1::{self, Fault, Priority, ReadTablesRequest, ReadTablesResponse, TableKind};
-use lossfold_files::{Calendar, Checks, Error, Input, Labels, Meter, Options, Reader};
+use lossfold_files::{AnyBook, Calendar, Checks, Error, Input, Labels, Meter, Options, Reader};
 use lossfold_run::{Monitor, Violations};
 use parts::Read;
 use received::Received;
@@ -96,6 +96,15 @@ fn read_one(reader: &mut Reader, about: v1::Table, calendar: Calendar, input: &I
         TableKind::DrcBook => {
             Read::DrcBook(reader.drc_book(input, &labels, &about.terms.unwrap_or_default())?.into())
         }
+        TableKind::DrcTrades => {
+            Read::DrcTrades(reader.drc_trades(input, &labels, &about.terms.unwrap_or_default())?.into())
+        }
+        TableKind::ExchangeRates => Read::Rates(reader.exchange_rates(input)?),
+        TableKind::Limits => Read::Limits(reader.limits(input)?),
+        TableKind::LiveBook => match reader.live_book(input, &about.terms.unwrap_or_default())? {
+            AnyBook::Credit(book) => Read::Book(book.into()),
+            AnyBook::Trading(book) => Read::DrcBook(book.into()),
+        },
         TableKind::Factors => model(v1::Model { factors: Some(reader.factors(input)?), ..none }),
         TableKind::Ratings => model(v1::Model { ratings: reader.ratings(input)?, ..none }),
         TableKind::Transitions => model(v1::Model { transitions: Some(reader.transitions(input)?), ..none }),

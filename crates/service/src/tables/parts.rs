@@ -1,6 +1,8 @@
 //! A table that has been read, in messages of a size that suits a stream.
 
-use lossfold_api::v1::{Book, CountColumn, DrcBook, Model, ReadTablesResponse, Trades};
+use lossfold_api::v1::{
+    Book, CountColumn, DrcBook, DrcLimit, DrcTrades, ExchangeRate, Model, ReadTablesResponse, Trades,
+};
 use prost::Message;
 use std::ops::Range;
 
@@ -11,6 +13,9 @@ pub enum Read {
     Book(Box<Book>),
     Trades(Box<Trades>),
     DrcBook(Box<DrcBook>),
+    DrcTrades(Box<DrcTrades>),
+    Limits(Vec<DrcLimit>),
+    Rates(Vec<ExchangeRate>),
     Model(Box<Model>),
     Amounts(Vec<f64>),
     Counts(Vec<CountColumn>),
@@ -28,6 +33,11 @@ impl Read {
                 trades.positions.as_ref().map_or(0, Book::row_count).max(trades.remove.len())
             }
             Self::DrcBook(book) => book.row_count(),
+            Self::DrcTrades(trades) => {
+                trades.positions.as_ref().map_or(0, DrcBook::row_count).max(trades.remove.len())
+            }
+            Self::Limits(limits) => limits.len(),
+            Self::Rates(rates) => rates.len(),
             Self::Model(model) => model.ratings.len(),
             Self::Amounts(amounts) => amounts.len(),
             Self::Counts(columns) => columns.first().map_or(0, |column| column.values.len()),
@@ -46,6 +56,15 @@ impl Read {
                 })
             }
             Self::DrcBook(book) => part.drc_book = Some(book.rows(rows)),
+            Self::DrcTrades(trades) => {
+                part.drc_trades = Some(DrcTrades {
+                    remove: cut(&trades.remove, &rows),
+                    candidate: cut(&trades.candidate, &rows),
+                    positions: trades.positions.as_ref().map(|book| book.rows(rows)),
+                })
+            }
+            Self::Limits(limits) => part.limits = cut(limits, &rows),
+            Self::Rates(rates) => part.exchange_rates = cut(rates, &rows),
             // A matrix is small, and comes whole.
             Self::Model(model) if model.ratings.is_empty() => part.model = Some(Model::clone(model)),
             Self::Model(model) => {

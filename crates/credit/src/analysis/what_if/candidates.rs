@@ -3,7 +3,7 @@
 //! Starting a candidate, or a batch of exchanges, counts as a pass. So the number of passes says how many were
 //! priced, and a pass limit prices the same ones again.
 
-use super::Basis;
+use super::{Basis, compare};
 use crate::book::{Book, Trades};
 use crate::measure::{Answer, Candidate};
 use crate::query::Query;
@@ -26,7 +26,7 @@ pub(super) fn price(
     let (query, count) = (Query { smoothing: query.smoothing, ..query.plain() }, trades.changes.len());
     let exchange = |change: usize| {
         watch.check()?;
-        Ok(query.is_plain().then(|| basis.exchange(book, trades, change)).flatten())
+        Ok(basis.shown(book, trades, change, watch))
     };
     let mut priced = Vec::with_capacity(count);
     while priced.len() < count {
@@ -40,21 +40,24 @@ pub(super) fn price(
         for exchanged in exchanged {
             let change = priced.len();
             watch.monitor.progress("candidates", change as f64 / count as f64);
-            let answer = match exchanged {
-                Some(answer) => answer,
-                None => match watch.pass(|| Ok(trades.apply(book, &trades.changes[change]))) {
+            let answer = match exchanged? {
+                Some(shown) if basis.suffices(&shown, &query) => shown,
+                shown => match watch.pass(|| Ok(trades.apply(book, &trades.changes[change]))) {
                     Err(Stop::OutOfTime) => return Ok(priced),
-                    changed => compute_with(&changed?, &query, watch)?,
+                    changed => {
+                        let mut answer = compute_with(&changed?, &query, watch)?;
+                        compare(&mut answer, &basis.original, shown.as_ref());
+                        answer
+                    }
                 },
             };
-            priced.push(candidate(&trades.changes[change].candidate, answer, basis));
+            priced.push(candidate(&trades.changes[change].candidate, answer));
         }
     }
     Ok(priced)
 }
 
-fn candidate(id: &str, mut answer: Answer, basis: &Basis) -> Candidate {
-    basis.compare(&mut answer);
+fn candidate(id: &str, answer: Answer) -> Candidate {
     Candidate {
         id: id.to_owned(),
         expected_loss: answer.expected_loss,

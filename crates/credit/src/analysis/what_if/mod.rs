@@ -1,70 +1,132 @@
 //! The measures of a book after some trades, and their change.
 //!
-//! Given the factors, the transform of the loss is a product over the names. So with each node's
-//! transform kept, a change only divides out the obligors that leave and multiplies in those that
-//! enter. The result is read with its errors like any other. If they miss the tolerance, or the
-//! change is beyond what the kept nodes can show, the changed book is computed afresh.
+//! A change is priced from the original book's kept transforms. If they cannot show it, or the result misses the
+//! tolerance, the changed book is computed afresh.
 
 mod candidates;
 
-use crate::backend::Cpu;
-use crate::book::{Book, Trades};
-use crate::measure::{Answer, Change, Pair};
-use crate::query::{Query, alternative};
-use crate::solver::{self, Problem, Repricer, compute_with};
-use lossfold_run::{Clock, Error, Monitor, Watch};
+pub use crate::solver::{Repriced, Repricer, Shift, Variants, Walker};
 
-/// With more obligors moving than this, a fresh run is about as quick.
-const MOST_CHANGES: usize = 64;
+use crate::book::{Book, Edit, Trades};
+use crate::measure::{Answer, Change, Pair};
+use crate::query::{MethodChoice, Query, alternative};
+use crate::solver::compute_with;
+use lossfold_run::{Clock, Error, Monitor, Watch};
 
 /// What is kept of a book to price changes of it. It depends on the book and on [`Query::plain`].
 pub struct Basis {
     original: Answer,
     /// Those that it took to build, which count against a pass limit whether it is built or reused.
     passes: u32,
-    repricer: Option<Box<dyn Repricer>>,
+    repricer: Option<Repricer>,
+}
+
+/// `None` for a query that names a way to the law, since each changed book must then go that way too.
+pub fn repricer(
+    book: &Book,
+    query: &Query,
+    original: &Answer,
+    label: Option<&str>,
+    watch: Watch,
+) -> Result<Option<Repricer>, Error> {
+    match query.method {
+        MethodChoice::Auto | MethodChoice::Spectral if watch.check().is_ok() => {
+            Repricer::new(book, query, original, label, watch)
+        }
+        MethodChoice::Auto | MethodChoice::Spectral => Ok(None),
+        MethodChoice::Exact | MethodChoice::Forced(_) | MethodChoice::Alternative(_) => Ok(None),
+    }
+}
+
+/// Gives a changed book's own answer its changes. Where the transforms have `shown` one more closely than the two
+/// answers do, it is taken from there.
+pub fn compare(changed: &mut Answer, original: &Answer, shown: Option<&Answer>) {
+    for (place, (after, before)) in changed.measures.iter_mut().zip(&original.measures).enumerate() {
+        let mut value = Pair {
+            value_at_risk: after.value_at_risk - before.value_at_risk,
+            expected_shortfall: after.expected_shortfall - before.expected_shortfall,
+        };
+        let mut error = after.errors().zip(before.errors()).map(|(mut sum, other)| {
+            sum += other;
+            sum
+        });
+        if let (Some(error), Some(Change { value: other, error: Some(closer) })) =
+            (&mut error, shown.and_then(|shown| shown.measures[place].change))
+        {
+            if closer.value_at_risk < error.value_at_risk {
+                (value.value_at_risk, error.value_at_risk) = (other.value_at_risk, closer.value_at_risk);
+            }
+            if closer.expected_shortfall < error.expected_shortfall {
+                (value.expected_shortfall, error.expected_shortfall) =
+                    (other.expected_shortfall, closer.expected_shortfall);
+            }
+        }
+        after.change = Some(Change { value, error });
+    }
 }
 
 impl Basis {
-    fn new(book: &Book, query: &Query, watch: Watch) -> Result<Self, Error> {
-        let problem = Problem::new(book, query)?;
-        let solver = solver::select(&problem, solver::Purpose::Reprice, watch, &Cpu)?;
-        let mut solution = solver.solve()?;
-        let answer = solver::measures(&mut *solution, watch);
-        let kept = if answer.converged { solution.repricer()? } else { None };
-        let passes = watch.clock.map_or(0, Clock::passes);
-        // Changes are measured from the same sums, so that most of their error cancels.
-        Ok(match kept.as_ref().and_then(|kept| kept.reprice(&answer, &[])) {
-            Some(original) => Self { original, passes, repricer: kept },
-            None => Self { original: answer, passes, repricer: None },
-        })
+    pub fn new(book: &Book, query: &Query, watch: Watch) -> Result<Self, Error> {
+        let original = compute_with(book, query, watch)?;
+        let repricer = repricer(book, query, &original, None, watch)?;
+        Ok(Self { original, passes: watch.clock.map_or(0, Clock::passes), repricer })
     }
 
     /// About how much memory it holds.
     pub fn bytes(&self) -> usize {
-        4096 + self.repricer.as_ref().map_or(0, |kept| kept.bytes())
+        4096 + self.repricer.as_ref().map_or(0, Repricer::bytes)
     }
 
-    fn exchange(&self, book: &Book, trades: &Trades, change: usize) -> Option<Answer> {
-        let repricer = self.repricer.as_ref()?;
-        repricer
-            .reprice(&self.original, &trades.obligor_changes(book, &trades.changes[change], MOST_CHANGES)?)
+    /// The same for the book after an edit. `None` if that has to be computed afresh.
+    pub fn after(&self, edit: &Edit, monitor: &dyn Monitor) -> Result<Option<Self>, Error> {
+        let changed =
+            self.repricer.as_ref().map(|kept| kept.after(edit, Watch::new(monitor, None))).transpose()?;
+        let basis = |kept: Repricer| Self {
+            original: kept.answer().clone(),
+            passes: self.passes,
+            repricer: Some(kept),
+        };
+        Ok(changed.flatten().filter(|kept| kept.answer().meets_tolerance_after_change()).map(basis))
     }
 
-    fn compare(&self, changed: &mut Answer) {
-        for (after, before) in changed.measures.iter_mut().zip(&self.original.measures) {
-            after.change = Some(Change {
-                value: Pair {
-                    value_at_risk: after.value_at_risk - before.value_at_risk,
-                    expected_shortfall: after.expected_shortfall - before.expected_shortfall,
-                },
-                error: after.errors().zip(before.errors()).map(|(mut sum, other)| {
-                    sum += other;
-                    sum
-                }),
-            });
-        }
+    /// What the kept transforms show of one change.
+    fn shown(
+        &self,
+        book: &Book,
+        trades: &Trades,
+        change: usize,
+        watch: Watch,
+    ) -> Result<Option<Answer>, Error> {
+        let Some(repricer) = &self.repricer else { return Ok(None) };
+        Ok(repricer.price(&trades.edit(book, &trades.changes[change]), watch)?.map(|priced| priced.answer))
     }
+
+    /// Whether a fresh run would add nothing to it.
+    fn suffices(&self, shown: &Answer, query: &Query) -> bool {
+        query.is_plain()
+            && (shown.converged || (!self.original.converged && shown.meets_tolerance_in_changes()))
+    }
+}
+
+/// Prices trades from a basis alone. `excerpt` needs to hold only the obligors that they touch. `None` if that takes the
+/// whole book. Otherwise the answer is that of [`price`].
+pub fn price_from_basis(
+    excerpt: &Book,
+    trades: &Trades,
+    query: &Query,
+    basis: &Basis,
+    monitor: &dyn Monitor,
+) -> Result<Option<Answer>, Error> {
+    // Candidates count against the limits on time and passes.
+    if trades.are_candidates || !query.is_plain() {
+        return Ok(None);
+    }
+    alternative::check_what_if(query)?;
+    let shown = basis.shown(excerpt, trades, 0, Watch::new(monitor, None))?;
+    let Some(mut answer) = shown.filter(|shown| basis.suffices(shown, query)) else { return Ok(None) };
+    answer.warnings.extend(trades.warnings());
+    (answer.passes, answer.cut_short) = (basis.passes, false);
+    answer.check().map(|()| Some(answer))
 }
 
 pub struct Priced {
@@ -101,11 +163,15 @@ pub fn price(
         answer.candidates = candidates::price(book, trades, query, basis, watch)?;
         unpriced = candidates::unpriced_warning(trades, answer.candidates.len());
     } else {
-        answer = match query.is_plain().then(|| basis.exchange(book, trades, 0)).flatten() {
-            Some(answer) => answer,
-            None => compute_with(changed.insert(trades.apply(book, &trades.changes[0])), query, watch)?,
+        answer = match basis.shown(book, trades, 0, watch)? {
+            Some(shown) if basis.suffices(&shown, query) => shown,
+            shown => {
+                let mut answer =
+                    compute_with(changed.insert(trades.apply(book, &trades.changes[0])), query, watch)?;
+                compare(&mut answer, &basis.original, shown.as_ref());
+                answer
+            }
         };
-        basis.compare(&mut answer);
     }
     let missed = answer.candidates.iter().filter(|candidate| !candidate.converged).count();
     if missed > 0 {

@@ -8,7 +8,6 @@
 //! The centre of an LGD's draw, −√c·βᵀZ/|β|, is straight along a line too. So it is an entry like a name's,
 //! with no threshold and with |β|/√c for s, to which no link is applied.
 
-use super::Axes;
 use super::curve::{Curve, Mixer};
 use crate::book::names::Names;
 use crate::book::{Book, Column, Pick};
@@ -259,14 +258,6 @@ impl Latent {
         self.importance = basis.transpose() * &self.importance * basis;
         self.slopes = self.slopes_along(&[1.0]);
         basis.transpose()
-    }
-
-    pub fn axes(&self, book: &Book) -> Axes {
-        Axes {
-            mean: self.mean.clone(),
-            axes: self.axes.clone(),
-            covariance: book.loadings.factors.covariance.clone(),
-        }
     }
 
     /// The mean of the factors given z.

@@ -5,8 +5,6 @@ mod design_point;
 mod latent;
 mod local;
 mod marginal;
-mod probit;
 
 pub use design_point::{DesignPoint, DesignPoints};
 pub use latent::{Course, Latent, Ray, thresholds};
-pub use probit::{Axes, Probit};

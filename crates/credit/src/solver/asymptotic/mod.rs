@@ -57,7 +57,7 @@ fn model_moments(
     tolerance: f64,
     watch: Watch,
 ) -> Result<Moments, Stop> {
-    Ok(moments::compute(portfolio, moments::mean(portfolio), nodes.for_moments(1e-14), tolerance, watch)?.0)
+    moments::compute(portfolio, moments::mean(portfolio), nodes.for_moments(1e-14), tolerance, watch)
 }
 
 struct Approximation<'a> {

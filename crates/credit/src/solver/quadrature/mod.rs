@@ -9,7 +9,6 @@ pub mod pass;
 pub mod planner;
 pub mod reading;
 mod refinement;
-mod repricing;
 mod search;
 mod sensitivities;
 
@@ -23,21 +22,17 @@ use crate::query::Query;
 use crate::solver::quadrature::pass::moments::{self, Moments};
 use crate::solver::quadrature::pass::{Portfolio, Representatives};
 use crate::solver::quadrature::planner::{Nodes, Planner};
-use crate::solver::{Problem, Repricer, Solution, Solver};
-use lossfold_numerics::cubature::Rule;
+use crate::solver::{Problem, Solution, Solver};
 use lossfold_run::{Error, Violations, Watch};
-use std::sync::Arc;
 
 /// What stays the same through one computation.
 pub(crate) struct Context<'a> {
     pub portfolio: &'a Portfolio<'a>,
     problem: &'a Problem<'a>,
     pub query: &'a Query,
-    pub design_points: &'a DesignPoints,
     nodes: Nodes<'a>,
     pub planner: Planner<'a>,
     pub moments: Moments,
-    pub moments_rule: Arc<dyn Rule>,
     pub tolerance: f64,
     /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of
     /// each one's band.
@@ -63,7 +58,6 @@ pub struct Quadrature<'a> {
     portfolio: Portfolio<'a>,
     design_points: DesignPoints,
     moments: Moments,
-    moments_rule: Arc<dyn Rule>,
     tolerance: f64,
     watch: Watch<'a>,
     backend: &'a dyn Backend,
@@ -111,14 +105,14 @@ impl<'a> Quadrature<'a> {
             ((design_points.loss - mean).abs() / (names.most - names.least).max(1.0)).clamp(1e-4, 1.0);
         let start = Nodes::new(&portfolio, &design_points, query, commonest)?
             .for_moments(1e-3 * tolerance * remoteness.powi(4));
-        let (moments, moments_rule) = moments::compute(&portfolio, mean, start, tolerance, watch)?;
+        let moments = moments::compute(&portfolio, mean, start, tolerance, watch)?;
         tracing::debug!(
             factors = portfolio.model.rank(),
             design_points = design_points.all.len(),
             outlying = design_points.outlying.len(),
             "moments"
         );
-        Ok(Self { problem, portfolio, design_points, moments, moments_rule, tolerance, watch, backend })
+        Ok(Self { problem, portfolio, design_points, moments, tolerance, watch, backend })
     }
 
     /// `None` if no method would fit in memory.
@@ -134,11 +128,9 @@ impl<'a> Quadrature<'a> {
             portfolio,
             problem,
             query,
-            design_points,
             nodes: Nodes::new(portfolio, design_points, query, commonest(problem))?,
             planner: Planner::new(portfolio, design_points, *moments, problem.rarest_tail()),
             moments: *moments,
-            moments_rule: self.moments_rule.clone(),
             tolerance: self.tolerance,
             tails: problem.tails.clone(),
             points: query.cdf_at.iter().map(|&loss| portfolio.names.unit.units_up_to(loss)).collect(),
@@ -182,9 +174,5 @@ impl Solution for Mixed<'_> {
         attribute::add_to(answer, &self.context, &self.findings)?;
         tracing::debug!(gradient = ?self.findings.stage.gradient, "attributed");
         Ok(())
-    }
-
-    fn repricer(&self) -> Result<Option<Box<dyn Repricer>>, Error> {
-        Ok(repricing::Transforms::keep(&self.context, &self.findings)?.map(|kept| Box::new(kept) as _))
     }
 }

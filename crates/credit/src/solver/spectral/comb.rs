@@ -12,8 +12,6 @@ use lossfold_numerics::parallel;
 use lossfold_run::checkpoint;
 use std::f64::consts::{PI, TAU};
 
-/// The most cells of the FFT.
-const MOST_CELLS: f64 = (1 << 18) as f64;
 /// A cubic B-spline's aliases are at most this share of the sum, up to half the highest frequency.
 const ALIASES: f64 = 0.013;
 /// Some nodes of the tail have fewer defaults than the mean one, so only this share of the sum is counted on.
@@ -36,8 +34,14 @@ pub struct Comb {
 
 impl Comb {
     /// `samples` are batches with each node's part in the tail. `reach` is the distance from the body of the law to
-    /// the tail, and `finest` the least shift of a quantile that matters.
-    pub fn new(obligors: &Obligors, samples: &[(Chances, Row)], reach: f64, finest: f64) -> Self {
+    /// the tail, and `finest` the least shift of a quantile that matters. The FFT has at most `most_cells`.
+    pub fn new(
+        obligors: &Obligors,
+        samples: &[(Chances, Row)],
+        reach: f64,
+        finest: f64,
+        most_cells: usize,
+    ) -> Self {
         let total: f32 = samples.iter().flat_map(|sample| *sample.1).sum::<f32>().max(f32::MIN_POSITIVE);
         let mean = |of: &dyn Fn(&Chances) -> Row| {
             f64::from(
@@ -50,7 +54,7 @@ impl Comb {
             )
         };
         let period = 2.0 * reach;
-        let cells = super::window::quick_length((2.0 * period / finest).min(MOST_CELLS));
+        let cells = super::window::quick_length((2.0 * period / finest).min(most_cells as f64));
         let step = period / cells as f64;
         // The first has the variances given the factors, and the second those with the factors unknown too.
         let (mut histograms, mut sums, mut blurs) =

@@ -117,6 +117,12 @@ impl<'a> Layout<'a> {
         }
     }
 
+    /// For obligors that will only be multiplied into a transform or divided out of it, whatever their size.
+    pub fn of_factors(obligors: &'a Obligors, grid: Arc<Grid>) -> Self {
+        let (large, none) = (0..obligors.variables.len(), Self::new(obligors, 0..0, grid));
+        Self { factors: large.clone().map(|_| OnceLock::new()).collect(), large, ..none }
+    }
+
     /// About the memory that one would take on a grid of this many cells.
     pub fn bytes(obligors: &Obligors, period: f64, cells: usize) -> usize {
         let of = |index: usize| {

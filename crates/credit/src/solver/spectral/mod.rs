@@ -11,6 +11,7 @@
 //! | What to refine next          | `search`, `step`                               |
 //! | The measures                 | `curve`, `comb`, `reading`, `pmf`, `moments`   |
 //! | The way back                 | `adjoint`, `slopes`, `attribution`, `contributions`, `sensitivities` |
+//! | Changes of the book          | `repricing`                                    |
 
 mod adjoint;
 mod aim;
@@ -31,6 +32,7 @@ mod pmf;
 mod proposal;
 mod reading;
 mod recovery;
+pub mod repricing;
 mod residual;
 mod sampler;
 mod scope;
@@ -113,12 +115,18 @@ impl<'a> Spectral<'a> {
         watch: Watch<'a>,
         backend: &'a dyn Backend,
     ) -> Result<Result<Self, &'static str>, Error> {
+        let needs_factors = problem.query.sensitivities || problem.query.reverse_stress;
+        let book = if needs_factors { problem.book } else { problem.book.with_own_factors_folded() };
+        Self::of_book(problem, book, watch, backend)
+    }
+
+    fn of_book(
+        problem: &'a Problem<'a>,
+        book: &'a Book,
+        watch: Watch<'a>,
+        backend: &'a dyn Backend,
+    ) -> Result<Result<Self, &'static str>, Error> {
         let (query, untimed) = (&problem.query, watch.untimed());
-        let book = if query.sensitivities || query.reverse_stress {
-            problem.book
-        } else {
-            problem.book.with_own_factors_folded()
-        };
         let names = book.names();
         let latent = Latent::new(book, names, true);
         let independent_factors = latent.rank_when_folded(book, query.reverse_stress);
@@ -360,14 +368,6 @@ impl<'a> Mixture<'a> {
     fn new(search: Search<'a>, outcome: Outcome, arranged: &'a Arranged) -> Result<Self, Error> {
         let moments = search.solver.moments((MOMENTS_WORK.1 * search.spent()).max(MOMENTS_WORK.0))?;
         Ok(Self { search, outcome, arranged, moments })
-    }
-}
-
-impl Mixture<'_> {
-    /// Whether one grid and so many nodes were enough.
-    pub fn is_smooth_within(&self, nodes: usize) -> bool {
-        let levels = &self.search.levels;
-        levels.node_count() <= nodes && levels.finest().grid.cells == levels.finest().grid.window.cells
     }
 }
 

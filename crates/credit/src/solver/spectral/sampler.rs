@@ -94,6 +94,12 @@ impl Transforms {
         (self.means, self.zeros) = Default::default();
     }
 
+    /// Keeps its own memory.
+    pub fn copy_from(&mut self, other: &Self) {
+        self.spectra.iter_mut().zip(&other.spectra).for_each(|(own, other)| own.clone_from(other));
+        (self.means, self.zeros) = (other.means, other.zeros);
+    }
+
     pub fn add(&mut self, weights: &[f64; NODES], other: &Self) {
         for (node, (sum, spectrum)) in self.spectra.iter_mut().zip(&other.spectra).enumerate() {
             sum.resize(sum.len().max(spectrum.len()), Block::default());

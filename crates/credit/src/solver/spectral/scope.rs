@@ -1,6 +1,7 @@
 //! What the solver cannot take. Each reason follows "the method spectral" in a refusal.
 
 use super::recovery::{self, draw_of};
+use crate::book::Book;
 use crate::copula::Mixing;
 use crate::model::dependence::Latent;
 use crate::solver::Problem;
@@ -21,11 +22,6 @@ pub const WIDEST: f64 = 1e5;
 /// What the query and the book show without any work.
 pub fn obstacle(problem: &Problem) -> Option<&'static str> {
     let Problem { book, query, .. } = problem;
-    let random = || {
-        (0..book.recoveries.len())
-            .filter(|&row| book.recoveries[row].is_random())
-            .map(|row| draw_of(book, book.lead(row)))
-    };
     let obstacles = [
         (query.cubature.is_some(), "chooses its own values of the factors, and takes no cubature"),
         (!query.cdf_at.is_empty(), "gives no distribution function at single losses"),
@@ -34,6 +30,21 @@ pub fn obstacle(problem: &Problem) -> Option<&'static str> {
             book.copula.mixing() == Mixing::Frailty && book.copula.parameter > MOST_THETA,
             "takes a theta up to 10",
         ),
+    ];
+    obstacles
+        .into_iter()
+        .find(|obstacle| obstacle.0)
+        .map(|obstacle| obstacle.1)
+        .or_else(|| of_recoveries(book))
+}
+
+pub fn of_recoveries(book: &Book) -> Option<&'static str> {
+    let random = || {
+        (0..book.recoveries.len())
+            .filter(|&row| book.recoveries[row].is_random())
+            .map(|row| draw_of(book, book.lead(row)))
+    };
+    let obstacles = [
         (random().any(|draw| draw.0 > recovery::MOST_CORRELATION), "takes an lgd_rho up to 0.98"),
         (
             random().any(|draw| draw.1.abs() > recovery::MOST_STRESS),

@@ -19,10 +19,10 @@ use lossfold_run::{Error, Stop, Watch};
 use std::sync::Arc;
 
 /// The first grid has this many cells from the body of the law to the highest VaR, and a pilot's grid the second.
-const CELLS_TO_VAR: f64 = 56.0;
+pub const CELLS_TO_VAR: f64 = 56.0;
 const PILOT_CELLS_TO_VAR: f64 = 32.0;
 /// At most this probability lies below what counts as the body of the law.
-const BODY: f64 = 0.3;
+pub const BODY: f64 = 0.3;
 /// A window reaches this share of the way from the body to VaR further, since VaR is not yet known well.
 const ROOM: f64 = 0.2;
 /// A pilot, or a search whose VaR has left its window, starts again at most so often.
@@ -99,7 +99,7 @@ pub struct Search<'a> {
     /// The book itself, arranged for the sampler, and its clusters.
     pub obligors: &'a Obligors,
     clusters: Option<&'a Obligors>,
-    bounds: Bounds,
+    pub bounds: Bounds,
     pub levels: Levels<'a>,
     comb: Option<Comb>,
     /// By tail. Their nodes cover every factor, so with sectors they have a sampler of their own.
@@ -332,10 +332,22 @@ impl<'a> Search<'a> {
     }
 
     fn comb(&self, levels: &Levels, watch: Watch) -> Result<Option<Comb>, Stop> {
+        let grid = &levels.all[0].approximation.grid;
+        let allowed = self.findings.readings.iter().filter(|reading| !reading.is_zero);
+        let finest =
+            allowed.map(|reading| UNSEEN_COMB * reading.var_figure.allowed).fold(grid.step, f64::min);
+        (!grid.is_exact()).then(|| self.comb_down_to(finest, MOST_CELLS, levels, watch)).transpose()
+    }
+
+    /// Looks for combs that could move a VaR by `finest` or more.
+    pub fn comb_down_to(
+        &self,
+        finest: f64,
+        most_cells: usize,
+        levels: &Levels,
+        watch: Watch,
+    ) -> Result<Comb, Stop> {
         let (first, readings) = (&levels.all[0].approximation, &self.findings.readings);
-        if first.grid.is_exact() {
-            return Ok(None);
-        }
         // The commonest tail has the fewest defaults.
         let reading =
             readings.iter().max_by(|a, b| a.tail.total_cmp(&b.tail)).expect("there is a confidence");
@@ -366,12 +378,7 @@ impl<'a> Search<'a> {
         };
         watch.check()?;
         let samples: [_; 2] = parallel::join(|| sample(0), || sample(1)).into();
-        let finest = readings
-            .iter()
-            .filter(|reading| !reading.is_zero)
-            .map(|reading| UNSEEN_COMB * reading.var_figure.allowed)
-            .fold(first.grid.step, f64::min);
-        Ok(Some(Comb::new(self.obligors, &samples, CELLS_TO_VAR * first.grid.step, finest)))
+        Ok(Comb::new(self.obligors, &samples, CELLS_TO_VAR * first.grid.step, finest, most_cells))
     }
 
     fn find(&self, levels: &Levels, comb: Option<&Comb>, residuals: &[Option<Residual>]) -> Option<Findings> {

@@ -175,6 +175,18 @@ pub fn multiply(spectrum: &mut [Block], factor: Blend, copies: u32, floor: f64) 
     })
 }
 
+/// Divides one factor out and multiplies another in. Where the first is zero so is the spectrum.
+pub fn exchange(spectrum: &mut [Block], leaving: Blend, entering: Blend) {
+    vectorised!(s => for (index, block) in spectrum.iter_mut().enumerate() {
+        let mut value = block.load(s).times(entering.at(s, index));
+        if !leaving.terms.is_empty() {
+            let old = leaving.at(s, index);
+            value = value.times(Complex { re: old.re, im: -old.im }).scaled(splat(s, 1.0) / norm(old).max(1e-12));
+        }
+        block.store(value);
+    });
+}
+
 pub fn scale(spectrum: &mut [Block], factor: f64) {
     vectorised!(s => for block in spectrum {
         block.store(block.load(s).scaled(splat(s, factor)));

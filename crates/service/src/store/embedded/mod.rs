@@ -5,6 +5,7 @@ mod drive;
 mod file;
 mod jobs;
 mod ledger;
+mod live;
 mod marked;
 mod quota;
 mod records;
@@ -24,6 +25,7 @@ use tonic::Status;
 
 pub struct Embedded {
     file: Arc<file::File>,
+    quota: Arc<quota::Quota>,
     books: Arc<books::Books>,
     jobs: Arc<jobs::Jobs>,
 }
@@ -33,10 +35,14 @@ impl Embedded {
         let file = Arc::new(file::File::open(config.data_dir.as_deref())?);
         marked::adopt(&file)?;
         let quota = Arc::new(quota::Quota::new(config.stored_bytes));
+        live::count_bytes(&file, &quota)?;
         let books = Arc::new(books::Books::open(file.clone(), quota.clone())?);
-        let jobs =
-            Arc::new(jobs::Jobs::open(config, ledger::Ledger { file: file.clone(), quota }, books.clone())?);
-        Ok(Self { file, books, jobs })
+        let jobs = Arc::new(jobs::Jobs::open(
+            config,
+            ledger::Ledger { file: file.clone(), quota: quota.clone() },
+            books.clone(),
+        )?);
+        Ok(Self { file, quota, books, jobs })
     }
 }
 

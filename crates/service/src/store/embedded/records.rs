@@ -20,10 +20,24 @@ pub enum Table {
     JobChunks,
     RequestIds,
     Endings,
+    LiveVersions,
+    LiveRows,
+    LiveGrants,
 }
 
-const NAMES: [&str; 8] =
-    ["meta", "books", "book_rows", "jobs", "job_specs", "job_chunks", "request_ids", "endings"];
+const NAMES: [&str; 11] = [
+    "meta",
+    "books",
+    "book_rows",
+    "jobs",
+    "job_specs",
+    "job_chunks",
+    "request_ids",
+    "endings",
+    "live_versions",
+    "live_rows",
+    "live_grants",
+];
 
 fn definition(name: &str) -> TableDefinition<'_, Key<'static>, &'static [u8]> {
     TableDefinition::new(name)
@@ -55,6 +69,20 @@ pub trait Read {
             .ok_or_else(|| StoreError::Damaged(format!("a record in {} is missing", NAMES[table as usize])))
     }
 
+    /// The record of an id that has the highest place.
+    fn last<M: Message + Default>(
+        &self,
+        table: Table,
+        caller: &str,
+        id: &str,
+    ) -> Result<Option<M>, StoreError> {
+        let records = self.table(table)?;
+        let last =
+            records.range((caller, id, 0)..=(caller, id, u32::MAX)).map_err(StoreError::of)?.next_back();
+        let last = last.transpose().map_err(StoreError::of)?;
+        last.map(|(key, record)| decode(table, key.value(), record.value())).transpose()
+    }
+
     /// Visits the records from `first` on, for as long as `visit` returns true.
     fn scan<M: Message + Default>(
         &self,
@@ -71,6 +99,14 @@ pub trait Read {
         }
         Ok(())
     }
+}
+
+/// False for a store that was full when a later version first opened it, and so lacks that version's tables.
+pub fn has_table(reader: &redb::ReadTransaction, table: Table) -> bool {
+    !matches!(
+        reader.open_table(definition(NAMES[table as usize])),
+        Err(redb::TableError::TableDoesNotExist(_))
+    )
 }
 
 impl Read for redb::ReadTransaction {
@@ -115,7 +151,12 @@ impl Writer {
 
     /// Removes every chunk of an id.
     pub fn remove(&self, table: Table, caller: &str, id: &str) -> Result<(), StoreError> {
+        self.remove_up_to(table, (caller, id, u32::MAX))
+    }
+
+    /// Removes the chunks of an id up to this one.
+    pub fn remove_up_to(&self, table: Table, (caller, id, last): Key) -> Result<(), StoreError> {
         let mut records = self.open(NAMES[table as usize])?;
-        records.retain_in((caller, id, 0)..=(caller, id, u32::MAX), |_, _| false).map_err(StoreError::of)
+        records.retain_in((caller, id, 0)..=(caller, id, last), |_, _| false).map_err(StoreError::of)
     }
 }

@@ -11,6 +11,7 @@ mod index;
 mod jobs;
 mod lanes;
 mod link;
+mod live;
 mod marked;
 mod objects;
 mod pieces;

@@ -64,7 +64,7 @@ impl Sweep<'_> {
         Ok(stream.last(key).await?.is_some_and(|last| last.time.unix_timestamp() < self.before))
     }
 
-    /// Objects that no book or job names, and chunks that no object has.
+    /// Objects that no book, live book or job names, and chunks that no object has.
     async fn objects(&self) -> Result<(), StoreError> {
         let (link, mut owned, mut books) = (self.link, HashSet::new(), Vec::new());
         link.state.visit("job.*.*", |key, _| _ = owned.insert(digest(last_part(key)))).await?;
@@ -87,6 +87,7 @@ impl Sweep<'_> {
             let queued = format!("*.*.*.{}", name.strip_prefix("spec.").unwrap_or("none"));
             if self.is_old(&link.objects, &format!("M.{}", encoded(&name))).await?
                 && link.work.last(&queued).await?.is_none()
+                && link.has_upload(&name).await? != Some(true)
             {
                 link.delete_object(&name).await?;
             }

@@ -139,21 +139,21 @@ pub fn compute(
     start: Start,
     tolerance: f64,
     watch: Watch,
-) -> Result<(Moments, Arc<dyn Rule>), Stop> {
+) -> Result<Moments, Stop> {
     /// The share of the tolerance that representatives may take.
     const SHARE: f64 = 0.4;
     let central = Central { portfolio, representatives: portfolio.representatives.as_ref(), mean, watch };
     if let Some(representatives) = central.representatives {
-        let (mut moments, rule) = refine(central, &start, tolerance)?;
+        let mut moments = refine(central, &start, tolerance)?;
         moments.deviation_error += representatives.drift;
         if representatives.drift <= SHARE * tolerance * moments.deviation {
-            return Ok((moments, rule));
+            return Ok(moments);
         }
     }
     refine(Central { representatives: None, ..central }, &start, tolerance)
 }
 
-fn refine(central: Central, start: &Start, tolerance: f64) -> Result<(Moments, Arc<dyn Rule>), Stop> {
+fn refine(central: Central, start: &Start, tolerance: f64) -> Result<Moments, Stop> {
     /// The most nanoseconds, unless the first rule alone needs more.
     const WORK: f64 = 2e8;
     let (Central { portfolio, mean, watch, .. }, mut rule) = (central, start.rule.clone());
@@ -171,10 +171,10 @@ fn refine(central: Central, start: &Start, tolerance: f64) -> Result<(Moments, A
         let finer = worst.and_then(|(moment, _)| rule.refine(&parts.values(&*rule, |sum| sum[moment])));
         let Some(finer) = finer.filter(|finer| finer.rule.node_count() as f64 * central.node_cost() <= WORK)
         else {
-            return Ok((moments, rule));
+            return Ok(moments);
         };
         match watch.pass(|| cubature::integrate(&*finer.rule, Scope::Fresh, &central)) {
-            Err(Stop::OutOfTime) => return Ok((moments, rule)),
+            Err(Stop::OutOfTime) => return Ok(moments),
             fresh => (parts, rule) = (fresh?.with_carried(&parts, &finer.carries), finer.rule),
         }
     }

@@ -111,21 +111,12 @@ impl<'a> Walk<'a> {
         Self { representatives: self.portfolio.representatives.as_ref().filter(|_| planned), ..self }
     }
 
-    /// Keeps enough nodes above the loss windows to follow a PD of this slope too.
-    pub fn following(self, slope: f64) -> Self {
-        Self { steepest: self.steepest.max(slope), ..self }
-    }
-
     /// About the nanoseconds that a method takes at a node. Batches of that size cut no line too short for a segment.
     pub fn cost(&self, recipe: Recipe) -> f64 {
         const BY_SEGMENTS: f64 = 0.15;
         let has_segments =
             self.interpolation.is_some() && self.portfolio.model.rank() <= Trapezoid::MAX_DIMENSIONS;
         recipe.cost * if has_segments { BY_SEGMENTS } else { 1.0 }
-    }
-
-    pub fn steepest(&self) -> f64 {
-        self.steepest
     }
 
     /// The stage's truncation budget is shared equally among the nodes, so a light node can be rougher.

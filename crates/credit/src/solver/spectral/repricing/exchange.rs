@@ -1,0 +1,266 @@
+//! The obligors that an edit takes out of a book and puts into it, as factors of the transform at the kept nodes.
+
+use super::nodes::Frame;
+use super::tails::{Difference, Tail};
+use crate::book::{Book, Edit};
+use crate::measure::Pair;
+use crate::model::dependence::Latent;
+use crate::model::multi_state::MultiState;
+use crate::solver::quadrature::pass::{Portfolio, moments};
+use crate::solver::spectral::factor::Factor;
+use crate::solver::spectral::grid::Grid;
+use crate::solver::spectral::layout::Layout;
+use crate::solver::spectral::obligors::{Members, Obligors};
+use crate::solver::spectral::scope;
+use crate::solver::spectral::transform::Transforms;
+use crate::solver::spectral::window::Window;
+use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
+use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
+use lossfold_numerics::kernel::batch::{NODES, entries};
+use lossfold_numerics::matrix::Vector;
+use lossfold_run::{Error, Watch, checkpoint};
+use std::sync::Arc;
+
+/// With more obligors on one side than this, a fresh run is about as quick.
+const MOST_OBLIGORS: usize = 64;
+/// An obligor that enters may be larger than all that leave by this share of the way to VaR. One that is larger still
+/// opens ways to the tail that the nodes are not aimed at.
+const LARGEST: f64 = 0.5;
+/// A random loss of over so many cells, at a chance above the second, may be all that smooths the law. The spectra
+/// have then lost the frequencies that dividing it out would bring back.
+const SMOOTHING: (f64, f64) = (4.0, 0.8);
+/// Less of an obligor's variance than this, along factors that the nodes leave out, counts as none.
+const UNSPANNED: f64 = 1e-9;
+/// The batches that show about how likely an obligor is to move in the tail.
+const SAMPLE: usize = 4;
+
+/// The obligors on one side of an edit, in units of their own.
+pub struct Side<'a> {
+    pub book: &'a Book,
+    pub obligors: Obligors,
+    pub members: Members,
+    /// The variable of each of the book's obligors.
+    pub variables: Vec<u32>,
+    /// One of its units in those of the frame.
+    pub scale: f64,
+    /// In money: the loss at which every variable is zero, and the mean.
+    pub offset: f64,
+    mean: f64,
+}
+
+pub struct Exchange<'a> {
+    /// What leaves, and what enters.
+    pub sides: [Option<Side<'a>>; 2],
+    /// In money: what it adds to the loss at which every variable is zero, and to the mean.
+    pub offset: f64,
+    pub mean: f64,
+    /// How much further gains reach: by the largest obligor, and on average by all.
+    pub gains: (f64, f64),
+}
+
+/// What a variable is like in the tail, in the frame's units.
+#[derive(Default)]
+struct Extent {
+    size: f64,
+    gain: f64,
+    chance: f64,
+    is_random: bool,
+}
+
+impl<'a> Side<'a> {
+    /// `None` if the frame cannot hold its model.
+    pub fn new(frame: &Frame, book: &'a Book, watch: Watch) -> Result<Option<Self>, Error> {
+        let is_unspanned = |row: usize| {
+            let mut loadings = Vector::zeros(frame.factor_names.len());
+            book.loadings
+                .columns
+                .iter()
+                .for_each(|column| loadings[column.pick.factor(row)] += column.beta[row]);
+            (&frame.unspanned * &loadings).dot(&loadings) > UNSPANNED
+        };
+        let leads = || (0..book.position_count()).filter(|&row| book.lead(row) == row);
+        if book.factor_names() != frame.factor_names
+            || scope::of_recoveries(book).is_some()
+            || leads().any(|row| book.pds[row] > 0.0 && is_unspanned(row))
+        {
+            return Ok(None);
+        }
+        let (all, members) = Obligors::of_book(book, &frame.query, frame.accuracy, watch)?;
+        let (obligors, variables) = all.arranged(|_| 0, false, watch)?;
+        let (names, tail) = (book.names(), 1.0 - frame.original.measures[0].confidence);
+        let model = Latent::new(book, names, true);
+        let multi_state =
+            MultiState::new(book, || model.pds_at(&[]).into_owned(), (frame.accuracy, tail), watch)?;
+        let mean = moments::mean(&Portfolio { book, names, model, multi_state, representatives: None });
+        let (scale, offset) = (frame.unit.units(names.unit.amount(1.0)), names.unit.loss(members.offset));
+        Ok(Some(Self { book, obligors, members, variables, scale, offset, mean: names.unit.loss(mean) }))
+    }
+
+    /// The variables that can move the loss.
+    fn moving(&self) -> impl Iterator<Item = usize> {
+        (0..self.obligors.variables.len()).filter(|&index| self.obligors.sizes[index] > 0.0)
+    }
+
+    /// In the frame's units.
+    fn gain(&self, index: usize) -> f64 {
+        let atoms = 0..self.obligors.variables[index].atoms.len();
+        self.scale * atoms.map(|atom| -self.obligors.ends(index, atom).0).fold(0.0, f64::max)
+    }
+
+    pub fn largest_gain(&self) -> f64 {
+        self.moving().map(|index| self.gain(index)).fold(0.0, f64::max)
+    }
+
+    fn extents(&self, frame: &Frame) -> Vec<Extent> {
+        let samples = Vec::from_iter(
+            frame.batches[..SAMPLE].iter().map(|batch| self.obligors.chances_at(&batch.factors)),
+        );
+        let extent = |index: usize| {
+            let atoms = entries(&self.obligors.variables[index].atoms);
+            let chances =
+                samples.iter().flat_map(|sample| &sample.atoms[atoms.clone()]).flat_map(|row| row.iter());
+            Extent {
+                size: self.scale * self.obligors.sizes[index],
+                gain: self.gain(index),
+                chance: f64::from(chances.sum::<f32>()) / (SAMPLE * NODES) as f64,
+                is_random: self.obligors.random_loss(index).is_some(),
+            }
+        };
+        self.moving().map(extent).collect()
+    }
+}
+
+impl<'a> Exchange<'a> {
+    /// `None` if the kept nodes cannot show it.
+    pub fn new(frame: &Frame, edit: &'a Edit, watch: Watch) -> Result<Option<Self>, Error> {
+        let is_large = |book: &Book| {
+            (0..book.position_count()).filter(|&row| book.lead(row) == row).count() > MOST_OBLIGORS
+        };
+        if edit.before.iter().chain(&edit.after).any(is_large) {
+            return Ok(None);
+        }
+        let side = |book: &'a Option<Book>| {
+            book.as_ref().map(|book| Side::new(frame, book, watch.untimed())).transpose()
+        };
+        let (before, after) = lossfold_numerics::parallel::join(|| side(&edit.before), || side(&edit.after));
+        let sides = [before?, after?];
+        if sides.iter().any(|side| matches!(side, Some(None))) {
+            return Ok(None);
+        }
+        let sides = sides.map(Option::flatten);
+        let [leaving, entering] =
+            sides.each_ref().map(|side| side.iter().flat_map(|side| side.extents(frame)).collect::<Vec<_>>());
+        let most = |extents: &[Extent], of: fn(&Extent) -> f64| extents.iter().map(of).fold(0.0, f64::max);
+        let growth = |of: fn(&Extent) -> f64| (most(&entering, of) - most(&leaving, of)).max(0.0);
+        let smooths = |own: &Extent| {
+            own.is_random && own.size > SMOOTHING.0 * frame.grid.step && own.chance > SMOOTHING.1
+        };
+        if growth(|own| own.size) > LARGEST * frame.reach || leaving.iter().any(smooths) {
+            return Ok(None);
+        }
+        let mean_gain = |extents: &[Extent]| extents.iter().map(|own| own.chance * own.gain).sum::<f64>();
+        let gains = (growth(|own| own.gain), mean_gain(&entering) - mean_gain(&leaving));
+        let added =
+            |of: fn(&Side) -> f64| sides[1].as_ref().map_or(0.0, of) - sides[0].as_ref().map_or(0.0, of);
+        Ok(Some(Self { offset: added(|side| side.offset), mean: added(|side| side.mean), gains, sides }))
+    }
+
+    /// Whether it only adds a certain amount.
+    fn is_certain(&self) -> bool {
+        self.sides.iter().flatten().all(|side| side.moving().next().is_none())
+    }
+
+    pub fn difference(&self, frame: &Frame, before: &Tail, after: &Tail) -> Difference {
+        let value = Pair { value_at_risk: self.offset, expected_shortfall: self.offset };
+        match self.is_certain() {
+            true => Difference { value, ..Difference::default() },
+            false => Difference::new(frame, before, after, self.offset),
+        }
+    }
+
+    pub fn factors(&self, frame: &Frame) -> OnGrid<'_> {
+        OnGrid(
+            self.sides
+                .each_ref()
+                .map(|side| side.as_ref().map(|side| (side.on_grid(frame), side.moving().collect()))),
+        )
+    }
+}
+
+impl Side<'_> {
+    pub fn on_grid(&self, frame: &Frame) -> SideOnGrid<'_> {
+        let window = frame.grid.window;
+        let window =
+            Window { period: window.period / self.scale, damping: window.damping * self.scale, ..window };
+        let layout = Layout::of_factors(&self.obligors, Arc::new(Grid::new(window, frame.grid.cells)));
+        SideOnGrid { layout, scale: self.scale }
+    }
+}
+
+pub struct SideOnGrid<'a> {
+    layout: Layout<'a>,
+    scale: f64,
+}
+
+/// Each side with the variables that can move the loss.
+pub struct OnGrid<'a>([Option<(SideOnGrid<'a>, Vec<usize>)>; 2]);
+
+/// Working memory for each side.
+#[derive(Default)]
+pub struct Scratch {
+    chances: [Chances; 2],
+    atoms: [Vec<Block>; 2],
+}
+
+/// One of a side's variables, with that side's chances at a batch.
+pub type Member<'a> = (&'a SideOnGrid<'a>, usize, &'a Chances);
+
+impl OnGrid<'_> {
+    /// Changes the transforms of one batch.
+    pub fn apply(
+        &self,
+        factors: &Factors,
+        transforms: &mut Transforms,
+        Scratch { chances, atoms }: &mut Scratch,
+    ) {
+        checkpoint();
+        for ((side, _), chances) in
+            self.0.iter().zip(&mut *chances).filter_map(|(side, own)| Some((side.as_ref()?, own)))
+        {
+            side.layout.obligors.set_chances(side.layout.large.clone(), factors, chances);
+        }
+        for place in 0..self.0.iter().flatten().map(|side| side.1.len()).max().unwrap_or(0) {
+            let member = |at: usize| {
+                self.0[at].as_ref().and_then(|(side, moving)| Some((side, *moving.get(place)?, &chances[at])))
+            };
+            exchange([0, 1].map(member), transforms, atoms);
+        }
+    }
+}
+
+/// Divides the first out of a batch's transforms, and multiplies the second in.
+pub fn exchange(members: [Option<Member>; 2], transforms: &mut Transforms, atoms: &mut [Vec<Block>; 2]) {
+    let blocks = transforms.spectra.iter().map(Vec::len).max().unwrap_or(0);
+    let mut sides = members.into_iter().zip(atoms).map(|(member, atoms)| {
+        let (SideOnGrid { layout, scale }, index, chances) = member?;
+        let measures = layout.obligors.variables[index].atoms.len();
+        Some((Factor::new(layout, index, measures, chances, u16::MAX, blocks, atoms), *scale))
+    });
+    let (sides, mut terms) = ([sides.next().flatten(), sides.next().flatten()], [Vec::new(), Vec::new()]);
+    for node in 0..NODES {
+        // The chance that each stays at zero, and its mean.
+        let [leaving, entering] = [0, 1].map(|at| {
+            sides[at].as_ref().map_or((1.0, 0.0), |(factor, scale)| {
+                let (stays, mean) = factor.set_terms(node, &mut terms[at]);
+                (stays, scale * mean)
+            })
+        });
+        spectra::exchange(
+            &mut transforms.spectra[node],
+            Blend { constant: leaving.0, terms: &terms[0] },
+            Blend { constant: entering.0, terms: &terms[1] },
+        );
+        transforms.means[node] += entering.1 - leaving.1;
+        transforms.zeros[node] = (transforms.zeros[node] * entering.0 / leaving.0.max(1e-9)).clamp(0.0, 1.0);
+    }
+}

@@ -1,0 +1,269 @@
+//! Prices changes of a book from its transform at each of some thousand nodes.
+//!
+//! Given the factors, the transform is a product over the obligors. So a change divides out those that leave and
+//! multiplies in those that enter. Both books are then read on the same nodes and the same grid, where nearly all of
+//! their errors cancel, and the difference is added to the answer that any solver gave for the original book.
+//!
+//! | Module     | Job                                                      |
+//! |------------|----------------------------------------------------------|
+//! | `nodes`    | Chooses the grid and the nodes, and finds the transforms |
+//! | `exchange` | The obligors of an edit as factors at those nodes        |
+//! | `tails`    | The change of VaR and ES, with its error                 |
+//! | `moments`  | The changed deviation, skewness and kurtosis             |
+//! | `shares`   | The change of each group's share of VaR                  |
+//! | `variants` | ES of many mixtures of some obligors' versions           |
+
+mod exchange;
+mod moments;
+mod nodes;
+mod shares;
+mod tails;
+mod variants;
+
+pub use shares::Shift;
+pub use variants::{Variants, Walker};
+
+use super::transform::Transforms;
+use crate::book::{Book, Edit};
+use crate::measure::{Answer, Change, Pair};
+use crate::query::Query;
+use exchange::Exchange;
+use lossfold_numerics::kernel::batch::spectra::Block;
+use lossfold_numerics::parallel;
+use lossfold_run::{Error, Watch};
+use moments::Cumulants;
+use nodes::Frame;
+use shares::Scenarios;
+use std::ops::Range;
+use std::sync::Arc;
+use tails::{Difference, Tail};
+
+/// A change is first read from this share of the nodes, but from no fewer batches than the second.
+const FIRST_READING: (usize, usize) = (8, 32);
+/// The batches that a thread takes at a time. It is fixed, so that sums have the same bits on any number.
+const RUN: usize = 16;
+/// So many times the gains that new obligors bring on average must fit the room below the window, with the largest.
+const GAINS_MARGIN: f64 = 3.0;
+
+pub struct Repricer {
+    frame: Arc<Frame>,
+    /// Of the book as it now is.
+    answer: Answer,
+    /// By batch.
+    transforms: Vec<Transforms>,
+    /// For ever more of the batches: how many, and each tail as they show it.
+    readings: Vec<(usize, Vec<Tail>)>,
+    cumulants: Cumulants,
+    scenarios: Option<Scenarios>,
+    drift: Drift,
+}
+
+/// What edits have done since the nodes were laid.
+#[derive(Clone, Copy, Default)]
+struct Drift {
+    edits: u32,
+    /// In money: to the loss at which every variable is zero, and to the mean.
+    offset: f64,
+    mean: f64,
+    /// In units: how much further gains can reach, by the largest obligor and on average by all.
+    gains: (f64, f64),
+}
+
+pub struct Repriced {
+    /// Its measures have their changes.
+    pub answer: Answer,
+    /// By group, if the book is smooth enough to tell.
+    pub shifts: Option<Vec<(String, Shift)>>,
+}
+
+impl Repricer {
+    /// `original` answers the plain `query`. `label` names the groups whose shares of the first VaR are followed.
+    /// `None` if the book is beyond the spectral solver, or the time runs out.
+    pub fn new(
+        book: &Book,
+        query: &Query,
+        original: &Answer,
+        label: Option<&str>,
+        watch: Watch,
+    ) -> Result<Option<Self>, Error> {
+        let Some((frame, transforms, cumulants)) = Frame::lay(book, query, original, watch)? else {
+            return Ok(None);
+        };
+        let scenarios = label.map(|label| Scenarios::draw(&frame, book, label, watch)).transpose()?.flatten();
+        let Some(readings) = readings(&frame, &transforms, &frame.original_tails) else { return Ok(None) };
+        let (frame, answer) = (Arc::new(frame), original.clone());
+        Ok(Some(Self { frame, answer, transforms, readings, cumulants, scenarios, drift: Drift::default() }))
+    }
+
+    pub fn answer(&self) -> &Answer {
+        &self.answer
+    }
+
+    /// How far each group's share has moved since the nodes were laid.
+    pub fn shifts(&self) -> Option<Vec<(String, Shift)>> {
+        self.scenarios.as_ref().map(Scenarios::shifts)
+    }
+
+    pub fn bytes(&self) -> usize {
+        let blocks =
+            self.transforms.iter().flat_map(|batch| &batch.spectra).map(|spectrum| 1 + spectrum.capacity());
+        blocks.sum::<usize>() * size_of::<Block>()
+            + self.frame.bytes()
+            + self.scenarios.as_ref().map_or(0, Scenarios::bytes)
+    }
+
+    fn tails(&self) -> &[Tail] {
+        &self.readings[self.readings.len() - 1].1
+    }
+
+    /// `None` if the window or the nodes might not serve the changed book.
+    fn drift_with(&self, exchange: &Exchange) -> Option<Drift> {
+        let Drift { edits, offset, mean, gains } = self.drift;
+        let gains = (gains.0.max(exchange.gains.0), gains.1 + exchange.gains.1);
+        (gains.0 + GAINS_MARGIN * gains.1 <= self.frame.room).then_some(Drift {
+            edits: edits + 1,
+            offset: offset + exchange.offset,
+            mean: mean + exchange.mean,
+            gains,
+        })
+    }
+
+    /// `None` if the kept nodes cannot show the change. Its errors may be of any size.
+    pub fn price(&self, edit: &Edit, watch: Watch) -> Result<Option<Repriced>, Error> {
+        let frame = &*self.frame;
+        let Some(exchange) = Exchange::new(frame, edit, watch)? else { return Ok(None) };
+        let Some(drift) = self.drift_with(&exchange) else { return Ok(None) };
+        let (factors, mut sum, mut done, mut found) =
+            (exchange.factors(frame), Transforms::default(), 0, None);
+        for (batches, before) in &self.readings {
+            let parts = parallel::each(&runs(done..*batches), |run| {
+                let (mut part, mut scratch, mut changed) =
+                    (Transforms::default(), Default::default(), Transforms::default());
+                for batch in run.clone() {
+                    changed.copy_from(&self.transforms[batch]);
+                    factors.apply(&frame.batches[batch].factors, &mut changed, &mut scratch);
+                    part.add(&frame.batches[batch].weights, &changed);
+                }
+                part
+            });
+            parts.iter().for_each(|part| sum.add(&[1.0; _], part));
+            done = *batches;
+            let Some(after) = tails::read(frame, &sum, done, before) else { return Ok(None) };
+            let differences = Vec::from_iter(
+                before.iter().zip(&after).map(|(before, after)| exchange.difference(frame, before, after)),
+            );
+            let is_close = differences.iter().all(|difference| difference.is_within(frame.precision));
+            let answer = self.changed(&differences);
+            let is_settled = is_close && answer.converged;
+            found = Some((answer, differences));
+            if is_settled {
+                break;
+            }
+        }
+        let (mut answer, differences) = found.expect("there is a reading");
+        self.cumulants.after(frame, &exchange).set(frame, drift, &mut answer);
+        let shifts = self.scenarios.as_ref().map(|scenarios| {
+            let var = self.answer.measures[0].value_at_risk;
+            scenarios
+                .blank()
+                .after(frame, &exchange, (var, var + differences[0].value.value_at_risk))
+                .shifts()
+        });
+        Ok(Some(Repriced { answer, shifts }))
+    }
+
+    /// The same for the changed book. `None` if the nodes cannot show all the changes so far within the tolerance.
+    pub fn after(&self, edit: &Edit, watch: Watch) -> Result<Option<Self>, Error> {
+        let frame = &*self.frame;
+        let Some(exchange) = Exchange::new(frame, edit, watch)? else { return Ok(None) };
+        let Some(drift) = self.drift_with(&exchange) else { return Ok(None) };
+        let factors = exchange.factors(frame);
+        let changed = parallel::each(&runs(0..self.transforms.len()), |run| {
+            let (mut batches, mut scratch) = (self.transforms[run.clone()].to_vec(), Default::default());
+            for (batch, nodes) in batches.iter_mut().zip(&frame.batches[run.clone()]) {
+                factors.apply(&nodes.factors, batch, &mut scratch);
+            }
+            batches
+        });
+        let transforms = Vec::from_iter(changed.into_iter().flatten());
+        let Some(readings) = readings(frame, &transforms, self.tails()) else { return Ok(None) };
+        let pairs = frame.original_tails.iter().zip(&readings[readings.len() - 1].1);
+        let differences =
+            Vec::from_iter(pairs.map(|(first, now)| Difference::new(frame, first, now, drift.offset)));
+        let mut answer = moved(&frame.original, &differences, true);
+        if !answer.meets_tolerance_in_changes() {
+            return Ok(None);
+        }
+        answer.measures.iter_mut().for_each(|measures| measures.change = None);
+        answer.converged = frame.original.converged;
+        let cumulants = self.cumulants.after(frame, &exchange);
+        cumulants.set(frame, drift, &mut answer);
+        let vars = (self.answer.measures[0].value_at_risk, answer.measures[0].value_at_risk);
+        let scenarios =
+            self.scenarios.as_ref().map(|scenarios| scenarios.clone().after(frame, &exchange, vars));
+        Ok(Some(Self {
+            frame: self.frame.clone(),
+            answer,
+            transforms,
+            readings,
+            cumulants,
+            scenarios,
+            drift,
+        }))
+    }
+
+    fn changed(&self, differences: &[Difference]) -> Answer {
+        moved(&self.answer, differences, self.drift.edits == 0)
+    }
+}
+
+fn runs(batches: Range<usize>) -> Vec<Range<usize>> {
+    batches.clone().step_by(RUN).map(|first| first..batches.end.min(first + RUN)).collect()
+}
+
+/// The tails as ever more of the batches show them. `near` is about where they lie.
+fn readings(frame: &Frame, transforms: &[Transforms], near: &[Tail]) -> Option<Vec<(usize, Vec<Tail>)>> {
+    let first = (transforms.len() / FIRST_READING.0).max(FIRST_READING.1).min(transforms.len());
+    let counts =
+        std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= transforms.len()));
+    let (mut sum, mut done) = (Transforms::default(), 0);
+    let read = |count: usize| {
+        // The sums are made as those of a changed book are, so that no rounding tells the two apart.
+        let parts = parallel::each(&runs(std::mem::replace(&mut done, count)..count), |run| {
+            let mut part = Transforms::default();
+            run.clone().for_each(|batch| part.add(&frame.batches[batch].weights, &transforms[batch]));
+            part
+        });
+        parts.iter().for_each(|part| sum.add(&[1.0; _], part));
+        Some((count, tails::read(frame, &sum, count, near)?))
+    };
+    counts.map(read).collect()
+}
+
+/// An answer with its measures moved. Errors of sampling add in squares where the answer owes nothing to the same nodes.
+fn moved(answer: &Answer, differences: &[Difference], is_independent: bool) -> Answer {
+    let mut moved = answer.clone();
+    for (measures, Difference { value, sampling, rest }) in moved.measures.iter_mut().zip(differences) {
+        let add = |error: f64, sampling: f64, rest: f64| {
+            rest + if is_independent { error.hypot(sampling) } else { error + sampling }
+        };
+        let error = Pair {
+            value_at_risk: sampling.value_at_risk + rest.value_at_risk,
+            expected_shortfall: sampling.expected_shortfall + rest.expected_shortfall,
+        };
+        // The mean from VaR up differs from ES only by an atom at VaR, which the change may move or split.
+        let gap = measures.expected_shortfall - measures.tail_conditional_expectation;
+        let tce = &mut measures.tail_conditional_expectation_error;
+        *tce = tce.map(|tce| tce + error.expected_shortfall + 2.0 * gap.abs() + rest.value_at_risk);
+        measures.tail_conditional_expectation += value.expected_shortfall;
+        measures.value_at_risk += value.value_at_risk;
+        measures.expected_shortfall += value.expected_shortfall;
+        let (var, es) = (&mut measures.value_at_risk_error, &mut measures.expected_shortfall_error);
+        *var = var.map(|own| add(own, sampling.value_at_risk, rest.value_at_risk));
+        *es = es.map(|own| add(own, sampling.expected_shortfall, rest.expected_shortfall));
+        measures.change = Some(Change { value: *value, error: Some(error) });
+    }
+    moved.plan.from_transforms = true;
+    moved.converged &= moved.meets_tolerance_after_change();
+    moved
+}

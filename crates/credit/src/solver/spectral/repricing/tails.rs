@@ -1,0 +1,137 @@
+//! Reads VaR and ES off the kept nodes, and the difference between two books with its error.
+//!
+//! A replicate moves VaR by its error in the tail probability over the density, and ES by its error in the expected
+//! excess over that probability. The sampling error of a change is the scatter of the differences of those.
+
+use super::nodes::{Batch, Frame};
+use crate::measure::Pair;
+use crate::solver::spectral::curve::OCTAVE_FACTOR;
+use crate::solver::spectral::grid::{Band, Shape};
+use crate::solver::spectral::levels::{Replicates, Term};
+use crate::solver::spectral::reading::NOISE_SHARE;
+use crate::solver::spectral::transform::Transforms;
+use lossfold_numerics::bracket;
+use lossfold_numerics::kernel::batch::NODES;
+
+/// The upper octave is a wave of about four cells, so these places around VaR show its crest.
+const ASIDE: [f64; 4] = [-1.5, -0.5, 0.5, 1.5];
+/// The share of a change by which single precision, the series and the tables of random LGDs may miss it.
+const MODEL_SHARE: f64 = 5e-4;
+/// The share of the way to VaR by which rounding and the truncation of the spectra may move a change.
+const ROUNDING: f64 = 1e-9;
+
+/// The measures at one tail probability, in the frame's units.
+#[derive(Clone, Default)]
+pub struct Tail {
+    probability: f64,
+    pub var: f64,
+    pub es: f64,
+    /// What each replicate adds to the two, but for a constant.
+    by_replicate: [Replicates; 2],
+    /// How far the upper octave would move VaR, at each place of [`ASIDE`].
+    octave: [Replicates; 4],
+    /// The density over the probability.
+    hazard: f64,
+}
+
+fn crest(octave: &[Replicates; 4]) -> f64 {
+    octave.iter().map(|wave| wave.mean().abs() - NOISE_SHARE * wave.error()).fold(0.0, f64::max)
+}
+
+impl Tail {
+    /// Only a place to start reading from.
+    pub fn near(probability: f64, var: f64) -> Self {
+        Self { probability, var, ..Self::default() }
+    }
+
+    pub fn grid_error(&self) -> f64 {
+        OCTAVE_FACTOR * crest(&self.octave)
+    }
+}
+
+pub fn total_weights<'a>(batches: impl Iterator<Item = &'a Batch>) -> [f64; NODES] {
+    batches.fold([0.0; NODES], |sum, batch| std::array::from_fn(|node| sum[node] + batch.weights[node]))
+}
+
+/// From the weighted sum over the frame's first batches. `None` if a VaR has gone too far from the original's.
+pub fn read(frame: &Frame, sum: &Transforms, batches: usize, near: &[Tail]) -> Option<Vec<Tail>> {
+    read_with(frame, sum, (batches, total_weights(frame.batches[..batches].iter())), near)
+}
+
+pub fn read_with(
+    frame: &Frame,
+    transforms: &Transforms,
+    (batches, weights): (usize, [f64; NODES]),
+    near: &[Tail],
+) -> Option<Vec<Tail>> {
+    let grid = &*frame.grid;
+    let term = Term { level: 0, grid, factor: (batches as f64).recip(), transforms, weights: &weights };
+    let expect = |shape: Shape, band: Band, loss: f64| term.expect(&grid.payoff(shape, band, loss));
+    let read = |(&Tail { probability, var, .. }, first): (&Tail, &Tail)| {
+        let room = |loss: f64| probability - expect(Shape::Step, Band::Full, loss).mean();
+        let step = 0.5 * grid.step * if room(var) < 0.0 { 1.0 } else { -1.0 };
+        let places = (1..).map(|steps| var + f64::from(steps) * step);
+        let far = places
+            .take_while(|place| (place - first.var).abs() <= frame.leeway)
+            .find(|&place| (room(place) < 0.0) != (step > 0.0))?;
+        let (low, high) =
+            bracket::narrow(room, (far.min(far - step), far.max(far - step)), ROUNDING * grid.step);
+        let var = low.midpoint(high);
+        let density = expect(Shape::Density, Band::Full, var).mean();
+        let over = |values: Replicates, by: f64| Replicates::default().plus(by.recip(), &values);
+        let excess = over(expect(Shape::Ramp, Band::Full, var), probability);
+        (density > 0.0).then(|| Tail {
+            probability,
+            var,
+            es: var + excess.mean(),
+            by_replicate: [over(expect(Shape::Step, Band::Full, var), density), excess],
+            octave: ASIDE
+                .map(|cells| over(expect(Shape::Step, Band::UpperOctave, var + cells * grid.step), density)),
+            hazard: density / probability,
+        })
+    };
+    near.iter().zip(&frame.original_tails).map(read).collect()
+}
+
+/// A change of VaR and ES in money, with its sampling error and the rest of its error.
+#[derive(Clone, Copy, Default)]
+pub struct Difference {
+    pub value: Pair,
+    pub sampling: Pair,
+    pub rest: Pair,
+}
+
+impl Difference {
+    /// `offset` is what the change adds to the loss for certain.
+    pub fn new(frame: &Frame, before: &Tail, after: &Tail, offset: f64) -> Self {
+        let money = |[var, es]: [f64; 2]| Pair {
+            value_at_risk: frame.unit.amount(var),
+            expected_shortfall: frame.unit.amount(es),
+        };
+        let moves = [after.var - before.var, after.es - before.es];
+        // Among atoms, a book's detail falls from octave to octave with the root of the frequency, and that of a small
+        // change rises as fast. The change's is greatest where the two meet, at their geometric mean.
+        let own = crest(&std::array::from_fn(|at| after.octave[at].plus(-1.0, &before.octave[at])));
+        let of_books = crest(&before.octave) + crest(&after.octave);
+        let by_grid = OCTAVE_FACTOR * (own * own.max(0.5 * of_books)).sqrt();
+        let (by_grain, hazard) = (2.0 * frame.graininess, before.hazard.max(after.hazard));
+        let unseen = [by_grid + by_grain, hazard * (by_grid * frame.grid.step + 0.25 * by_grain * by_grain)];
+        let mut value = money(moves);
+        value += Pair { value_at_risk: offset, expected_shortfall: offset };
+        Self {
+            value,
+            sampling: money(
+                [0, 1].map(|at| after.by_replicate[at].plus(-1.0, &before.by_replicate[at]).error()),
+            ),
+            rest: money([0, 1].map(|at| unseen[at] + MODEL_SHARE * moves[at].abs() + ROUNDING * frame.reach)),
+        }
+    }
+
+    /// Whether more nodes would add little: sampling misses by less than this share, or than all else does.
+    pub fn is_within(&self, share: f64) -> bool {
+        let Self { value, sampling, rest } = self;
+        sampling.value_at_risk <= (share * value.value_at_risk.abs()).max(0.5 * rest.value_at_risk)
+            && sampling.expected_shortfall
+                <= (share * value.expected_shortfall.abs()).max(0.5 * rest.expected_shortfall)
+    }
+}

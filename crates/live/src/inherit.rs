@@ -1,0 +1,190 @@
+//! What a trade leaves out, it takes from the position that it replaces or from its obligor.
+
+use crate::change::{Scope, Trades};
+use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
+use crate::version::Version;
+use foldhash::HashMap;
+use lossfold_run::{Quoted, Violations, checkpoint};
+
+/// Where one trade's cells can come from.
+struct Sources<'a> {
+    replaced: Option<Table>,
+    obligor: Option<String>,
+    /// The obligor's positions.
+    known: Option<&'a Table>,
+}
+
+/// The one value that the rows have in a column, or else two that differ.
+fn agreed<'a>(rows: &'a Table, column: &Column) -> Result<Option<Cell<'a>>, (Cell<'a>, Cell<'a>)> {
+    let mut cells =
+        rows.cells(column).into_iter().flat_map(|cells| (0..rows.len).filter_map(|row| cells.get(row)));
+    let Some(first) = cells.next() else { return Ok(None) };
+    cells.find(|&cell| cell != first).map_or(Ok(Some(first)), |other| Err((first, other)))
+}
+
+impl Version<'_> {
+    /// Fills in what the trades leave out, row for row. Returns warnings about what they lack still.
+    pub fn complete(&self, trades: &mut Trades, scope: Scope) -> Result<Vec<String>, Violations> {
+        trades.check_shape()?;
+        let (given, history, mut faults) = (trades.clone(), self.history, Violations::default());
+        let rows = &given.positions;
+        let replaced = |row: usize| {
+            let mut old =
+                history.gather(self.step, &[history.with_id(self.step, rows.text(&ID, row)?)?], None);
+            old.age(self.days);
+            // Another's position gives nothing away. The trade is refused later.
+            scope.holds(&old, 0).then_some(old)
+        };
+        let named = |row: usize| {
+            checkpoint();
+            let replaced = replaced(row);
+            let kept = replaced
+                .as_ref()
+                .filter(|_| rows.cells(&OBLIGOR).is_none())
+                .and_then(|old| old.text(&OBLIGOR, 0));
+            let obligor = rows.text(&OBLIGOR, row).or(kept).map(str::to_owned);
+            (replaced, obligor)
+        };
+        let named = Vec::from_iter((0..rows.len).map(named));
+        let mut obligors = HashMap::default();
+        for name in named.iter().filter_map(|own| own.1.clone()) {
+            checkpoint();
+            obligors.entry(name).or_insert_with_key(|name| {
+                history.gather(self.step, &history.of_obligor(self.step, name), None)
+            });
+        }
+        let source = |(replaced, obligor): (Option<Table>, Option<String>)| {
+            let known = obligor.as_ref().map(|name| &obligors[name]).filter(|known| known.len > 0);
+            Sources { replaced, obligor, known }
+        };
+        let sources = Vec::from_iter(named.into_iter().map(source));
+        let traded = || (0..rows.len).filter(|&row| !given.removes(row));
+
+        for (column, kind) in
+            history.columns(self.step).iter().filter(|own| !own.0.is_amount() && own.0 != ID)
+        {
+            let is_given = rows.cells(column).is_some();
+            if is_given && !column.is_of_obligor() {
+                continue;
+            }
+            // A column that is grouped by is a label too.
+            let twin = trades
+                .positions
+                .columns
+                .iter()
+                .find(|own| own.0 != *column && own.0.to_string() == column.to_string());
+            if let (Column::Label(_), Some((_, cells @ Cells::Texts(_)))) = (column, twin) {
+                trades.positions.set(column, cells.clone());
+                continue;
+            }
+            let cell = |row: usize| match rows.cell(column, row) {
+                own if own.is_some() || given.removes(row) => own,
+                _ => sources[row].inherited(column, scope).unwrap_or_else(|(first, other)| {
+                    let name = Quoted(sources[row].obligor.as_deref().unwrap_or_default());
+                    given.fault(
+                        row,
+                        column,
+                        format_args!("obligor {name} has both {first} and {other}; give the trade's own"),
+                        &mut faults,
+                    );
+                    None
+                }),
+            };
+            let cells = kind.with((0..rows.len).map(cell));
+            if is_given || traded().any(|row| cells.get(row).is_some()) {
+                trades.positions.set(column, cells);
+            }
+        }
+        traded().for_each(|row| self.check_terms(trades, row, &sources[row], &mut faults));
+        faults.check()?;
+        let is_lacked = |column: &Column| {
+            let is_lacked = rows.cells(column).is_none() && history.upload.cells(column).is_some();
+            rows.kind == Kind::Trading
+                && is_lacked
+                && traded().any(|row| trades.positions.cell(column, row).is_none())
+        };
+        let lacked = [("lgd", "those of their seniorities"), ("lgd_sd", "fixed")].into_iter();
+        let warning = |(column, taken)| {
+            format!("The book has the column {column} and the trades do not, so their LGDs are {taken}.")
+        };
+        Ok(lacked.filter(|own| is_lacked(&Column::Plain(own.0))).map(warning).collect())
+    }
+
+    /// A new obligor must bring its terms, and a trade on a known one must not contradict them.
+    fn check_terms(&self, trades: &Trades, row: usize, sources: &Sources, faults: &mut Violations) {
+        let (rows, upload) = (&trades.positions, &self.history.upload);
+        let of_book = || upload.columns.iter().map(|own| &own.0);
+        let pds = ["pd", "rating", "cds_spread"].map(Column::Plain);
+        let mut lacked = Vec::from_iter(
+            of_book().filter(|column| column.is_correlation() && rows.cell(column, row).is_none()),
+        );
+        if pds.iter().all(|column| rows.cell(column, row).is_none()) {
+            lacked.splice(..0, pds.iter().find(|column| upload.cells(column).is_some()));
+        }
+        if let Some(first) = lacked.first() {
+            let terms = Vec::from_iter(lacked.iter().take(8).map(ToString::to_string)).join(", ");
+            let problem = match sources
+                .obligor
+                .as_deref()
+                .map(|name| (Quoted(name), self.history.spelt_like(name)))
+            {
+                Some((name, Some(like))) => format!(
+                    "the book has no obligor {name}; spell it as {}, or give its {terms}",
+                    Quoted(like)
+                ),
+                Some((name, None)) => {
+                    format!("the book has no obligor {name}, so it has no terms to take; give its {terms}")
+                }
+                None => format!(
+                    "the trade has no obligor to take its terms from; give one that the book has, or its {terms}"
+                ),
+            };
+            return trades.fault(row, first, problem, faults);
+        }
+        // Trades that replace all of an obligor's positions may change its terms.
+        let is_staying = |known: &Table, place: usize| {
+            let own = (0..rows.len).filter(|&other| trades.candidate.get(other) == trades.candidate.get(row));
+            own.into_iter().all(|other| rows.text(&ID, other) != known.text(&ID, place))
+        };
+        let Some(known) = sources.known else { return };
+        for column in of_book().filter(|column| column.is_correlation() || **column == pds[0]) {
+            let differs = |&place: &usize| {
+                rows.cell(column, row)
+                    .zip(known.cell(column, place))
+                    .is_some_and(|(own, theirs)| own != theirs)
+            };
+            if let Some(place) = (0..known.len).filter(differs).find(|&place| is_staying(known, place)) {
+                let cells = rows.cell(column, row).zip(known.cell(column, place)).expect("they differ");
+                let name = Quoted(sources.obligor.as_deref().unwrap_or_default());
+                let problem = format_args!(
+                    "{} differs from the {} of obligor {name} in the book; leave it out to take that",
+                    cells.0, cells.1
+                );
+                trades.fault(row, column, problem, faults);
+            }
+        }
+    }
+}
+
+impl Sources<'_> {
+    fn inherited<'a>(
+        &'a self,
+        column: &Column,
+        scope: Scope<'a>,
+    ) -> Result<Option<Cell<'a>>, (Cell<'a>, Cell<'a>)> {
+        // A position that moves to another obligor takes that one's terms.
+        let keeps =
+            |old: &&Table| !column.is_of_obligor() || old.text(&OBLIGOR, 0) == self.obligor.as_deref();
+        match (self.replaced.as_ref().filter(keeps), column, scope) {
+            (Some(old), ..) => Ok(old.cell(column, 0)),
+            (None, Column::Label(label), Scope::Groups([only]))
+                if only.label.to_lowercase() == label.to_lowercase() =>
+            {
+                Ok(Some(Cell::Text(&only.value)))
+            }
+            (None, ..) => {
+                self.known.filter(|_| column.is_of_obligor()).map_or(Ok(None), |known| agreed(known, column))
+            }
+        }
+    }
+}
