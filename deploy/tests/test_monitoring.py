@@ -64,6 +64,11 @@ def load(server, token, folder):
     run_job(*client)
     lossfold("risk", BOOK, "--rho=0.3", "--server", server, status=None)
     lossfold("jobs", "cancel", "no-such-job", *client, status=None)
+    drc, limits = ROOT / "examples/drc", folder / "limits.csv"
+    limits.write_text("group,limit\n,1\n")
+    lossfold("books", "upload", drc / "today.csv", "--name=trading", "--as-of=2026-12-18", *client)
+    lossfold("drc", "--book=trading", "--approach=standardised", "--limits", limits, *client, status=4)
+    lossfold("books", "apply", "trading", drc / "trade.csv", *client)
     large = folder / "large.csv"
     large.write_text(lossfold("sample", "--names=5000").stdout)
     return lossfold("books", "upload", large, *client, status=None)

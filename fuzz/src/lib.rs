@@ -77,7 +77,12 @@ pub fn check(bytes: Vec<u8>) -> usize {
         columns.concat().into_iter().filter(|number| !number.is_nan()).collect()
     });
     let history = reader().history(&input);
-    let outcomes = [drc, history, book, trades, matrix, ratings, counts];
+    let limits = reader().limits(&input).map(|limits| limits.iter().map(|own| own.limit).collect());
+    let rates = reader().exchange_rates(&input).map(|rates| rates.iter().map(|own| own.rate).collect());
+    let drc_trades = reader().drc_trades(&input, &[], &terms).map(|trades| {
+        trades.positions.unwrap_or_default().notional.into_iter().filter(|number| !number.is_nan()).collect()
+    });
+    let outcomes = [drc, history, limits, rates, drc_trades, book, trades, matrix, ratings, counts];
     for outcome in &outcomes {
         match outcome {
             Ok(numbers) => assert!(numbers.iter().all(|number| number.is_finite())),

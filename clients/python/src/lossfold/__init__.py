@@ -13,6 +13,7 @@ from ._client import Client
 from ._counts import CountsFit, CountsProbability
 from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery
 from ._errors import Error, Fault, InputError, RiskWarning
+from ._live import LiveBook
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
 from ._result import RiskResult
@@ -38,6 +39,7 @@ __all__ = [
     "Fault",
     "InputError",
     "Job",
+    "LiveBook",
     "RiskJobSpec",
     "RiskQuery",
     "RiskResult",

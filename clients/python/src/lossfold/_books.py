@@ -1,11 +1,14 @@
 """Cuts a book into the messages of an upload, and joins those of a download."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .v1.book_pb2 import Book
+from .v1.drc_pb2 import DrcBook
+
+AnyBook = TypeVar("AnyBook", Book, DrcBook)
 
 NUMBERS = ("loss", "exposure", "lgd", "pd", "rho", "lgd_sd", "lgd_rho", "coupon", "maturity")
 TEXTS = ("id", "obligor", "rating")
@@ -13,23 +16,33 @@ TEXTS = ("id", "obligor", "rating")
 CHUNK = 1 << 14
 
 
-def chunks(whole: Book) -> Iterator[Book]:
-    further = 2 * len(whole.loadings) + len(whole.labels) + len(whole.state_losses)
-    step = max(1, CHUNK // (len(NUMBERS) + len(TEXTS) + further))
-    for start in range(0, row_count(whole), step):
-        rows = slice(start, start + step)
-        chunk = Book(**{name: getattr(whole, name)[rows] for name in TEXTS + NUMBERS})
-        for loading in whole.loadings:
-            chunk.loadings.add(name=loading.name, beta=loading.beta[rows], factor=loading.factor[rows])
-        for label in whole.labels:
-            chunk.labels.add(name=label.name, values=label.values[rows])
-        for column in whole.state_losses:
-            chunk.state_losses.add(state=column.state, loss=column.loss[rows])
-        yield chunk
+def _lists(message: Any) -> Iterator[Any]:
+    """Each list of cells, also those of named columns such as the labels."""
+    for field in message.DESCRIPTOR.fields:
+        value = getattr(message, field.name)
+        if field.message_type:
+            for column in value:
+                yield from _lists(column)
+        elif field.is_repeated:
+            yield value
 
 
-def row_count(message: Book) -> int:
-    return max(len(getattr(message, name)) for name in TEXTS + NUMBERS)
+def _rows(message: Any, rows: slice) -> Any:
+    def cut(field: Any, value: Any) -> Any:
+        if field.message_type:
+            return [_rows(column, rows) for column in value]
+        return value[rows] if field.is_repeated else value
+
+    return type(message)(**{field.name: cut(field, value) for field, value in message.ListFields()})
+
+
+def chunks(whole: AnyBook) -> Iterator[AnyBook]:
+    step = max(1, CHUNK // sum(1 for _ in _lists(whole)))
+    return (_rows(whole, slice(start, start + step)) for start in range(0, row_count(whole), step))
+
+
+def row_count(message: Book | DrcBook) -> int:
+    return max(map(len, _lists(message)))
 
 
 def joined(parts: Iterable[Book]) -> dict[str, Any]:

@@ -16,14 +16,19 @@ from .v1.result_pb2 import PmfChunk, RiskEvent
 
 def _table(rows: Sequence[Any], kind: Any, library: Library) -> Any:
     """A column for each field of the message type `kind`. A list of words becomes one text."""
+    return frame(_columns(rows, kind), library)
 
+
+def _columns(rows: Sequence[Any], kind: Any) -> dict[str, Any]:
     def column(field: FieldDescriptor) -> Any:
+        if field.type == FieldDescriptor.TYPE_BOOL and not field.has_presence:
+            return np.array([getattr(row, field.name) for row in rows], bool)
         if field.type != FieldDescriptor.TYPE_STRING:
             return _column(rows, field.name)
         cells = (getattr(row, field.name) for row in rows)
         return [cell if isinstance(cell, str) else " ".join(cell) for cell in cells]
 
-    return frame({field.name: column(field) for field in kind.DESCRIPTOR.fields}, library)
+    return {field.name: column(field) for field in kind.DESCRIPTOR.fields if not field.message_type}
 
 
 def _optional(message: Any, name: str) -> float | None:
@@ -51,6 +56,10 @@ class DrcResult:
         self._pmf, self._library = pmf, library
         self.charge: float = message.charge
         self.charge_error = _optional(message, "charge_error")
+        self.change, self.change_error = _optional(message, "change"), _optional(message, "change_error")
+        self.largest_size = _optional(message, "largest_size")
+        self.breached = any(use.breached for use in (*message.limits, *message.standardised.limits))
+        """Whether either approach breaches a limit."""
         self.capital: float | None = message.capital.amount if message.HasField("capital") else None
         self.converged: bool = message.converged
         self.standardised = (
@@ -68,6 +77,15 @@ class DrcResult:
     @property
     def groups(self) -> Any:
         return _table(self.message.groups, drc_pb2.DrcGroup, self._library)
+
+    @property
+    def limits(self) -> Any:
+        return _table(self.message.limits, drc_pb2.DrcLimitUse, self._library)
+
+    @property
+    def candidates(self) -> Any:
+        """Their groups and limits are in `message`."""
+        return _table(self.message.candidates, drc_pb2.DrcCandidate, self._library)
 
     @property
     def obligors(self) -> Any:
@@ -95,7 +113,7 @@ class DrcResult:
 
 
 class ExplainResult:
-    """Why a figure moved: `after` - `before` is the sum of the changes' totals, `model` and `remainder`."""
+    """Why a figure moved: `after` - `before` is the sum of the changes' totals and the other parts."""
 
     def __init__(self, message: result_pb2.ExplainResult, library: Library) -> None:
         self.message = message
@@ -105,7 +123,13 @@ class ExplainResult:
         self.after: float = message.after
         self.model: float = message.model
         self.remainder: float = message.remainder
+        self.time: float = message.time
+        self.exchange_rates: float = message.exchange_rates
         self.converged: bool = message.converged
+        self.standardised = (
+            ExplainResult(message.standardised, library) if message.HasField("standardised") else None
+        )
+        """With the approach "both", why the standardised charge moved."""
 
     def __repr__(self) -> str:
         return f"<ExplainResult of {self.message.measure} from {self.before:,.6g} to {self.after:,.6g}>"
@@ -114,6 +138,14 @@ class ExplainResult:
     def changes(self) -> Any:
         """One row per name that changed, the largest first. It does not depend on an order."""
         return _table(self.message.changes, explain_pb2.NameChange, self._library)
+
+    @property
+    def groups(self) -> Any:
+        """One row per group, each before those within it."""
+        groups = self.message.groups
+        causes = ("pd", "loss", "cross", "opened", "closed", "correlation")
+        parts = {name: _column([group.parts for group in groups], name) for name in causes}
+        return frame(_columns(groups, explain_pb2.GroupChange) | parts, self._library)
 
     @property
     def forward(self) -> Any:
@@ -130,7 +162,7 @@ def charge(events: Sequence[RiskEvent], library: Library) -> DrcResult:
     for event in events:
         chunk = event.drc_details
         own = result.standardised if chunk.standardised else result
-        for name in ("groups", "obligors", "positions"):
+        for name in ("groups", "obligors", "positions", "candidates"):
             getattr(own, name).extend(getattr(chunk, name))
         if chunk.contributions:
             own.measures[0].contributions.extend(chunk.contributions)
@@ -141,6 +173,9 @@ def charge(events: Sequence[RiskEvent], library: Library) -> DrcResult:
 
 def explanation(events: Sequence[RiskEvent], library: Library) -> ExplainResult:
     result = _first(events, "explanation")
-    result.changes.extend(change for event in events for change in event.changes.changes)
-    _warn(result.warnings)
+    for chunk in (event.changes for event in events if event.HasField("changes")):
+        own = result.standardised if chunk.standardised else result
+        own.changes.extend(chunk.changes)
+        own.groups.extend(chunk.groups)
+    _warn([*result.warnings, *result.standardised.warnings])
     return ExplainResult(result, library)

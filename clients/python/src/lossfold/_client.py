@@ -2,20 +2,22 @@
 
 import datetime
 import uuid
+import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from . import _aggregate, _books, _calibration, _charge, _counts, _drc, _query, _records
+from . import _aggregate, _books, _calibration, _charge, _counts, _drc, _live, _query, _records
 from ._aggregate import AggregateJobSpec, AggregateQuery, AggregateResult
 from ._calibration import CalibrationJobSpec, CalibrationQuery, CalibrationResult
 from ._charge import DrcResult, ExplainResult
 from ._counts import CountsFit, CountsProbability
-from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery
-from ._errors import Error, InputError, of_failure
+from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery, LiveBookTerms
+from ._errors import Error, InputError, RiskWarning, of_failure
 from ._frames import Library, frame, library_of
+from ._live import LiveBook
 from ._local import LocalServer
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
@@ -25,6 +27,7 @@ from ._transport import File, Transport, open_channel
 from .v1 import book_service_pb2 as books
 from .v1 import counts_pb2, query_pb2, result_pb2
 from .v1 import job_service_pb2 as jobs
+from .v1 import live_book_service_pb2 as live
 from .v1 import risk_service_pb2 as risks
 from .v1.result_pb2 import PmfChunk, RiskEvent
 
@@ -79,8 +82,10 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def risk(self, book: Table, *, timeout: float | None = None, **query: Unpack[RiskQuery]) -> RiskResult:
-        """The risk of a book in a frame or at a `pathlib.Path`, or of the stored book with this id.
+    def risk(
+        self, book: Table | LiveBook, *, timeout: float | None = None, **query: Unpack[RiskQuery]
+    ) -> RiskResult:
+        """The risk of a book in a frame or at a `pathlib.Path`, of a live book, or of the stored book with this id.
 
         After `timeout` seconds the call fails. With `time_limit` it returns the best answer so far.
         """
@@ -121,8 +126,10 @@ class Client:
             self._events(rpc, getattr(risks, f"{rpc}Request")(query=query, priority=priority), timeout)
         )
 
-    def drc(self, positions: Table, *, timeout: float | None = None, **query: Unpack[DrcQuery]) -> DrcResult:
-        """The default risk charge of a trading book in a frame or a file."""
+    def drc(
+        self, positions: Table | LiveBook, *, timeout: float | None = None, **query: Unpack[DrcQuery]
+    ) -> DrcResult:
+        """The default risk charge of a trading book in a frame or a file, or of a live one."""
         _query.check_keywords(query, DrcQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         events = self._events(
@@ -131,7 +138,12 @@ class Client:
         return _charge.charge(events, self._frames or library_of(positions))
 
     def explain(
-        self, before: Table, after: Table, *, timeout: float | None = None, **query: Unpack[ExplainQuery]
+        self,
+        before: Table | LiveBook,
+        after: Table | LiveBook,
+        *,
+        timeout: float | None = None,
+        **query: Unpack[ExplainQuery],
     ) -> ExplainResult:
         """Why a measure moved between two books, or with an `approach` the charge between two trading books."""
         _query.check_keywords(query, ExplainQuery.__annotations__)
@@ -297,6 +309,65 @@ class Client:
         self._transport.call(
             "BookService/DeleteBook", books.DeleteBookRequest(id=id), books.DeleteBookResponse
         )
+
+    def upload_live_book(self, name: str, book: Table, **terms: Unpack[LiveBookTerms]) -> int:
+        """Stores all the positions of a book of either kind as the next version of `name`, and returns its number."""
+        _query.check_keywords(terms, LiveBookTerms.__annotations__)
+        requests = list(_live.upload_requests(*_drc.live_book(Reader(self._transport), name, book, terms)))
+        response = self._transport.upload(
+            "LiveBookService/UploadLiveBook", requests, live.UploadLiveBookResponse
+        )
+        return response.book.version
+
+    def apply_fill(
+        self,
+        book: LiveBook,
+        trades: Table,
+        *,
+        request_id: str | None = None,
+        as_of: datetime.date | None = None,
+        **reading: Unpack[Reading],
+    ) -> int:
+        """Applies the trades, all or none, and returns the new version. A version in `book` must be the latest."""
+        _query.check_keywords(reading, Reading.__annotations__)
+        latest = live.GetLiveBookRequest(book={"name": book.name, "owner": book.owner})
+        known = self._transport.call("LiveBookService/GetLiveBook", latest, live.GetLiveBookResponse).book
+        kind, labels = ("DRC_TRADES", ()) if known.trading else ("TRADES", known.labels)
+        [table] = Reader(self._transport).read(
+            [Wanted(kind, trades, "query.what_if", labels, as_of)], reading
+        )
+        # With an id of its own, no fill is applied twice by a second try.
+        request = live.ApplyFillRequest(
+            book=_live.reference(book, {"as_of": as_of}),
+            request_id=request_id or str(uuid.uuid4()),
+            **{kind.lower(): getattr(table, kind.lower())},
+        )
+        response = self._transport.call("LiveBookService/ApplyFill", request, live.ApplyFillResponse)
+        for text in response.warnings:
+            warnings.warn(text, RiskWarning, stacklevel=2)
+        return response.version
+
+    def share_live_book(
+        self,
+        name: str,
+        caller: str,
+        *,
+        read: bool = False,
+        what_if: bool = False,
+        apply: bool = False,
+        groups: Mapping[str, str | Sequence[str]] | None = None,
+    ) -> None:
+        """Sets what another caller may do. `groups` are its own, such as {"desk": "Credit"}."""
+        grant = live.Grant(caller=caller, read=read, what_if=what_if, apply=apply)
+        for label, values in (groups or {}).items():
+            for value in [values] if isinstance(values, str) else values:
+                grant.groups.add(label=label, value=value)
+        request = live.ShareLiveBookRequest(name=name, grant=grant)
+        self._transport.call("LiveBookService/ShareLiveBook", request, live.ShareLiveBookResponse)
+
+    def delete_live_book(self, name: str) -> None:
+        request = live.DeleteLiveBookRequest(name=name)
+        self._transport.call("LiveBookService/DeleteLiveBook", request, live.DeleteLiveBookResponse)
 
     def submit_jobs(
         self,

@@ -1,21 +1,26 @@
 """What can be asked about a default risk charge or a change, and the requests that ask it."""
 
 import datetime
-from collections.abc import Mapping
-from typing import Any, Literal, Required
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Required, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _query
 from ._errors import InputError
+from ._frames import frame, library_of
+from ._live import LiveBook, day, reference
 from ._tables import Reader, Reading, Table, Wanted, is_path
 from .v1 import risk_service_pb2 as risks
 from .v1.drc_pb2 import DrcTerms
 from .v1.explain_pb2 import ExplainSide
+from .v1.live_book_service_pb2 import LiveBookHeader
+from .v1.table_service_pb2 import ReadTablesResponse
 
 
-class _Shared(Reading, total=False):
+class _Model(Reading, total=False):
+    approach: Literal["internal", "standardised", "both"]
     rules: Literal["basel", "eu"]
     sixty_day_equities: bool
     three_month_equities: bool
@@ -29,6 +34,21 @@ class _Shared(Reading, total=False):
     theta: float | None
     fix_factor: Mapping[str, float]
     pd_scale: float | None
+
+
+class _Migration(TypedDict, total=False):
+    transitions: Table | None
+    rescale_transitions: bool
+    curves: Table | None
+
+
+class LiveBookTerms(_Model, _Migration, total=False):
+    """The keywords of `Client.upload_live_book`: what queries get where they leave a keyword out."""
+
+
+class _Shared(_Model, total=False):
+    group_by: str | Sequence[str] | None
+    fx: Mapping[str, float] | Table
     tolerance: float | None
     time_limit: float | None
     pass_limit: int | None
@@ -41,9 +61,11 @@ class _Shared(Reading, total=False):
 class DrcQuery(_Shared, total=False):
     """The keywords of `Client.drc`. Each means what the flag of `lossfold drc` with its name means."""
 
-    approach: Required[Literal["internal", "standardised", "both"]]
+    what_if: Table | None
+    limits: Mapping[str, float] | Table
+    largest_size: bool
+    summary: bool
     contributions: bool
-    group_by: str | None
     stand_alone: bool
     smoothing: float | None
     history: ArrayLike | Table
@@ -51,12 +73,13 @@ class DrcQuery(_Shared, total=False):
     pmf: bool
 
 
-class ExplainQuery(_Shared, total=False):
+class ExplainQuery(_Shared, _Migration, total=False):
     """The keywords of `Client.explain`. Each means what the flag of `lossfold explain` with its name means."""
 
     measure: Literal["value-at-risk", "expected-shortfall", "tail-conditional-expectation"]
     confidence: float | None
-    approach: Literal["internal", "standardised"]
+    time: bool
+    fx_before: Mapping[str, float] | Table
     stepwise: int | None
     rho_before: float | None
     factors_before: Table | None
@@ -67,14 +90,14 @@ class ExplainQuery(_Shared, total=False):
 class DrcJobSpec(DrcQuery, _query.JobKeywords, total=False):
     """A default risk charge for `Client.submit_jobs`."""
 
-    positions: Required[Table]
+    positions: Required[Table | LiveBook]
 
 
 class ExplainJobSpec(ExplainQuery, _query.JobKeywords, total=False):
     """An explanation for `Client.submit_jobs`."""
 
-    before: Required[Table]
-    after: Required[Table]
+    before: Required[Table | LiveBook]
+    after: Required[Table | LiveBook]
 
 
 def _accuracy(query: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,50 +109,126 @@ def _terms(query: Mapping[str, Any]) -> DrcTerms:
     return DrcTerms(**{name: query.get(name) for name in DrcTerms.DESCRIPTOR.fields_by_name})
 
 
+def _labels(query: Mapping[str, Any]) -> list[str]:
+    labels = query.get("group_by") or []
+    return [labels] if isinstance(labels, str) else list(labels)
+
+
+def _pairs(kind: str, given: Any, field: str, headings: tuple[str, str]) -> list[Wanted]:
+    """A dict is read as a table of two columns."""
+    if given is None:
+        return []
+    if _query.is_mapping(given):
+        given = frame(
+            dict(
+                zip(
+                    headings, (list(given.keys()), np.array([*dict(given).values()], np.float64)), strict=True
+                )
+            ),
+            library_of(None),
+        )
+    return [Wanted(kind, given, field)]
+
+
+def _rates(query: Mapping[str, Any], field: str) -> list[Wanted]:
+    return _pairs("EXCHANGE_RATES", query.get("fx"), f"{field}.exchange_rates", ("currency", "rate"))
+
+
+def _joined(read: Sequence[ReadTablesResponse], name: str) -> list[Any]:
+    return [row for table in read for row in getattr(table, name)]
+
+
+def _one(read: Sequence[ReadTablesResponse], name: Any) -> Any:
+    return next((getattr(table, name) for table in read if table.HasField(name)), None)
+
+
+def live_book(reader: Reader, name: str, book: Table, query: Mapping[str, Any]) -> tuple[LiveBookHeader, Any]:
+    """The header of an upload, and the table with its rows."""
+    terms, as_of = _terms(query), query.get("as_of")
+    wanted = Wanted("LIVE_BOOK", book, "query.book", (), as_of, terms)
+    read = reader.read([*_query.model_tables(query), wanted], query)
+    model, stored = _query.model(query, read), terms if terms.ByteSize() else None
+    return LiveBookHeader(name=name, as_of=day(as_of), model=model, terms=stored), read[-1]
+
+
 def drc_request(
-    reader: Reader, positions: Table, query: Mapping[str, Any]
+    reader: Reader, positions: Table | LiveBook, query: Mapping[str, Any]
 ) -> risks.ComputeDefaultRiskChargeRequest:
-    labels, terms = [query["group_by"]] if query.get("group_by") else [], _terms(query)
-    history, as_of, of_model = query.get("history", []), query.get("as_of"), _query.model_tables(query)
-    wanted = [*of_model, Wanted("DRC_BOOK", positions, "query.book", labels, as_of, terms)]
+    labels, terms, history, as_of = (
+        _labels(query),
+        _terms(query),
+        query.get("history", []),
+        query.get("as_of"),
+    )
+    wanted = [*_query.model_tables(query), *_rates(query, "query")]
+    if not isinstance(positions, LiveBook):
+        wanted.append(Wanted("DRC_BOOK", positions, "query.book", labels, as_of, terms))
+    if query.get("what_if") is not None:
+        wanted.append(Wanted("DRC_TRADES", query["what_if"], "query.what_if.positions", labels, as_of, terms))
     if is_path(history):
         wanted.append(Wanted("HISTORY", history, "query.history", as_of=as_of))
-    read = reader.read(wanted, query)
-    same_names = ("contributions", "group_by", "stand_alone", "smoothing", "pmf")
+    read = reader.read(
+        [*wanted, *_pairs("LIMITS", query.get("limits"), "query.limits", ("group", "limit"))], query
+    )
+    same_names = ("contributions", "stand_alone", "smoothing", "pmf", "largest_size", "summary")
     fields = {name: query.get(name) for name in same_names} | {
-        "book": read[len(of_model)].drc_book,
+        "book": _one(read, "drc_book"),
+        "live_book": reference(positions, query) if isinstance(positions, LiveBook) else None,
+        "what_if": _one(read, "drc_trades"),
+        "limits": _joined(read, "limits"),
+        "exchange_rates": _joined(read, "exchange_rates"),
+        "group_by": labels[0] if labels else None,
+        "subgroup_by": labels[1:],
         "terms": terms,
         "model": _query.model(query, read),
         **_accuracy(query),
-        "history": read[-1].amounts if is_path(history) else np.ravel(history).tolist(),
+        "history": _joined(read, "amounts") if is_path(history) else np.ravel(history).tolist(),
     }
     return risks.ComputeDefaultRiskChargeRequest(query=fields, priority=_query.priority(query))
 
 
 def explain_request(
-    reader: Reader, before: Table, after: Table, query: Mapping[str, Any]
+    reader: Reader, before: Table | LiveBook, after: Table | LiveBook, query: Mapping[str, Any]
 ) -> risks.ExplainChangeRequest:
-    def tables(name: str, book: Table, own: Mapping[str, Any]) -> list[Wanted]:
-        kind = "DRC_BOOK" if "approach" in query else "BOOK"
-        last = Wanted(kind, book, f"query.{name}.{kind.lower()}", (), own.get("as_of"), _terms(query))
-        return [*_query.model_tables(own, f"query.{name}.model"), last]
+    def tables(name: str, book: Table | LiveBook, own: Mapping[str, Any]) -> list[Wanted]:
+        kind, field = "DRC_BOOK" if "approach" in query else "BOOK", f"query.{name}"
+        wanted = [*_query.model_tables(own, f"{field}.model"), *_rates(own, field)]
+        if isinstance(book, LiveBook):
+            return wanted
+        return [*wanted, Wanted(kind, book, f"{field}.{kind.lower()}", labels, own.get("as_of"), terms)]
 
-    def side(own: Mapping[str, Any], read: list[Any]) -> ExplainSide:
-        book = {"drc_book": read[-1].drc_book} if "approach" in query else {"book": read[-1].book}
-        return ExplainSide(model=_query.model(own, read), **book)
+    def side(book: Table | LiveBook, own: Mapping[str, Any], read: list[Any]) -> ExplainSide:
+        return ExplainSide(
+            book=_one(read, "book"),
+            drc_book=_one(read, "drc_book"),
+            live_book=reference(book, own) if isinstance(book, LiveBook) else None,
+            model=_query.model(own, read),
+            exchange_rates=_joined(read, "exchange_rates"),
+        )
 
-    if query.get("as_of") is not None and query.get("as_of_before") is None:
-        raise InputError("as_of is the day of the later book; give as_of_before too")
     given = {name: value for name, value in query.items() if value is not None}
-    earlier = {
+    if "as_of" in given and "as_of_before" not in given and not isinstance(before, LiveBook):
+        raise InputError("as_of is the day of the later book; give as_of_before too")
+    earlier = {name: value for name, value in given.items() if name != "as_of"} | {
         name.removesuffix("_before"): value for name, value in given.items() if name.endswith("_before")
     }
-    terms, first = _terms(query), tables("before", before, given | earlier)
+    terms, labels = _terms(query), _labels(query)
+    first = tables("before", before, earlier)
     read = reader.read([*first, *tables("after", after, given)], query)
     fields = {name: query.get(name) for name in ("measure", "confidence", "stepwise")} | {
-        "before": side(given | earlier, read[: len(first)]),
-        "after": side(given, read[len(first) :]),
+        "before": side(before, earlier, read[: len(first)]),
+        "after": side(after, given, read[len(first) :]),
         "terms": terms if terms.ByteSize() else None,
+        "group_by": labels,
+        "days": _days(given) if query.get("time") else None,
         **_accuracy(query),
     }
     return risks.ExplainChangeRequest(query=fields, priority=_query.priority(query))
+
+
+def _days(given: Mapping[str, Any]) -> int:
+    if not ("as_of" in given and "as_of_before" in given and given["as_of_before"] <= given["as_of"]):
+        raise InputError(
+            "time needs the days of both books; give as_of_before, and an as_of that is not earlier"
+        )
+    return int((given["as_of"] - given["as_of_before"]).days)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import InputError
+from ._live import LiveBook, reference
 from ._tables import Reader, Reading, Table, Wanted
 from .v1 import query_pb2, risk_service_pb2
 from .v1.model_pb2 import Model
@@ -61,7 +62,7 @@ class JobKeywords(TypedDict, total=False):
 class RiskJobSpec(RiskQuery, JobKeywords, total=False):
     """A book for `Client.submit_jobs`."""
 
-    book: Required[Table]
+    book: Required[Table | LiveBook]
 
 
 # Their laws are their own, and not the model's.
@@ -94,7 +95,7 @@ def priority(query: Mapping[str, Any]) -> risk_service_pb2.Priority:
     return PRIORITIES[query.get("priority")]
 
 
-def _is_mapping(ratings: Any) -> bool:
+def is_mapping(ratings: Any) -> bool:
     """A pandas Series is one too."""
     return hasattr(ratings, "items") and not hasattr(ratings, "columns")
 
@@ -105,14 +106,14 @@ def model_tables(query: Mapping[str, Any], field: str = "query.model") -> list[W
     return [
         Wanted(name.upper(), table, f"{field}.{name}")
         for name, table in given
-        if table is not None and not (name == "ratings" and _is_mapping(table))
+        if table is not None and not (name == "ratings" and is_mapping(table))
     ]
 
 
 def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model:
     """`read` has the model's tables, and may have others."""
     ratings = query.get("ratings")
-    pairs = ratings.items() if ratings is not None and _is_mapping(ratings) else ()
+    pairs = ratings.items() if ratings is not None and is_mapping(ratings) else ()
     message = Model(
         rho=query.get("rho"),
         repair_factors=query.get("repair_factors", False),
@@ -130,11 +131,11 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
     return message
 
 
-def message(reader: Reader, book: Table, query: RiskQuery) -> query_pb2.RiskQuery:
+def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_pb2.RiskQuery:
     """A text is the id of a stored book."""
     group_by, what_if, as_of = query.get("group_by"), query.get("what_if"), query.get("as_of")
     labels, wanted = [group_by] if group_by else [], model_tables(query)
-    if not isinstance(book, str):
+    if not isinstance(book, str | LiveBook):
         wanted.append(Wanted("BOOK", book, "query.book", labels, as_of))
     if what_if is not None:
         wanted.append(Wanted("TRADES", what_if, "query.what_if.positions", labels, as_of))
@@ -153,7 +154,8 @@ def message(reader: Reader, book: Table, query: RiskQuery) -> query_pb2.RiskQuer
         "validate",
     )
     return query_pb2.RiskQuery(
-        book=None if isinstance(book, str) else by_kind["BOOK"].book,
+        book=by_kind["BOOK"].book if "BOOK" in by_kind else None,
+        live_book=reference(book, query) if isinstance(book, LiveBook) else None,
         book_id=book if isinstance(book, str) else None,
         model=model(query, read),
         what_if=None if what_if is None else by_kind["TRADES"].trades,

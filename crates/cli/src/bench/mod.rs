@@ -3,6 +3,7 @@
 mod load;
 mod scenarios;
 mod target;
+mod trading_day;
 
 use crate::connection::block_on;
 use crate::failure::Failure;
@@ -25,6 +26,9 @@ pub struct Arguments {
     /// How long each load lasts
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
     seconds: u64,
+    /// In place of the other loads: replay a trading day on a live book of so many positions, over --seconds
+    #[arg(long, value_name = "POSITIONS", value_parser = clap::value_parser!(u32).range(100..=1_000_000))]
+    trading_day: Option<u32>,
     #[command(flatten)]
     credentials: Credentials,
 }
@@ -42,6 +46,10 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
                 .await?;
         // The batch load has a connection of its own, as an orchestrator would.
         let batch = load.on(arguments.credentials.connect(&address).await?);
+        if let Some(positions) = arguments.trading_day {
+            let day = trading_day::replay((&load, &batch), metrics, positions as usize, time).await?;
+            return Ok(writeln!(out, "{day}")?);
+        }
         writeln!(out, "{}", scenarios::repeated(&load).await?)?;
         writeln!(out, "{}", scenarios::what_if(&load).await?)?;
         writeln!(out, "{}", scenarios::beside_batch(&load, &batch, time).await?)?;

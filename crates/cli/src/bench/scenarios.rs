@@ -1,7 +1,7 @@
 //! The four measurements. Each returns its lines of the report.
 
 use super::load::{Load, synthetic};
-use super::target::resident_bytes;
+use super::target::{in_megabytes, resident_bytes};
 use crate::failure::root_cause;
 use lossfold_api::v1::{Priority, RiskQuery, Trades};
 use lossfold_service::status::retry_delay;
@@ -15,13 +15,13 @@ use tonic_health::pb::health_client::HealthClient;
 /// Calls that are kept open to fill every worker. One that has fewer rivals takes more threads.
 const SATURATING: usize = 16;
 
-fn quantile(values: &mut [f64], share: f64) -> f64 {
+pub fn quantile(values: &mut [f64], share: f64) -> f64 {
     values.sort_by(f64::total_cmp);
     values[((share * values.len() as f64).ceil() as usize).clamp(1, values.len()) - 1]
 }
 
 /// In milliseconds.
-async fn timed<T>(call: impl Future<Output = Result<T, Status>>) -> Result<f64, Status> {
+pub async fn timed<T>(call: impl Future<Output = Result<T, Status>>) -> Result<f64, Status> {
     let start = Instant::now();
     call.await.map(|_| 1e3 * start.elapsed().as_secs_f64())
 }
@@ -73,7 +73,7 @@ pub async fn what_if(load: &Load) -> Result<String, Status> {
 }
 
 /// Keeps every worker busy until `end`, and returns how many answers came.
-fn saturate(
+pub fn saturate(
     load: &Load,
     end: Instant,
     query: fn(&Load) -> RiskQuery,
@@ -90,6 +90,10 @@ fn saturate(
     async { callers.join_all().await.into_iter().sum() }
 }
 
+pub fn heavy(load: &Load) -> RiskQuery {
+    RiskQuery { tolerance: Some(1e-6), reverse_stress: true, ..load.fresh() }
+}
+
 pub async fn beside_batch(load: &Load, batch: &Load, time: Duration) -> Result<String, Status> {
     const NAMES: usize = 30;
     const GAP: Duration = Duration::from_millis(10);
@@ -104,7 +108,6 @@ pub async fn beside_batch(load: &Load, batch: &Load, time: Duration) -> Result<S
     };
     let idle = small(Instant::now() + time).await?;
     let end = Instant::now() + time;
-    let heavy = |load: &Load| RiskQuery { tolerance: Some(1e-6), reverse_stress: true, ..load.fresh() };
     let (answers, busy) = tokio::try_join!(saturate(batch, end, heavy, Priority::Batch), small(end))?;
     Ok(format!(
         "Interactive requests of {NAMES} names, {} alone and {} beside batch work on every core\n  \
@@ -150,10 +153,9 @@ pub async fn overload(load: &Load, metrics: Option<SocketAddr>, time: Duration) 
             }
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        memory.extend(metrics.and_then(resident_bytes).map(|bytes| format!("{:.0}", bytes / 1e6)));
+        memory.extend(metrics.and_then(resident_bytes));
     }
-    let memory =
-        if memory.is_empty() { "unknown without --metrics".to_owned() } else { memory.join(", ") + " MB" };
+    let memory = in_megabytes(&memory);
     let first_other = others.first().map_or_else(String::new, |status| {
         let cause = std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root_cause);
         format!(" (the first: {:?}, {cause:?})", status.code())

@@ -45,3 +45,8 @@ pub fn resident_bytes(metrics: SocketAddr) -> Option<f64> {
     socket.read_to_string(&mut page).ok()?;
     page.lines().find_map(|line| line.strip_prefix("lossfold_resident_memory_bytes ")?.parse().ok())
 }
+
+pub fn in_megabytes(readings: &[f64]) -> String {
+    let readings = Vec::from_iter(readings.iter().map(|bytes| format!("{:.0}", bytes / 1e6)));
+    if readings.is_empty() { "unknown without --metrics".to_owned() } else { readings.join(", ") + " MB" }
+}

@@ -178,3 +178,11 @@ fn the_load_client_runs_its_four_measurements() {
         assert!(report.contains(words), "{words:?} is not in {report}");
     }
 }
+
+#[test]
+fn the_load_client_replays_a_trading_day() {
+    let report = Folder::with(&[]).out("bench --trading-day 1000 --names 1000 --seconds 1");
+    for words in ["10 fills", "of the fresh charge", " MB", "uploaded whole by 0.00,"] {
+        assert!(report.contains(words), "{words:?} is not in {report}");
+    }
+}

@@ -31,7 +31,7 @@ const LEEWAY: f64 = 0.15;
 const ROOM: f64 = 0.3;
 /// The grid is made finer until it moves no VaR by more than this share of what the tolerance allows, up to the
 /// second's cells.
-const GRID: (f64, usize) = (0.03, 2048);
+const GRID: (f64, usize) = (0.03, 4096);
 /// At a tolerance of 1e-3, nodes are added until the effect of a usual obligor is known to the first share of itself.
 /// That goes with the root of the tolerance, between the other two.
 const PRECISION: (f64, f64, f64) = (0.02, 0.003, 0.05);
