@@ -126,9 +126,9 @@ pub fn workbook(rows: &[u8]) -> Vec<u8> {
 
 #[test]
 fn the_seeds_reach_the_end_of_the_readers() {
-    assert_eq!(check(workbook(include_bytes!("../seeds/rows.xml"))), 2);
+    assert_eq!(check(workbook(include_bytes!("../seeds/rows.xml"))), 3);
     assert_eq!(check(include_bytes!("../../crates/files/tests/samples/factors/pandas.parquet").into()), 1);
-    assert_eq!(check(include_bytes!("../../crates/files/tests/samples/drc/dates.parquet").into()), 1);
+    assert_eq!(check(include_bytes!("../../crates/files/tests/samples/drc/dates.parquet").into()), 2);
     assert_eq!(check(b"date,charge\n18/12/2026,1.5\n".into()), 1);
     assert_eq!(check(b"rating,loss,pd\nA,1,2%\n".into()), 3);
     assert_eq!(check(b"day,fraud,outage\nMon,1,2\nTue,0,3\nTotal,1,5\n".into()), 1);

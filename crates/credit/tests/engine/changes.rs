@@ -115,7 +115,7 @@ fn trial(seed: u64, trades: usize) -> Vec<(f64, bool, f64)> {
             term: [1.0, 1.0, 0.5][rng.random_range(0..3)],
         }
     };
-    let rows = Vec::from_iter((0..2 * OBLIGORS).map(|id| row(rng, id, id / 2, 1e5)));
+    let rows = Vec::from_iter((0..3 * OBLIGORS).map(|id| row(rng, id, id / 3, 7e4)));
     let book = Book::new(design.positions(&rows), &design.model).unwrap();
     let fine = |rows: &[Row]| {
         run(

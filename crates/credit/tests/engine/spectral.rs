@@ -214,3 +214,21 @@ fn what_it_cannot_take_is_refused_by_name_and_left_to_another_by_auto() {
     );
     assert!(with(MethodChoice::Auto).unwrap().converged);
 }
+
+#[test]
+fn an_obligor_s_positions_need_not_be_multiples_of_the_unit_that_their_sum_is() {
+    let mut whole = book(60, 9);
+    whole.pd[0] = 1.0;
+    whole.loss[0] += 0.3;
+    let thrice = |cells: &[f64]| cells.repeat(3);
+    let parts = [0.4, 0.35, 0.25].iter().flat_map(|part| whole.loss.iter().map(move |loss| part * loss));
+    let split = Positions {
+        obligor: (0..180).map(|row| format!("O{}", row % 60)).collect(),
+        loss: parts.collect(),
+        pd: thrice(&whole.pd),
+        loadings: vec![column("market", thrice(&whole.loadings[0].beta))],
+        ..Positions::default()
+    };
+    let spectral = run(&split, &Model::default(), &query(MethodChoice::Spectral));
+    same_measures(&spectral, &run(&whole, &Model::default(), &query(MethodChoice::Exact)));
+}

@@ -98,31 +98,37 @@ impl Follower<'_> {
                 self.owner,
                 &[self.settings.as_bytes(), name.as_bytes(), &stride.to_le_bytes()],
             );
-            let known = self.cache.get::<Reached<T::State>>(&key);
-            if known
-                .as_ref()
-                .is_some_and(|known| known.steps.0 > self.step && known.steps.0 <= self.history.last_step())
-                && self.may_move_on
-            {
+            let (known, later) =
+                (self.cache.get::<Reached<T::State>>(&key), self.step + 1..=self.history.last_step());
+            if self.may_move_on && known.as_ref().is_some_and(|known| later.contains(&known.steps.0)) {
                 self.is_behind.set(true);
                 return Err(Error::Cancelled);
             }
-            let known = known.filter(|known| known.anchor == anchor && known.steps.0 <= self.step);
-            let (mut steps, mut state) = match &known {
-                Some(known) => (known.steps, known.state.clone()),
-                None => ((anchor, anchor), Some(Arc::new(track.start(anchor)?))),
-            };
-            while let Some(now) = state.as_ref().filter(|_| steps.1 < self.step) {
-                let step = steps.1 + 1;
-                match track.advance(now, anchor, step)? {
-                    Next::Same => steps.1 = step,
-                    Next::Changed(next) => (steps, state) = ((step, step), Some(Arc::new(next))),
-                    Next::Lost => (steps, state) = ((step, step), None),
+            let is_on_the_way =
+                |known: &Arc<Reached<T::State>>| known.anchor == anchor && known.steps.0 <= self.step;
+            let mut reached = match known.filter(is_on_the_way) {
+                Some(known) => known,
+                None => {
+                    let state = Some(Arc::new(track.start(anchor)?));
+                    self.keep(&key, Reached { anchor, steps: (anchor, anchor), state }, track)
                 }
+            };
+            while let Some(now) = reached.state.clone().filter(|_| reached.steps.1 < self.step) {
+                // Requests that follow the same fills take turns on the workers, so each goes on from the furthest.
+                let further = self.cache.peek(&key).filter(is_on_the_way);
+                if let Some(further) = further.filter(|known| known.steps.1 > reached.steps.1) {
+                    reached = further;
+                    continue;
+                }
+                let step = reached.steps.1 + 1;
+                let (first, state) = match track.advance(&now, anchor, step)? {
+                    Next::Same => (reached.steps.0, Some(now)),
+                    Next::Changed(next) => (step, Some(Arc::new(next))),
+                    Next::Lost => (step, None),
+                };
+                reached = self.keep(&key, Reached { anchor, steps: (first, step), state }, track);
             }
-            if known.is_none_or(|known| known.steps != steps) {
-                self.keep(&key, Reached { anchor, steps, state: state.clone() }, track);
-            }
+            let (state, steps) = (reached.state.clone(), reached.steps);
             if let Some(state) = state {
                 return Ok(Followed { state, anchor, key, steps });
             }
@@ -137,11 +143,17 @@ impl Follower<'_> {
         self.keep(key, Reached { anchor: *anchor, steps: *steps, state: Some(state.clone()) }, track);
     }
 
-    fn keep<T: Track>(&self, key: &Key<Reached<T::State>>, reached: Reached<T::State>, track: &T) {
+    fn keep<T: Track>(
+        &self,
+        key: &Key<Reached<T::State>>,
+        reached: Reached<T::State>,
+        track: &T,
+    ) -> Arc<Reached<T::State>> {
+        let reached = Arc::new(reached);
         let is_newest = self.cache.peek(key).is_none_or(|known| known.steps.0 <= reached.steps.0);
         if is_newest && track.is_complete() {
-            let bytes = 200 + reached.state.as_deref().map_or(0, T::bytes);
-            self.cache.insert(key, &Arc::new(reached), || bytes);
+            self.cache.insert(key, &reached, || 200 + reached.state.as_deref().map_or(0, T::bytes));
         }
+        reached
     }
 }

@@ -137,7 +137,7 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
             30,
         ),
         ("sample", Work::CountsSample(SampleCountsRequest { query: Some(sample), priority: 0 }), 2000),
-        ("fit", Work::CountsFit(FitCountsRequest { query: Some(fit), priority: 0 }), 100),
+        ("fit", Work::CountsFit(FitCountsRequest { query: Some(fit), priority: 0 }), 50),
     ]
 }
 

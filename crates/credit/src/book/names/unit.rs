@@ -48,6 +48,16 @@ impl Unit {
         amount * self.per / self.size
     }
 
+    /// The sum of some amounts in units. Only what an obligor loses in all is a whole number of them, and not each
+    /// position's part. So it is the amounts that are cleared of rounding errors, at their last decimal place.
+    pub fn units_of_sum(self, amounts: impl Iterator<Item = f64>) -> f64 {
+        let is_decimal = self.rounding == 0.0;
+        amounts
+            .map(|amount| if is_decimal { nearest(amount * self.per) } else { amount * self.per })
+            .sum::<f64>()
+            / self.size
+    }
+
     /// Finds the unit, and each owner's loss in it. `owner` gives the one to which a row's loss is
     /// added. Losses that are certain or impossible count as zero.
     pub fn find(

@@ -157,10 +157,8 @@ impl Obligors {
         let (unit, rows) = (book.names().unit, book.obligors());
         let (mut all, mut random_losses) =
             (Self::empty(book.copula.link(), Arc::default()), RandomLosses::new(query, tolerance));
-        let (mut known, mut offset) = (Thresholds::new(book), 0.0);
+        let (mut known, mut at_zero) = (Thresholds::new(book), vec![-unit.loss(0.0)]);
         let (mut loadings, mut thresholds, mut losses) = (Vec::new(), Vec::new(), Vec::new());
-        let whole = book.has_whole_units();
-        let units = |amount: f64| if whole { unit.units(amount).round() } else { unit.units(amount) };
         for (index, rows) in rows.iter().enumerate() {
             if index % 1024 == 0 {
                 watch.check()?;
@@ -180,13 +178,12 @@ impl Obligors {
                     .iter()
                     .map(|&chance| (known.get(chance, lead).value / own).clamp(-CERTAIN, CERTAIN) as f32),
             );
-            let loss = |outcome: Outcome| {
-                rows.iter().map(|&row| units(book.loss_in(row as usize, outcome))).sum::<f64>()
-            };
-            let at_zero = loss(outcomes.at_zero());
-            offset += at_zero;
+            let amounts = |outcome: Outcome| rows.iter().map(move |&row| book.loss_in(row as usize, outcome));
+            let beyond_zero =
+                |outcome| amounts(outcome).chain(amounts(outcomes.at_zero()).map(|amount| -amount));
+            at_zero.extend(amounts(outcomes.at_zero()).filter(|&amount| amount != 0.0));
             losses.clear();
-            losses.extend(outcomes.atoms().map(|outcome| loss(outcome) - at_zero));
+            losses.extend(outcomes.atoms().map(|outcome| unit.units_of_sum(beyond_zero(outcome))));
             let (random, size) = match random_losses.add(book, rows, &outcomes, &losses) {
                 Some((random, size)) => (Some(random), size),
                 None => (
@@ -207,7 +204,7 @@ impl Obligors {
             );
         }
         all.random_losses = Arc::new(random_losses);
-        let members = Members { rows, offset: offset - units(unit.loss(0.0)) };
+        let members = Members { rows, offset: unit.units_of_sum(at_zero.into_iter()) };
         Ok((all, members))
     }
 

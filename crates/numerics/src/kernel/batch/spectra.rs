@@ -175,16 +175,37 @@ pub fn multiply(spectrum: &mut [Block], factor: Blend, copies: u32, floor: f64) 
     })
 }
 
-/// Divides one factor out and multiplies another in. Where the first is zero so is the spectrum.
-pub fn exchange(spectrum: &mut [Block], leaving: Blend, entering: Blend) {
-    vectorised!(s => for (index, block) in spectrum.iter_mut().enumerate() {
-        let mut value = block.load(s).times(entering.at(s, index));
-        if !leaving.terms.is_empty() {
-            let old = leaving.at(s, index);
-            value = value.times(Complex { re: old.re, im: -old.im }).scaled(splat(s, 1.0) / norm(old).max(1e-12));
+/// One factor that is divided out, and another that is multiplied in. Where the first is zero so is the spectrum.
+#[derive(Clone, Copy)]
+pub struct Ratio<'a> {
+    pub leaving: Blend<'a>,
+    pub entering: Blend<'a>,
+}
+
+impl Ratio<'_> {
+    #[inline(always)]
+    fn of<S: Simd>(&self, s: S, index: usize, block: &Block) -> Complex<S> {
+        let value = block.load(s).times(self.entering.at(s, index));
+        if self.leaving.terms.is_empty() {
+            return value;
         }
-        block.store(value);
-    });
+        let old = self.leaving.at(s, index);
+        value.times(Complex { re: old.re, im: -old.im }).scaled(splat(s, 1.0) / norm(old).max(1e-12))
+    }
+
+    pub fn apply(&self, spectrum: &mut [Block]) {
+        vectorised!(s => for (index, block) in spectrum.iter_mut().enumerate() {
+            block.store(self.of(s, index, block));
+        });
+    }
+
+    /// `sum` += `weight`·the changed `spectrum`.
+    pub fn add(&self, sum: &mut [Block], weight: f64, spectrum: &[Block]) {
+        vectorised!(s => for (index, (sum, block)) in sum.iter_mut().zip(spectrum).enumerate() {
+            let (before, value) = (sum.load(s), self.of(s, index, block));
+            sum.store(Complex { re: value.re.mul_add(weight, before.re), im: value.im.mul_add(weight, before.im) });
+        });
+    }
 }
 
 pub fn scale(spectrum: &mut [Block], factor: f64) {

@@ -1,6 +1,6 @@
 //! The obligors that an edit takes out of a book and puts into it, as factors of the transform at the kept nodes.
 
-use super::nodes::Frame;
+use super::nodes::{Batch, Frame};
 use super::tails::{Difference, Tail};
 use crate::book::{Book, Edit};
 use crate::measure::Pair;
@@ -15,7 +15,7 @@ use crate::solver::spectral::scope;
 use crate::solver::spectral::transform::Transforms;
 use crate::solver::spectral::window::Window;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
-use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
+use lossfold_numerics::kernel::batch::spectra::{Blend, Block, Ratio};
 use lossfold_numerics::kernel::batch::{NODES, entries};
 use lossfold_numerics::matrix::Vector;
 use lossfold_run::{Error, Watch, checkpoint};
@@ -210,37 +210,86 @@ pub struct OnGrid<'a>([Option<(SideOnGrid<'a>, Vec<usize>)>; 2]);
 pub struct Scratch {
     chances: [Chances; 2],
     atoms: [Vec<Block>; 2],
+    changed: Transforms,
 }
 
 /// One of a side's variables, with that side's chances at a batch.
 pub type Member<'a> = (&'a SideOnGrid<'a>, usize, &'a Chances);
 
 impl OnGrid<'_> {
+    /// Returns how many pairs of a variable that leaves and one that enters there are. Either may be missing.
+    fn set_chances(&self, factors: &Factors, chances: &mut [Chances; 2]) -> usize {
+        checkpoint();
+        for ((side, _), chances) in
+            self.0.iter().zip(chances).filter_map(|(side, own)| Some((side.as_ref()?, own)))
+        {
+            side.layout.obligors.set_chances(side.layout.large.clone(), factors, chances);
+        }
+        self.0.iter().flatten().map(|side| side.1.len()).max().unwrap_or(0)
+    }
+
+    fn pair<'a>(&'a self, place: usize, chances: &'a [Chances; 2]) -> [Option<Member<'a>>; 2] {
+        [0, 1].map(|at| {
+            self.0[at].as_ref().and_then(|(side, moving)| Some((side, *moving.get(place)?, &chances[at])))
+        })
+    }
+
     /// Changes the transforms of one batch.
     pub fn apply(
         &self,
         factors: &Factors,
         transforms: &mut Transforms,
-        Scratch { chances, atoms }: &mut Scratch,
+        Scratch { chances, atoms, .. }: &mut Scratch,
     ) {
-        checkpoint();
-        for ((side, _), chances) in
-            self.0.iter().zip(&mut *chances).filter_map(|(side, own)| Some((side.as_ref()?, own)))
-        {
-            side.layout.obligors.set_chances(side.layout.large.clone(), factors, chances);
-        }
-        for place in 0..self.0.iter().flatten().map(|side| side.1.len()).max().unwrap_or(0) {
-            let member = |at: usize| {
-                self.0[at].as_ref().and_then(|(side, moving)| Some((side, *moving.get(place)?, &chances[at])))
-            };
-            exchange([0, 1].map(member), transforms, atoms);
+        for place in 0..self.set_chances(factors, chances) {
+            exchange(self.pair(place, chances), transforms, atoms);
         }
     }
+
+    /// Adds the changed transforms of one batch to a weighted sum. Those of a single obligor's change are never written.
+    pub fn add(&self, batch: &Batch, kept: &Transforms, sum: &mut Transforms, scratch: &mut Scratch) {
+        let Scratch { chances, atoms, changed } = scratch;
+        let last = self.set_chances(&batch.factors, chances).saturating_sub(1);
+        if last > 0 {
+            changed.copy_from(kept);
+            (0..last).for_each(|place| exchange(self.pair(place, chances), changed, atoms));
+        }
+        let from = if last > 0 { &*changed } else { kept };
+        visit(self.pair(last, chances), blocks_of(from), atoms, |node, ratio, mean| {
+            let (own, spectrum, weight) = (&mut sum.spectra[node], &from.spectra[node], batch.weights[node]);
+            own.resize(own.len().max(spectrum.len()), Block::default());
+            ratio.add(own, weight, spectrum);
+            sum.means[node] += weight * (from.means[node] + mean);
+            sum.zeros[node] += weight * zero_after(from.zeros[node], ratio);
+        });
+    }
+}
+
+fn blocks_of(transforms: &Transforms) -> usize {
+    transforms.spectra.iter().map(Vec::len).max().unwrap_or(0)
+}
+
+/// The probability that every variable is zero. A factor's constant is the chance that its variable is.
+fn zero_after(before: f64, ratio: Ratio) -> f64 {
+    (before * ratio.entering.constant / ratio.leaving.constant.max(1e-9)).clamp(0.0, 1.0)
 }
 
 /// Divides the first out of a batch's transforms, and multiplies the second in.
 pub fn exchange(members: [Option<Member>; 2], transforms: &mut Transforms, atoms: &mut [Vec<Block>; 2]) {
-    let blocks = transforms.spectra.iter().map(Vec::len).max().unwrap_or(0);
+    visit(members, blocks_of(transforms), atoms, |node, ratio, mean| {
+        ratio.apply(&mut transforms.spectra[node]);
+        transforms.means[node] += mean;
+        transforms.zeros[node] = zero_after(transforms.zeros[node], ratio);
+    });
+}
+
+/// Gives `take` each node with the ratio of the two, and what that adds to the mean.
+fn visit(
+    members: [Option<Member>; 2],
+    blocks: usize,
+    atoms: &mut [Vec<Block>; 2],
+    mut take: impl FnMut(usize, Ratio, f64),
+) {
     let mut sides = members.into_iter().zip(atoms).map(|(member, atoms)| {
         let (SideOnGrid { layout, scale }, index, chances) = member?;
         let measures = layout.obligors.variables[index].atoms.len();
@@ -255,12 +304,10 @@ pub fn exchange(members: [Option<Member>; 2], transforms: &mut Transforms, atoms
                 (stays, scale * mean)
             })
         });
-        spectra::exchange(
-            &mut transforms.spectra[node],
-            Blend { constant: leaving.0, terms: &terms[0] },
-            Blend { constant: entering.0, terms: &terms[1] },
-        );
-        transforms.means[node] += entering.1 - leaving.1;
-        transforms.zeros[node] = (transforms.zeros[node] * entering.0 / leaving.0.max(1e-9)).clamp(0.0, 1.0);
+        let ratio = Ratio {
+            leaving: Blend { constant: leaving.0, terms: &terms[0] },
+            entering: Blend { constant: entering.0, terms: &terms[1] },
+        };
+        take(node, ratio, entering.1 - leaving.1);
     }
 }

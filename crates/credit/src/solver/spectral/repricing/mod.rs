@@ -137,12 +137,9 @@ impl Repricer {
             (exchange.factors(frame), Transforms::default(), 0, None);
         for (batches, before) in &self.readings {
             let parts = parallel::each(&runs(done..*batches), |run| {
-                let (mut part, mut scratch, mut changed) =
-                    (Transforms::default(), Default::default(), Transforms::default());
+                let (mut part, mut scratch) = (Transforms::default(), Default::default());
                 for batch in run.clone() {
-                    changed.copy_from(&self.transforms[batch]);
-                    factors.apply(&frame.batches[batch].factors, &mut changed, &mut scratch);
-                    part.add(&frame.batches[batch].weights, &changed);
+                    factors.add(&frame.batches[batch], &self.transforms[batch], &mut part, &mut scratch);
                 }
                 part
             });
