@@ -47,10 +47,20 @@ async fn two_hundred_jobs_outlast_a_killed_replica_a_killed_nats_node_and_a_froz
     let mut send = async |numbers: std::ops::Range<u32>| {
         let specs: Vec<_> =
             numbers.map(|number| spec(&format!("night-{number}"), numbered(number))).collect();
-        let accepted =
-            async || submit(&sound, specs.clone()).await.is_ok_and(|jobs| jobs.iter().all(Result::is_ok));
-        sound.until("the batch is accepted", accepted).await;
-        ids.extend(submit(&sound, specs.clone()).await.unwrap().into_iter().map(|job| job.unwrap().id));
+        // NATS may be choosing a new leader during any try, so both submissions are retried, as an orchestrator's would be.
+        let answers = std::cell::RefCell::new(Vec::new());
+        let accepted = async || {
+            let id = |job: Result<lossfold_api::v1::Job, _>| job.ok().map(|job| job.id);
+            let jobs = submit(&sound, specs.clone()).await.ok();
+            answers
+                .borrow_mut()
+                .extend(jobs.and_then(|jobs| jobs.into_iter().map(id).collect::<Option<Vec<_>>>()));
+            answers.borrow().len() == 2
+        };
+        sound.until("the batch is accepted twice", accepted).await;
+        let [first, second] = <[_; 2]>::try_from(answers.take()).unwrap();
+        assert_eq!(first, second);
+        ids.extend(first);
     };
     tokio::join!(send(0..70), async {
         killed.until("it has worked", async || ended(&killed) >= 3.0).await;
