@@ -161,10 +161,7 @@ impl Repricer {
         self.cumulants.after(frame, &exchange).set(frame, drift, &mut answer);
         let shifts = self.scenarios.as_ref().map(|scenarios| {
             let var = self.answer.measures[0].value_at_risk;
-            scenarios
-                .blank()
-                .after(frame, &exchange, (var, var + differences[0].value.value_at_risk))
-                .shifts()
+            scenarios.shifts_by(frame, &exchange, (var, var + differences[0].value.value_at_risk))
         });
         Ok(Some(Repriced { answer, shifts }))
     }
@@ -196,8 +193,7 @@ impl Repricer {
         let cumulants = self.cumulants.after(frame, &exchange);
         cumulants.set(frame, drift, &mut answer);
         let vars = (self.answer.measures[0].value_at_risk, answer.measures[0].value_at_risk);
-        let scenarios =
-            self.scenarios.as_ref().map(|scenarios| scenarios.clone().after(frame, &exchange, vars));
+        let scenarios = self.scenarios.as_ref().map(|scenarios| scenarios.after(frame, &exchange, vars));
         Ok(Some(Self {
             frame: self.frame.clone(),
             answer,

@@ -277,9 +277,14 @@ impl Scenarios {
         self.labels.iter().cloned().zip(self.shifts.iter().copied()).collect()
     }
 
-    /// The same scenarios, from which no share has moved yet.
-    pub fn blank(&self) -> Self {
-        Self { shifts: vec![Shift::default(); self.shifts.len()], ..self.clone() }
+    /// What one exchange alone does to the shares. `vars` are in money, before and after.
+    pub fn shifts_by(&self, frame: &Frame, exchange: &Exchange, vars: (f64, f64)) -> Vec<(String, Shift)> {
+        let blank = Self { shifts: vec![Shift::default(); self.shifts.len()], ..self.clone() };
+        blank.exchanged(frame, exchange, vars, false).shifts()
+    }
+
+    pub fn after(&self, frame: &Frame, exchange: &Exchange, vars: (f64, f64)) -> Self {
+        self.clone().exchanged(frame, exchange, vars, true)
     }
 
     /// The place of each row's group, which is added if it is new.
@@ -297,8 +302,8 @@ impl Scenarios {
         groups.of_position.into_iter().map(|group| places[group]).collect()
     }
 
-    /// Exchanges one obligor at a time. `vars` are in money, before and after.
-    pub fn after(mut self, frame: &Frame, exchange: &Exchange, vars: (f64, f64)) -> Self {
+    /// One obligor at a time. Unless the result `is_kept`, nothing reads the last one's draws, so they are not made.
+    fn exchanged(mut self, frame: &Frame, exchange: &Exchange, vars: (f64, f64), is_kept: bool) -> Self {
         let sides = exchange.sides.each_ref().map(|side| {
             side.as_ref().map(|side| {
                 let groups = self.groups_of(side.book);
@@ -321,7 +326,8 @@ impl Scenarios {
                 Some(Held { holder: holders.iter().find(|holder| holder.key == key)?, obligors, chances })
             });
             leaving.inspect(|held| self.add(frame, held, -1.0));
-            let later = if place + 1 == keys.len() { vars.1 } else { vars.0 };
+            let is_last = place + 1 == keys.len();
+            let later = if is_last { vars.1 } else { vars.0 };
             let (before, after) = parallel::join(
                 || self.shares(frame, leaving, in_reach(vars.0)),
                 || self.shares(frame, entering, in_reach(later)),
@@ -332,26 +338,26 @@ impl Scenarios {
                     wide: after[1].mean() - before[1].mean(),
                 };
             }
-            entering.inspect(|held| self.add(frame, held, 1.0));
+            entering.filter(|_| is_kept || !is_last).inspect(|held| self.add(frame, held, 1.0));
         }
         self
     }
 
     fn add(&mut self, frame: &Frame, Held { holder, obligors, chances }: &Held, sign: f32) {
+        let has_stake = |group: usize| holder.outcomes.iter().flatten().any(|stake| stake.group == group);
+        let mut groups = Vec::from_iter(self.groups.iter_mut().enumerate().map(|(group, rows)| {
+            if has_stake(group) { Arc::make_mut(rows).as_mut_slice() } else { &mut [] }
+        }));
         for stake in holder.at_zero() {
-            let rows = Arc::make_mut(&mut self.groups[stake.group]).iter_mut().chain(&mut self.totals);
+            let rows = groups[stake.group].iter_mut().chain(&mut self.totals);
             rows.for_each(|row| *row = *row + sign * stake.loss);
         }
         for (batch, chances) in chances.iter().enumerate() {
-            holder.draw(
-                obligors,
-                (batch, &frame.batches[batch].factors, chances),
-                self.draws,
-                |draw, node, group, amount| {
-                    Arc::make_mut(&mut self.groups[group])[batch * self.draws + draw][node] += sign * amount;
-                    self.totals[batch * self.draws + draw][node] += sign * amount;
-                },
-            );
+            let at = (batch, &frame.batches[batch].factors, chances);
+            holder.draw(obligors, at, self.draws, |draw, node, group, amount| {
+                groups[group][batch * self.draws + draw][node] += sign * amount;
+                self.totals[batch * self.draws + draw][node] += sign * amount;
+            });
         }
     }
 
