@@ -26,6 +26,9 @@ use lossfold_run::Error;
 /// batches, where that is within the second's nanoseconds.
 const WORK_SHARE: f64 = 0.25;
 const LEAST_BATCHES: (u32, f64) = (64, 3e7);
+/// A small book's shares are the noisiest, and its nodes the cheapest. So any level gets up to so many batches within
+/// these nanoseconds.
+const CHEAP_BATCHES: (u32, f64) = (512, 8e6);
 const FEWEST_BATCHES: u32 = 4;
 /// VaR on a step can take far more nodes than its shares need, so a level gets no more nanoseconds than this at a
 /// tolerance of 1e-3.
@@ -333,8 +336,8 @@ fn sum(
             } else {
                 level.sums.spent
             };
-        let least =
-            if index == first { LEAST_BATCHES.0.min((LEAST_BATCHES.1 / level.cost()) as u32) } else { 0 };
+        let within = |(most, nanoseconds): (u32, f64)| most.min((nanoseconds / level.cost()) as u32);
+        let least = within(CHEAP_BATCHES).max(if index == first { within(LEAST_BATCHES) } else { 0 });
         let exact = if search.sampler.sectors.is_some() { level.batches } else { u32::MAX };
         let count = 1
             << ((work.min(most_work) / level.cost()) as u32)
