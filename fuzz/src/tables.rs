@@ -47,6 +47,8 @@ fn part(bytes: &[u8]) -> Option<Part> {
             strict: !next().is_empty(),
             encoding: next(),
             sheet: vec![next()],
+            currency: next(),
+            keep_bad_rows: !next().is_empty(),
         }),
         b't' => Part::Table(Table {
             kind: next().parse().unwrap_or(1),

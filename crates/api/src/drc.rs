@@ -50,6 +50,16 @@ impl DrcBook {
             lgd_rho: cut(&self.lgd_rho, &rows),
             rho: cut(&self.rho, &rows),
             instrument: cut(&self.instrument, &rows),
+            drc_class: cut(&self.drc_class, &rows),
+            tranche: cut(&self.tranche, &rows),
+            securitisation_risk_weight: cut(&self.securitisation_risk_weight, &rows),
+            attachment: cut(&self.attachment, &rows),
+            detachment: cut(&self.detachment, &rows),
+            sts: cut(&self.sts, &rows),
+            fund_mandate: cut(&self.fund_mandate, &rows),
+            obligor_entity: cut(&self.obligor_entity, &rows),
+            pd_rating: cut(&self.pd_rating, &rows),
+            fault: cut(&self.fault, &rows),
             loadings: self.loadings.iter().map(loading).collect(),
             labels: self.labels.iter().map(label).collect(),
         }
@@ -58,11 +68,14 @@ impl DrcBook {
 
 impl DrcResult {
     pub(crate) fn append(&mut self, chunk: DrcChunk) {
-        let DrcChunk { standardised, groups, obligors, positions, contributions, candidates } = chunk;
+        let DrcChunk { standardised, groups, obligors, positions, contributions, candidates, rejects, jumps } =
+            chunk;
         let Some(result) = (if standardised { self.standardised.as_deref_mut() } else { Some(self) }) else {
             return;
         };
         result.groups.extend(groups);
+        result.rejects.extend(rejects);
+        result.jumps.extend(jumps);
         result.candidates.extend(candidates);
         result.obligors.extend(obligors);
         result.positions.extend(positions);

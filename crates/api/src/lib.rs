@@ -60,6 +60,8 @@ pub struct Answer {
     pub drc: Option<v1::DrcResult>,
     /// In place of the result: why a figure moved.
     pub explanation: Option<v1::ExplainResult>,
+    /// The answer of `EstimateFactors`.
+    pub factors: Option<v1::FactorsResult>,
 }
 
 impl Extend<v1::RiskEvent> for Answer {
@@ -118,6 +120,14 @@ impl Extend<v1::RiskEvent> for Answer {
                     self.counts = Some(Counts::with_rows(self.counts.take(), part))
                 }
                 Some(Kind::CountsFit(answer)) => self.counts = Some(Counts::Fit(answer)),
+                Some(Kind::Factors(part)) => match &mut self.factors {
+                    None => self.factors = Some(part),
+                    Some(whole) => {
+                        whole.obligors.extend(part.obligors);
+                        whole.factor_pairs.extend(part.factor_pairs);
+                        whole.pairs.extend(part.pairs);
+                    }
+                },
                 Some(Kind::Progress(_) | Kind::Estimate(_)) | None => {}
             }
         }

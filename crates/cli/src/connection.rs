@@ -125,6 +125,7 @@ impl Connection {
             Work::Sensitivities(request) => events!(client.compute_sensitivities(request)),
             Work::Drc(request) => events!(client.compute_default_risk_charge(request)),
             Work::Explanation(request) => events!(client.explain_change(request)),
+            Work::Factors(request) => events!(client.estimate_factors(request)),
             Work::Calibration(request) => events!(client.calibrate(request)),
             Work::Aggregate(request) => events!(client.compute_aggregate(request)),
             Work::CountsProbability(request) => events!(client.compute_counts_probability(request)),

@@ -1,18 +1,22 @@
 //! `lossfold drc`.
 
-use crate::failure::Failure;
+use crate::failure::{Failure, tell};
+use crate::filing::{self, Filing, History, Output, Rejects};
 use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
 use crate::page::{self, Extras, Further};
 use crate::time_left::TimeLeft;
-use crate::{ask, connection, reading};
+use crate::{ask, connection, extracts, reading, stress};
 use clap::Args;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcBook, DrcQuery, DrcTerms};
-use lossfold_files::{Input, Remarks};
-use std::path::PathBuf;
+use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcBook, DrcQuery, DrcStress, DrcTerms};
+use lossfold_files::{Input, Options, Remarks};
+use std::path::{Path, PathBuf};
+
+/// More than this is a fault of the whole extract, such as a join that has failed.
+const MAX_REJECTED: f64 = 0.25;
 
 #[derive(Args)]
 #[command(allow_negative_numbers = true, mut_args(ModelArguments::hide_migration))]
@@ -20,12 +24,15 @@ use std::path::PathBuf;
 #[command(mut_arg("request_id", |flag| flag.requires(clap::builder::Resettable::Reset).requires("server")))]
 pub struct Arguments {
     /// In place of the positions and their flags: a TOML file of books and scenarios, run as one batch
-    #[arg(long, value_name = "FILE", conflicts_with_all = Run::flags(), conflicts_with_all = ["pmf", "report"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = Run::flags(), conflicts_with = "pmf")]
     pub manifest: Option<PathBuf>,
     #[command(flatten)]
     run: Run,
     #[command(flatten)]
     pub output: output::Arguments,
+    /// Also write every row of the result to this file, which ends with .csv, .parquet or .xlsx
+    #[arg(long = "output", value_name = "FILE", help_heading = "Output")]
+    pub outputs: Vec<Output>,
     #[command(flatten)]
     pub connection: connection::Arguments,
 }
@@ -66,9 +73,24 @@ pub struct Run {
     /// Leave out the lists of positions and obligors
     #[arg(long, conflicts_with = "contributions")]
     summary: bool,
-    /// For positions with a currency column: a table of each currency and its rate in the reporting currency
-    #[arg(long, value_name = "FILE")]
-    fx: Option<PathBuf>,
+    /// Add the day's internal charge to that table, which is made if it is not there
+    #[arg(long, requires_all = ["history", "as_of"])]
+    append_history: bool,
+    /// Set bad rows aside, write them here with their reasons, and compute the rest
+    #[arg(long, value_name = "OUT.csv", conflicts_with_all = ["book", "what_if"])]
+    rejects: Option<PathBuf>,
+    /// Set bad rows aside, up to this share of the positions and of their gross amount [default with --rejects: 0.25]
+    #[arg(long, value_name = "SHARE", conflicts_with_all = ["book", "what_if"])]
+    max_rejected: Option<f64>,
+    /// Add the internal charge under a stress, such as pd-scale=2,sector=Energy. Its keys are pd-scale, pd-shift,
+    /// correlation-shift, recovery-shift, copula, dof, theta, constant-positions and name, and last a group to aim at
+    #[arg(long, value_name = "KEY=VALUE,...", value_parser = stress::parse)]
+    stress: Vec<DrcStress>,
+    /// Add the stresses and the sums of jumps that a supervisor asks for. Their sizes are written as a stress is
+    #[arg(long, value_name = "SIZES", num_args = 0..=1, require_equals = true, default_missing_value = "", value_parser = stress::parse)]
+    supervisor_pack: Option<DrcStress>,
+    #[command(flatten)]
+    extracts: extracts::Arguments,
     #[command(flatten)]
     terms: Terms,
     #[command(flatten)]
@@ -85,9 +107,15 @@ pub struct Terms {
     /// internal, standardised or both
     #[arg(long, value_name = "NAME")]
     pub approach: Option<String>,
-    /// basel or eu [default: basel]
+    /// basel, basel-zero-weight, eu or uk [default: basel]
     #[arg(long, value_name = "NAME", requires = "approach")]
     rules: Option<String>,
+    /// In place of those: a changed copy of what `lossfold rules` prints
+    #[arg(long, value_name = "FILE", requires = "approach", conflicts_with = "rules")]
+    pub rule_set: Option<PathBuf>,
+    /// In the internal model, hold every position for the whole horizon, whenever it matures
+    #[arg(long, requires = "approach")]
+    constant_positions: bool,
     /// In the internal model, hold equity for 60 business days in place of a year
     #[arg(long, requires = "approach")]
     sixty_day_equities: bool,
@@ -99,10 +127,24 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn message(&self) -> Option<DrcTerms> {
-        let Self { sixty_day_equities, three_month_equities, .. } = *self;
-        let (approach, rules) = (self.approach.clone()?, self.rules.clone().unwrap_or_default());
-        Some(DrcTerms { approach, rules, sixty_day_equities, three_month_equities })
+    pub fn message(&self) -> Result<Option<DrcTerms>, Failure> {
+        let Self { sixty_day_equities, three_month_equities, constant_positions, .. } = *self;
+        let Some(approach) = self.approach.clone() else { return Ok(None) };
+        // An empty text would stand for no rule set at all.
+        let rule_set = self
+            .rule_set
+            .as_deref()
+            .map(|path| Input::open(path)?.text().map(|text| text + "\n"))
+            .transpose()?;
+        let (rules, rule_set) = (self.rules.clone().unwrap_or_default(), rule_set.unwrap_or_default());
+        Ok(Some(DrcTerms {
+            approach,
+            rules,
+            rule_set,
+            sixty_day_equities,
+            three_month_equities,
+            constant_positions,
+        }))
     }
 
     /// What a report says of them.
@@ -115,7 +157,11 @@ impl Terms {
             .into_iter()
             .filter(|choice| choice.0)
             .map(|choice| ("Equity counts for".to_owned(), choice.1.to_owned()));
-        self.day.as_of.map(|date| ("As of".to_owned(), date.to_string())).into_iter().chain(equity)
+        let named = [
+            ("As of", self.day.as_of.map(|date| date.to_string())),
+            ("Positions are", self.constant_positions.then(|| "held constant".to_owned())),
+        ];
+        page::given(named).chain(equity)
     }
 }
 
@@ -128,31 +174,74 @@ impl Run {
         Self::command().get_arguments().map(|flag| flag.get_id().clone()).collect()
     }
 
-    /// The query, and the remarks on how its files were read.
-    pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Remarks), Failure> {
+    /// The files that it reads.
+    pub fn sources(&self) -> Vec<&Path> {
+        let others = self.extracts.files().into_iter().chain(self.model.files()).map(|own| own.1);
+        let own = [&self.positions, &self.what_if, &self.limits, &self.history, &self.terms.rule_set];
+        own.into_iter().chain(others).filter_map(Option::as_deref).collect()
+    }
+
+    /// The history that it adds to, and whether there are earlier charges to read.
+    fn history(&self, terms: &DrcTerms, is_stressed: bool) -> Result<(Option<History>, bool), Failure> {
+        let (Some(path), Some(day), true) = (&self.history, self.terms.day.as_of, self.append_history) else {
+            return Ok((None, true));
+        };
+        if !terms.approach.is_empty() && !has_model(terms) {
+            return Err(Failure::bad_input(
+                "--append-history: only the internal model has a history; leave this out",
+            ));
+        }
+        let (history, has_charges) = History::new(path, day)?;
+        if is_stressed {
+            tell("note", &format!("a charge under a stress is not added to {}", path.display()));
+        }
+        Ok((Some(history).filter(|_| !is_stressed), has_charges))
+    }
+
+    /// The query, the remarks on how its files were read, and what is to be filed of its answer.
+    pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Remarks, Filing), Failure> {
         if self.positions.is_none() && self.book.is_none() {
             return Err(Failure::bad_input("give a file of positions, or --book"));
         }
-        let terms = self.terms.message().or(self.book.as_ref().map(|_| DrcTerms::default()));
+        if self.positions.is_none() && self.what_if.is_none() {
+            self.extracts.refuse_without_file(true)?;
+        }
+        filing::check_apart(self.rejects.as_deref().into_iter(), &self.sources())?;
+        let terms = self.terms.message()?.or(self.book.as_ref().map(|_| DrcTerms::default()));
         let terms =
             terms.ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
-        let (mut reader, labels) =
-            (self.reading.reader(), Vec::from_iter(self.group_by.iter().map(String::as_str)));
+        let max_rejected = self.max_rejected.or(self.rejects.as_ref().map(|_| MAX_REJECTED));
+        let mut reader = self
+            .extracts
+            .reader(Options { keeps_bad_rows: max_rejected.is_some(), ..self.reading.options() })?;
         reader.set_calendar(self.terms.day.calendar());
-        let model = self.model.read(&mut reader)?;
-        let rates = self.fx.as_deref().map(|path| reader.exchange_rates(&Input::open(path)?)).transpose()?;
-        let book = self
-            .positions
-            .as_deref()
-            .map(|path| reader.drc_book(&Input::open(path)?, &labels, &terms))
-            .transpose()?;
+        let (model, rates) = (self.model.read(&mut reader)?, self.extracts.read(&mut reader)?);
+        let aims = self.stress.iter().chain(&self.supervisor_pack).map(|stress| &stress.label);
+        let mut labels = Vec::from_iter(self.group_by.iter().map(String::as_str));
+        for aim in aims.filter(|label| !label.is_empty()) {
+            labels.extend((!labels.contains(&&**aim)).then_some(&**aim));
+        }
+        let input = self.positions.as_deref().map(Input::open).transpose()?;
+        let book = input.as_ref().map(|input| reader.drc_book(input, &labels, &terms)).transpose()?;
+        let rejects = self.rejects.clone().zip(input).map(|(path, input)| Rejects {
+            path,
+            input,
+            origin: reader.take_origin(),
+        });
         let what_if = self
             .what_if
             .as_deref()
             .map(|path| reader.drc_trades(&Input::open(path)?, &labels, &terms))
             .transpose()?;
         let limits = self.limits.as_deref().map(|path| reader.limits(&Input::open(path)?)).transpose()?;
-        let history = self.history.as_deref().map(|path| reader.history(&Input::open(path)?)).transpose()?;
+        let is_stressed = model.pd_scale.is_some() || !model.fixed_factors.is_empty() || what_if.is_some();
+        let (appended, has_charges) = self.history(&terms, is_stressed)?;
+        let history = self
+            .history
+            .as_deref()
+            .filter(|_| has_charges)
+            .map(|path| reader.history(&Input::open(path)?))
+            .transpose()?;
         let query = DrcQuery {
             book,
             live_book: self.book.as_ref().map(|name| name.on(self.terms.day.as_of)),
@@ -160,7 +249,12 @@ impl Run {
             limits: limits.unwrap_or_default(),
             largest_size: self.largest_size,
             summary: self.summary,
-            exchange_rates: rates.unwrap_or_default(),
+            exchange_rates: rates,
+            currency: self.extracts.currency.clone().unwrap_or_default(),
+            as_of: self.terms.day.as_of.map(|day| day.to_string()).unwrap_or_default(),
+            max_rejected,
+            stresses: self.stress.clone(),
+            supervisor_pack: self.supervisor_pack.clone(),
             terms: Some(terms),
             model: Some(model),
             tolerance: self.accuracy.tolerance,
@@ -177,7 +271,7 @@ impl Run {
             history: history.unwrap_or_default(),
             pmf,
         };
-        Ok((query, reader.finish()?))
+        Ok((query, reader.finish()?, Filing { rejects, history: appended }))
     }
 
     /// All that went into the charge, by name.
@@ -187,13 +281,14 @@ impl Run {
             ("Positions", query.book.as_ref().map_or_else(|| notes.get("book").cloned(), counted)),
             ("Trades", notes.get("what_if").cloned()),
             ("Limits", notes.get("limits").cloned()),
-            ("Exchange rates", notes.get("exchange_rates").cloned()),
+            ("Rule set from", notes.get("rule_set").cloned()),
             ("Earlier charges", page::counted(notes, "history", query.history.len(), "week")),
             ("Groups", Some(self.group_by.join(" > ")).filter(|label| !label.is_empty())),
             ("Smoothing of the VaR that is split", query.smoothing.map(|smoothing| smoothing.to_string())),
         ];
         let model = query.model.clone().filter(|_| query.terms.as_ref().is_some_and(has_model));
         page::given(named)
+            .chain(page::extract_inputs(notes))
             .chain(model.into_iter().flat_map(|model| page::model_inputs(model, notes)))
             .chain(self.terms.inputs())
             .collect()
@@ -207,9 +302,9 @@ impl Run {
             ("history", &self.history),
             ("what_if", &self.what_if),
             ("limits", &self.limits),
-            ("exchange_rates", &self.fx),
+            ("rule_set", &self.terms.rule_set),
         ];
-        let mut notes = notes::of(&files, format);
+        let mut notes = notes::of(&[&files[..], &self.extracts.files()].concat(), format);
         notes.extend(self.book.as_ref().map(|name| ("book".to_owned(), name.to_string())));
         notes.extend(self.contributions.then(|| (notes::CONTRIBUTIONS.to_owned(), "true".to_owned())));
         notes
@@ -221,8 +316,14 @@ pub fn work(query: DrcQuery, connection: &connection::Arguments) -> Work {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { run, output, connection, .. } = arguments;
-    let ((query, remarks), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
+    let Arguments { run, output, outputs, connection, .. } = arguments;
+    if connection.detach && (run.rejects.is_some() || run.append_history || !outputs.is_empty()) {
+        let remedy =
+            "give --max-rejected to have rejects in its answer, and run it without --detach for the files";
+        return Err(Failure::bad_input(format!("--detach: a job has nothing to write yet; {remedy}")));
+    }
+    filing::check_apart(outputs.iter().map(|own| &*own.path), &run.sources())?;
+    let ((query, remarks, filing), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
     let reported = output.report.as_ref().map(|_| query.clone());
     let inputs = run.inputs(&query, &notes);
     let extras = Extras {
@@ -232,16 +333,26 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         notes: reading::tell_new(remarks, &[]),
         ..Extras::default()
     };
-    ask::run((connection, output), work(query, connection), &notes, extras, async |open, answer, extras| {
-        let Some((mut query, result)) = reported.zip(answer.drc.as_ref()) else { return };
-        // The further questions are about the same version, under the approach that the server had stored.
-        query.live_book = result.audit.as_ref().and_then(|audit| audit.live_book.clone());
-        query.terms.iter_mut().for_each(|terms| terms.approach.clone_from(&result.approach));
-        let within = async |query, seconds| {
-            open.answer(work(DrcQuery { time_limit_seconds: Some(seconds), ..query }, connection)).await
-        };
-        extras.fetch(further(&query), TimeLeft::after(answer, query.time_limit_seconds), within).await;
-    })
+    let mut filed = Ok(());
+    let printed = ask::run(
+        (connection, output),
+        work(query, connection),
+        &notes,
+        extras,
+        async |open, answer, extras| {
+            filed =
+                answer.drc.as_ref().map_or(Ok(()), |result| filing::write(outputs, &[("", result, &filing)]));
+            let Some((mut query, result)) = reported.zip(answer.drc.as_ref()) else { return };
+            // The further questions are about the same version, under the approach that the server had stored.
+            query.live_book = result.audit.as_ref().and_then(|audit| audit.live_book.clone());
+            query.terms.iter_mut().for_each(|terms| terms.approach.clone_from(&result.approach));
+            let within = async |query, seconds| {
+                open.answer(work(DrcQuery { time_limit_seconds: Some(seconds), ..query }, connection)).await
+            };
+            extras.fetch(further(&query), TimeLeft::after(answer, query.time_limit_seconds), within).await;
+        },
+    );
+    filed.and(printed)
 }
 
 pub fn has_model(terms: &DrcTerms) -> bool {
@@ -269,6 +380,8 @@ fn further(query: &DrcQuery) -> Further<DrcQuery> {
         stand_alone: false,
         smoothing: None,
         history: Vec::new(),
+        stresses: Vec::new(),
+        supervisor_pack: None,
         pmf: false,
         ..query.clone()
     };

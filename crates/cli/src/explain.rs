@@ -7,10 +7,10 @@ use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::output::{self};
 use crate::page::{self, Extras};
-use crate::{ask, connection, reading};
+use crate::{ask, connection, extracts, reading};
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{ExplainChangeRequest, ExplainQuery, ExplainSide};
+use lossfold_api::v1::{DrcTerms, ExplainChangeRequest, ExplainQuery, ExplainSide};
 use lossfold_files::{Calendar, Date, Input, Labels, Reader};
 use std::path::{Path, PathBuf};
 
@@ -32,9 +32,6 @@ pub struct Arguments {
     /// Give the passing of time from --as-of-before to --as-of a line of its own, as live books always have
     #[arg(long, requires = "as_of_before")]
     time: bool,
-    /// For positions with a currency column: a table of each currency and its rate in the reporting currency
-    #[arg(long, value_name = "FILE")]
-    fx: Option<PathBuf>,
     /// value-at-risk, expected-shortfall or tail-conditional-expectation [default: value-at-risk]
     #[arg(long, value_name = "NAME", conflicts_with = "approach")]
     measure: Option<String>,
@@ -48,6 +45,8 @@ pub struct Arguments {
     terms: Terms,
     #[command(flatten)]
     model: ModelArguments,
+    #[command(flatten)]
+    extracts: extracts::Arguments,
     #[command(flatten)]
     earlier: Earlier,
     #[command(flatten)]
@@ -69,6 +68,12 @@ struct Earlier {
     /// Its --fx. What the rates did then gets a line of its own
     #[arg(long, value_name = "FILE", requires = "fx")]
     fx_before: Option<PathBuf>,
+    /// Its --issuers
+    #[arg(long, value_name = "FILE", requires = "issuers")]
+    issuers_before: Option<PathBuf>,
+    /// Its --constituents
+    #[arg(long, value_name = "FILE", requires = "constituents")]
+    constituents_before: Option<PathBuf>,
     /// Its --rho
     #[arg(long, value_name = "R")]
     rho_before: Option<f64>,
@@ -87,15 +92,15 @@ impl Arguments {
     fn side(
         &self,
         reader: &mut Reader,
-        (path, name, rates): (Option<&Path>, Option<&BookName>, Option<&Path>),
-        model: &ModelArguments,
+        (path, name): (Option<&Path>, Option<&BookName>),
+        (model, extracts, terms): (&ModelArguments, &extracts::Arguments, Option<&DrcTerms>),
         calendar: Calendar,
     ) -> Result<ExplainSide, Failure> {
         let (model, labels) =
             (Some(model.read(reader)?), Vec::from_iter(self.group_by.iter().map(String::as_str)));
-        let exchange_rates =
-            rates.map(|path| reader.exchange_rates(&Input::open(path)?)).transpose()?.unwrap_or_default();
+        let mut exchange_rates = extracts.read(reader)?;
         let Some(input) = path.map(Input::open).transpose()? else {
+            extracts.refuse_without_file(true)?;
             return Ok(ExplainSide {
                 source: name.map(|name| Source::LiveBook(name.on(calendar.as_of))),
                 model,
@@ -103,8 +108,8 @@ impl Arguments {
             });
         };
         reader.set_calendar(calendar);
-        let source = match self.terms.message() {
-            Some(terms) => Source::DrcBook(reader.drc_book(&input, &labels, &terms)?),
+        let source = match terms {
+            Some(terms) => Source::DrcBook(reader.drc_book(&input, &labels, terms)?),
             None => Source::Book(reader.book(&input, Labels::Only(&labels)).map_err(|mut error| {
                 if error.to_string().to_lowercase().contains("\"seniority\"") {
                     let description =
@@ -114,12 +119,23 @@ impl Arguments {
                 error
             })?),
         };
+        // Any other book has been converted as it was read.
+        exchange_rates.retain(|_| terms.is_some());
         Ok(ExplainSide { source: Some(source), model, exchange_rates })
     }
 
     fn query(&self, reader: &mut Reader) -> Result<ExplainQuery, Failure> {
         let (
-            Earlier { book_before, fx_before, rho_before, factors_before, ratings_before, as_of_before },
+            Earlier {
+                book_before,
+                fx_before,
+                issuers_before,
+                constituents_before,
+                rho_before,
+                factors_before,
+                ratings_before,
+                as_of_before,
+            },
             calendar,
         ) = (&self.earlier, self.terms.day.calendar());
         if calendar.as_of.is_some()
@@ -146,22 +162,27 @@ impl Arguments {
         model.rho = rho_before.or(model.rho);
         model.factors = factors_before.clone().or(model.factors);
         model.ratings = ratings_before.clone().or(model.ratings);
+        let (mut extracts, terms) = (self.extracts.clone(), self.terms.message()?);
+        extracts.fx = fx_before.clone().or(extracts.fx);
+        extracts.issuers = issuers_before.clone().or(extracts.issuers);
+        extracts.constituents = constituents_before.clone().or(extracts.constituents);
         Ok(ExplainQuery {
             before: Some(self.side(
                 reader,
-                (self.before.as_deref(), book_before.as_ref(), fx_before.as_deref().or(self.fx.as_deref())),
-                &model,
+                (self.before.as_deref(), book_before.as_ref()),
+                (&model, &extracts, terms.as_ref()),
                 Calendar { as_of: *as_of_before, ..calendar },
             )?),
             after: Some(self.side(
                 reader,
-                (self.after.as_deref(), self.book.as_ref(), self.fx.as_deref()),
-                &self.model,
+                (self.after.as_deref(), self.book.as_ref()),
+                (&self.model, &self.extracts, terms.as_ref()),
                 calendar,
             )?),
             measure: self.measure.clone().unwrap_or_default(),
             confidence: self.confidence,
-            terms: self.terms.message(),
+            terms,
+            currency: self.extracts.currency.clone().unwrap_or_default(),
             tolerance: self.accuracy.tolerance,
             time_limit_seconds: self.accuracy.time_limit,
             method: self.accuracy.method.clone(),
@@ -178,12 +199,15 @@ impl Arguments {
         let files = [
             ("before", &self.before),
             ("after", &self.after),
-            ("exchange_rates", &self.fx),
+            ("rule_set", &self.terms.rule_set),
             ("exchange_rates_before", &self.earlier.fx_before),
             ("factors_before", &self.earlier.factors_before),
             ("ratings_before", &self.earlier.ratings_before),
         ];
-        let mut notes = notes::of(&[&files[..], &self.model.files()].concat(), self.output.format);
+        let mut notes = notes::of(
+            &[&files[..], &self.model.files(), &self.extracts.files()].concat(),
+            self.output.format,
+        );
         let books = [("before", &self.earlier.book_before), ("after", &self.book)];
         notes.extend(
             books
@@ -208,7 +232,12 @@ impl Arguments {
             ("After", book("after", &query.after)),
             (
                 "Rules",
-                query.terms.as_ref().map(|terms| if terms.rules == "eu" { "EU" } else { "Basel" }.to_owned()),
+                query.terms.as_ref().map(|terms| match (notes.get("rule_set"), &*terms.rules) {
+                    (Some(file), _) => file.clone(),
+                    (None, "" | "basel") => "Basel".to_owned(),
+                    (None, "eu") => "EU".to_owned(),
+                    (None, name) => name.to_owned(),
+                }),
             ),
             ("Earlier asset correlation", self.earlier.rho_before.map(|rho| rho.to_string())),
             ("Earlier factors", notes.get("factors_before").cloned()),
@@ -218,6 +247,7 @@ impl Arguments {
         let model = query.after.as_ref().and_then(|side| side.model.clone());
         let model = model.filter(|_| query.terms.as_ref().is_none_or(drc::has_model));
         page::given(named)
+            .chain(page::extract_inputs(notes))
             .chain(self.terms.inputs())
             .chain(model.into_iter().flat_map(|model| page::model_inputs(model, notes)))
             .collect()
@@ -229,7 +259,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     if output.pmf.is_some() {
         return Err(Failure::bad_input("--pmf: an explanation has no distribution; leave it out"));
     }
-    let (mut reader, notes) = (arguments.reading.reader(), arguments.notes());
+    let (mut reader, notes) = (arguments.extracts.reader(arguments.reading.options())?, arguments.notes());
     let query = arguments.query(&mut reader)?;
     let extras = Extras {
         subject: page::subject(&notes).unwrap_or_default(),

@@ -10,7 +10,10 @@ mod counts;
 mod doctor;
 mod drc;
 mod explain;
+mod extracts;
+mod factors;
 mod failure;
+mod filing;
 mod health;
 mod jobs;
 mod live;
@@ -25,8 +28,10 @@ mod progress;
 mod reading;
 mod remote;
 mod risk;
+mod rules;
 mod sample;
 mod serve;
+mod stress;
 mod time_left;
 
 use alloc_metrics::MetricAlloc;
@@ -64,11 +69,19 @@ enum Command {
     /// Estimate the asset correlation from a book's history of losses
     #[command(after_help = "Example:\n  lossfold calibrate book.csv --losses history.csv")]
     Calibrate(Box<calibrate::Arguments>),
-    /// Compute the regulatory default risk charge of bonds, credit derivatives and equities
+    /// Compute the regulatory default risk charge of bonds, credit derivatives, equities and securitisations
     #[command(
         after_help = "Examples:\n  lossfold drc examples/drc/today.csv --approach standardised --as-of 2026-12-18\n  lossfold drc positions.xlsx --approach both --factors factors.csv --group-by desk --stand-alone\n  lossfold drc --book trading --what-if trade.csv --group-by desk --limits limits.csv --server 127.0.0.1:50051\n  lossfold drc --manifest examples/drc/nightly.toml --server 127.0.0.1:50051"
     )]
     Drc(Box<drc::Arguments>),
+    /// Print a rule set of the default risk charge, to read or to change
+    #[command(after_help = "Example:\n  lossfold rules eu > eu-2027.toml")]
+    Rules(rules::Arguments),
+    /// Estimate the factors' correlations and each obligor's loadings from returns, prices or spreads
+    #[command(
+        after_help = "Example:\n  lossfold factors prices.csv --prices --issuers issuers.csv --loadings loadings.csv --matrix factors.csv"
+    )]
+    Factors(Box<factors::Arguments>),
     /// Split the change in VaR, expected shortfall or the default risk charge among the names
     #[command(
         after_help = "Examples:\n  lossfold explain examples/sovereigns-previous.csv examples/sovereigns.csv --measure expected-shortfall --confidence 0.9\n  lossfold explain yesterday.csv today.csv --approach internal --report why.html"
@@ -129,9 +142,11 @@ fn main() -> ExitCode {
         Command::Risk(arguments) => risk::run(&arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments),
         Command::Drc(arguments) => match &arguments.manifest {
-            Some(path) => manifest::run(path, arguments.output.format, &arguments.connection),
+            Some(path) => manifest::run(path, &arguments),
             None => drc::run(&arguments),
         },
+        Command::Rules(arguments) => rules::run(&arguments),
+        Command::Factors(arguments) => factors::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Aggregate(arguments) => aggregate::run(*arguments),
         Command::Counts(command) => counts::run(*command),

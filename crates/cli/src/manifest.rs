@@ -5,6 +5,7 @@
 use crate::connection::{self, Connection};
 use crate::drc::{self, Run};
 use crate::failure::{Failure, tell};
+use crate::filing::{self, Filing, Output};
 use crate::jobs;
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
@@ -14,12 +15,12 @@ use clap::{FromArgMatches, ValueHint};
 use lossfold_api::v1::job_service_client::JobServiceClient;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::submission::Outcome;
-use lossfold_api::v1::{DrcResult, JobSpec, SubmitJobsRequest};
-use lossfold_report::Terminal;
+use lossfold_api::v1::{DrcQuery, DrcResult, JobSpec, SubmitJobsRequest};
+use lossfold_report::{BatchPage, BatchRun, Sources, Terminal};
 use lossfold_service::status;
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use toml::{Table, Value};
 
 /// As many as one `SubmitJobs` takes.
@@ -31,8 +32,33 @@ const CALL_BYTES: usize = 64 << 20;
 struct Entry {
     id: String,
     notes: Notes,
+    /// For the report: what went in, and how it was read.
+    inputs: Vec<(String, String)>,
+    remarks: Vec<String>,
+    filing: Filing,
     job: Option<String>,
     outcome: Option<Result<DrcResult, Failure>>,
+}
+
+/// The runs, and the files that are written of them all.
+struct Manifest {
+    runs: Vec<(String, Run)>,
+    report: Option<PathBuf>,
+    outputs: Vec<Output>,
+}
+
+/// The paths under `key`, which start from `folder`.
+fn take_paths(top: &mut Table, key: &str, folder: &Path) -> Result<Vec<PathBuf>, String> {
+    let values = top
+        .remove(key)
+        .map_or(Vec::new(), |value| if let Value::Array(all) = value { all } else { vec![value] });
+    let path = |value: &Value| {
+        value
+            .as_str()
+            .map(|name| folder.join(name))
+            .ok_or(format!("{key} cannot be a {}; give a file's name", value.type_str()))
+    };
+    values.iter().map(path).collect()
 }
 
 /// The tables under `key`, by name.
@@ -62,7 +88,9 @@ fn parse(keys: Table, folder: &Path) -> Result<Run, String> {
         let flag = flag.ok_or_else(|| format!("there is no key {key:?}; use positions, or a flag of `lossfold drc` that says what to compute, with its hyphens, such as pd-scale"))?;
         for value in if let Value::Array(values) = value { values } else { vec![value] } {
             let text = match value {
-                Value::Boolean(is_on) if !flag.get_action().takes_values() => {
+                Value::Boolean(is_on)
+                    if !flag.get_action().takes_values() || flag.is_require_equals_set() =>
+                {
                     words.extend(is_on.then(|| format!("--{key}").into()));
                     continue;
                 }
@@ -98,8 +126,18 @@ fn parse(keys: Table, folder: &Path) -> Result<Run, String> {
 }
 
 /// A scenario's keys win over a book's, and those over the keys at the top.
-fn runs(path: &Path) -> Result<Vec<(String, Run)>, String> {
-    let mut top = read_table(path)?;
+fn read(path: &Path) -> Result<Manifest, String> {
+    let (mut top, folder) = (read_table(path)?, path.parent().unwrap_or(Path::new("")));
+    let mut reports = take_paths(&mut top, "report", folder)?;
+    if reports.len() > 1 {
+        return Err("there is one report for all runs; give one file".to_owned());
+    }
+    let output = |path: &PathBuf| {
+        path.to_string_lossy()
+            .parse()
+            .map_err(|remedy| format!("output cannot be {}; {remedy}", path.display()))
+    };
+    let outputs = take_paths(&mut top, "output", folder)?.iter().map(output).collect::<Result<_, _>>()?;
     let (books, mut scenarios) = (take_tables(&mut top, "books")?, take_tables(&mut top, "scenarios")?);
     if scenarios.is_empty() {
         scenarios.push(Default::default());
@@ -119,17 +157,16 @@ fn runs(path: &Path) -> Result<Vec<(String, Run)>, String> {
     let run = |((book, own), (scenario, stress)): (&(String, Table), &(String, Table))| {
         let id = if scenario.is_empty() { book.clone() } else { format!("{book}/{scenario}") };
         let keys = [&top, own, stress].into_iter().flat_map(Table::clone).collect();
-        let run = parse(keys, path.parent().unwrap_or(Path::new("")))
-            .map_err(|problem| format!("{id}: {problem}"))?;
+        let run = parse(keys, folder).map_err(|problem| format!("{id}: {problem}"))?;
         Ok((id, run))
     };
-    pairs.map(run).collect()
+    Ok(Manifest { runs: pairs.map(run).collect::<Result<_, String>>()?, report: reports.pop(), outputs })
 }
 
 /// Stores the jobs. With a request id, a batch that is sent again gets the same jobs.
 async fn submit(
     channel: Channel,
-    entries: &mut [Entry],
+    entries: &mut [&mut Entry],
     works: Vec<Work>,
     request_id: Option<&str>,
 ) -> Result<(), Failure> {
@@ -145,7 +182,7 @@ async fn submit(
         call.1.push(JobSpec { request_id, annotations: entry.notes.clone(), work: Some(work) });
     }
     let mut entries = entries.iter_mut();
-    for (_, jobs) in calls {
+    for (_, jobs) in calls.into_iter().filter(|call| !call.1.is_empty()) {
         let submissions = client.submit_jobs(SubmitJobsRequest { jobs }).await?.into_inner().submissions;
         for (submission, entry) in submissions.into_iter().zip(&mut entries) {
             match submission.outcome {
@@ -163,30 +200,94 @@ async fn submit(
     Ok(())
 }
 
-pub fn run(path: &Path, format: Option<Format>, arguments: &connection::Arguments) -> Result<(), Failure> {
-    crate::logging::start();
-    let runs =
-        runs(path).map_err(|problem| Failure::BadInput(vec![format!("{}: {problem}", path.display())]))?;
-    // Every file is read before any job is stored.
-    let (mut entries, mut works, mut told) = (Vec::new(), Vec::new(), Vec::new());
-    for (id, run) in runs {
-        let lines = |failure: Failure| failure.lines().iter().map(|line| format!("{id}: {line}")).collect();
-        let (query, remarks) = run.query(false).map_err(|failure| Failure::BadInput(lines(failure)))?;
-        told.extend(crate::reading::tell_new(remarks, &told));
-        let mut notes = run.notes(format);
-        notes.insert("run".to_owned(), id.clone());
-        let inputs = run.inputs(&query, &notes);
-        let notes = notes::with_inputs(notes, &inputs);
-        works.push(drc::work(query, arguments));
-        entries.push(Entry { id, notes, job: None, outcome: None });
+/// Reads one run's files. One that cannot be read fails that run alone.
+fn prepare(
+    id: String,
+    run: &Run,
+    format: Option<Format>,
+    told: &mut Vec<String>,
+) -> (Entry, Option<DrcQuery>) {
+    let mut notes = run.notes(format);
+    notes.insert("run".to_owned(), id.clone());
+    let mut entry = Entry {
+        id,
+        notes,
+        inputs: Vec::new(),
+        remarks: Vec::new(),
+        filing: Filing::default(),
+        job: None,
+        outcome: None,
+    };
+    match run.query(false) {
+        Ok((query, remarks, filing)) => {
+            (entry.inputs, entry.filing) = (run.inputs(&query, &entry.notes), filing);
+            entry.remarks = remarks.notes.iter().chain(&remarks.warnings).cloned().collect();
+            entry.notes = notes::with_inputs(entry.notes, &entry.inputs);
+            told.extend(crate::reading::tell_new(remarks, told));
+            (entry, Some(query))
+        }
+        Err(failure) => (Entry { outcome: Some(Err(failure)), ..entry }, None),
     }
+}
+
+/// Of two charges for one day, the history would keep whichever came last.
+fn check_histories(entries: &[Entry]) -> Result<(), String> {
+    let all =
+        Vec::from_iter(entries.iter().filter_map(|entry| Some((&entry.id, entry.filing.history.as_ref()?))));
+    for (place, (id, own)) in all.iter().enumerate() {
+        if let Some((other, _)) = all[..place]
+            .iter()
+            .find(|other| other.1.day == own.day && filing::is_same(&other.1.path, &own.path))
+        {
+            return Err(format!(
+                "{other} and {id} both add the charge of {} to {}; give append-history to one",
+                own.day,
+                own.path.display()
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// The tables, the rejects, the histories and the report.
+fn file(entries: &[Entry], subject: &str, outputs: &[Output], report: Option<&Path>) -> Result<(), Failure> {
+    let results = entries
+        .iter()
+        .filter_map(|entry| Some((&*entry.id, entry.outcome.as_ref()?.as_ref().ok()?, &entry.filing)));
+    let filed = filing::write(outputs, &Vec::from_iter(results));
+    let Some(report) = report else { return filed };
+    let runs = Vec::from_iter(entries.iter().filter_map(|entry| {
+        let outcome =
+            entry.outcome.as_ref()?.as_ref().map(|result| (result, crate::print::drc_warnings(result)));
+        let sources = Sources { subject: &entry.id, inputs: &entry.inputs, notes: &entry.remarks };
+        Some(BatchRun { sources, outcome: outcome.map_err(Failure::lines) })
+    }));
+    filed.and(output::write_file(report, |out| BatchPage { subject, runs: &runs }.write(out)))
+}
+
+pub fn run(path: &Path, command: &drc::Arguments) -> Result<(), Failure> {
+    crate::logging::start();
+    let (format, arguments) = (command.output.format, &command.connection);
+    let refuse = |problem| Failure::bad_input(format!("{}: {problem}", path.display()));
+    let Manifest { runs, report, mut outputs } = read(path).map_err(refuse)?;
+    let report = command.output.report.clone().or(report);
+    outputs.extend(command.outputs.iter().cloned());
+    let written = outputs.iter().map(|own| &*own.path).chain(report.as_deref());
+    filing::check_apart(written, &Vec::from_iter(runs.iter().flat_map(|run| run.1.sources())))?;
+    // Every file is read before any job is stored.
+    let mut told = Vec::new();
+    let (mut entries, queries): (Vec<_>, Vec<_>) =
+        runs.into_iter().map(|(id, run)| prepare(id, &run, format, &mut told)).unzip();
+    check_histories(&entries).map_err(refuse)?;
+    let works = Vec::from_iter(queries.into_iter().flatten().map(|query| drc::work(query, arguments)));
+    let mut ready = Vec::from_iter(entries.iter_mut().filter(|entry| entry.outcome.is_none()));
     let charge = |answer: lossfold_api::Answer| answer.drc.ok_or_else(output::no_result);
     connection::block_on(async {
         match Connection::open(arguments).await? {
             Connection::Remote(channel) => {
-                submit(channel.clone(), &mut entries, works, arguments.request_id.as_deref()).await?;
+                submit(channel.clone(), &mut ready, works, arguments.request_id.as_deref()).await?;
                 let mut client = JobServiceClient::new(channel);
-                for entry in entries.iter_mut().filter(|_| !arguments.detach) {
+                for entry in ready.iter_mut().filter(|_| !arguments.detach) {
                     let Some(job) = &entry.job else { continue };
                     let failure = |status| notes::failure(&entry.notes, &status);
                     entry.outcome =
@@ -194,7 +295,7 @@ pub fn run(path: &Path, format: Option<Format>, arguments: &connection::Argument
                 }
             }
             local => {
-                for (entry, work) in entries.iter_mut().zip(works) {
+                for (entry, work) in ready.iter_mut().zip(works) {
                     let answer =
                         local.answer(work).await.map_err(|status| notes::failure(&entry.notes, &status));
                     entry.outcome = Some(answer.and_then(charge));
@@ -203,7 +304,17 @@ pub fn run(path: &Path, format: Option<Format>, arguments: &connection::Argument
         }
         Ok(())
     })?;
-    print(&entries, if arguments.detach { Format::Json } else { format.unwrap_or(Format::Table) })
+    if arguments.detach {
+        return print(&entries, Format::Json);
+    }
+    let filed = file(&entries, &path.display().to_string(), &outputs, report.as_deref());
+    match (filed, print(&entries, format.unwrap_or(Format::Table))) {
+        (Err(unwritten), Err(failed)) if !failed.lines().is_empty() => {
+            unwritten.lines().iter().for_each(|line| tell("error", line));
+            Err(failed)
+        }
+        (filed, printed) => filed.and(printed),
+    }
 }
 
 fn write_json(out: &mut impl Write, entries: &[Entry]) -> io::Result<()> {

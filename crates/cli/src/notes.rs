@@ -51,7 +51,7 @@ pub fn origin(notes: &Notes, path: &str) -> Option<String> {
         "model" | "data" => return note("model").or_else(|| note("book")),
         "credit" => return note(first).or_else(|| Some(format!("{}, {first}", note("model")?))),
         file @ ("book" | "what_if" | "factors" | "ratings" | "transitions" | "curves" | "history"
-        | "losses" | "columns" | "limits" | "exchange_rates")
+        | "losses" | "columns" | "issuers" | "rule_set" | "limits" | "exchange_rates")
             if notes.contains_key(file) || !["limits", "exchange_rates"].contains(&file) =>
         {
             return note(file);
@@ -60,6 +60,7 @@ pub fn origin(notes: &Notes, path: &str) -> Option<String> {
         "live_book" => "book",
         "subgroup_by" => "group_by",
         "exchange_rates" => "fx",
+        "stresses" => "stress",
         "confidences" => "confidence",
         "copulas" => "copula",
         "fixed_factors" => "fix_factor",

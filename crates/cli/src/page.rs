@@ -157,12 +157,23 @@ fn inputs(query: &RiskQuery, files: &Notes) -> Vec<(String, String)> {
     ];
     let last =
         [("Smoothing of the VaR that is split", query.smoothing.map(|smoothing| smoothing.to_string()))];
-    given(first).chain(model_inputs(model, files)).chain(given(last)).collect()
+    given(first).chain(extract_inputs(files)).chain(model_inputs(model, files)).chain(given(last)).collect()
 }
 
 /// Those of some named inputs that have a value.
 pub fn given<const N: usize>(named: [(&str, Option<String>); N]) -> impl Iterator<Item = (String, String)> {
     named.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)))
+}
+
+/// The tables that completed the positions.
+pub fn extract_inputs(files: &Notes) -> impl Iterator<Item = (String, String)> {
+    let named = [
+        ("Issuers", "issuers"),
+        ("Constituents", "constituents"),
+        ("Exchange rates", "exchange_rates"),
+        ("Mapping", "mapping"),
+    ];
+    given(named.map(|(name, field)| (name, files.get(field).cloned())))
 }
 
 pub fn model_inputs(model: Model, files: &Notes) -> Vec<(String, String)> {

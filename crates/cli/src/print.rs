@@ -23,6 +23,17 @@ pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result
     if let Some(result) = &answer.counts {
         return counts(result, arguments);
     }
+    if let Some(result) = &answer.factors {
+        let report =
+            |_: &Path| Err(Failure::bad_input("--report: a factor model has none; leave the flag out"));
+        return deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
+            match format {
+                Format::Table => Terminal::new(out, is_styled(&io::stdout())).factors(result),
+                Format::Json => write_json(out, result),
+                Format::Csv => lossfold_report::write_factors_csv(out, result),
+            }
+        });
+    }
     if let Some(result) = &answer.drc {
         return drc(answer, result, arguments, extras);
     } else if let Some(result) = &answer.explanation {

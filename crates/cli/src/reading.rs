@@ -28,14 +28,19 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn reader(&self) -> Reader {
+        lossfold_service::reader(self.options())
+    }
+
+    pub fn options(&self) -> Options {
         let Self { sheet, column, decimal, encoding, strict } = self;
-        lossfold_service::reader(Options {
+        Options {
             sheets: sheet.clone(),
             columns: column.clone(),
             decimal: *decimal,
             encoding: *encoding,
             strict: *strict,
-        })
+            ..Options::default()
+        }
     }
 }
 
@@ -46,7 +51,7 @@ pub struct Day {
     pub as_of: Option<Date>,
     /// day-first or month-first, for dates such as 03/04/2027
     #[arg(long, value_name = "ORDER")]
-    date_order: Option<DateOrder>,
+    pub date_order: Option<DateOrder>,
 }
 
 impl Day {

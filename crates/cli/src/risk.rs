@@ -5,7 +5,7 @@ use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::page::Extras;
-use crate::{ask, connection, output, reading};
+use crate::{ask, connection, extracts, output, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{ComputeLossDistributionRequest, ComputeSensitivitiesRequest, RiskQuery};
@@ -51,6 +51,8 @@ pub struct Arguments {
     #[command(flatten)]
     model: ModelArguments,
     #[command(flatten)]
+    extracts: extracts::Arguments,
+    #[command(flatten)]
     reading: reading::Arguments,
     #[command(flatten)]
     day: reading::Day,
@@ -93,6 +95,10 @@ impl Arguments {
         let label = self.group_by.as_deref();
         let labels = label.as_slice();
         let model = self.model.read(reader)?;
+        if self.book.is_none() && self.what_if.is_none() {
+            self.extracts.refuse_without_file(false)?;
+        }
+        self.extracts.read(reader)?;
         let book = self
             .book
             .as_deref()
@@ -137,7 +143,10 @@ impl Arguments {
 
     fn notes(&self) -> Notes {
         let files = [("book", &self.book), ("what_if", &self.what_if)];
-        let mut notes = notes::of(&[&files[..], &self.model.files()].concat(), self.output.format);
+        let mut notes = notes::of(
+            &[&files[..], &self.model.files(), &self.extracts.files()].concat(),
+            self.output.format,
+        );
         notes.extend(self.live_book.as_ref().map(|name| ("book".to_owned(), name.to_string())));
         notes.extend(
             self.group_by
@@ -150,7 +159,7 @@ impl Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let Arguments { output, connection, .. } = arguments;
-    let mut reader = arguments.reading.reader();
+    let mut reader = arguments.extracts.reader(arguments.reading.options())?;
     reader.set_calendar(arguments.day.calendar());
     let (query, notes) = (arguments.query(&mut reader)?, arguments.notes());
     let extras = Extras::of_query(&query, &notes, reading::finish(reader)?);

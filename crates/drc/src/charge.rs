@@ -2,16 +2,20 @@
 
 use crate::adjustments::{Adjustment, Applied};
 use crate::allocation::Allocation;
+use crate::book::Grouping;
 use crate::input::Terms;
-use crate::standardised::{self, BucketSum, Sums};
-use crate::{Approach, Book, Capital, Engine, Hierarchy, Holding, internal};
+use crate::standardised::{self, Buckets, Sums};
+use crate::stress::Stresses;
+use crate::{
+    Approach, Book, Capital, DrcClass, Engine, Hierarchy, Holding, Jumps, Stress, Stressed, internal, jumps,
+};
 use lossfold_credit::book::input::Model;
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
 use lossfold_credit::measure::{Answer, Measures};
 use lossfold_credit::query::Query;
 use lossfold_run::{Error, Violations};
 
-/// The share of a given time limit that the whole book may take, where stand-alone charges follow. The groups hold
+/// The share of a given time limit that the whole book may take, where other runs follow. The groups hold
 /// its positions between them, so they need about as long again.
 const WHOLE_BOOK_SHARE: f64 = 0.5;
 
@@ -28,6 +32,9 @@ pub struct Question<'a> {
     pub smoothing: Option<f64>,
     pub history: &'a [f64],
     pub pmf: bool,
+    pub stresses: &'a [Stress],
+    /// The sizes of the supervisor's stresses, if those are wanted.
+    pub supervisor_pack: Option<&'a Stress>,
 }
 
 /// One approach's answer.
@@ -36,10 +43,12 @@ pub struct Charge {
     pub amount: f64,
     pub error: Option<f64>,
     pub capital: Option<Capital>,
-    /// The standardised approach has these, in the order of [`crate::Bucket::ALL`].
-    pub buckets: Vec<BucketSum>,
-    /// The internal model has this.
+    /// The standardised approach has these.
+    pub buckets: Buckets,
+    /// The internal model has these three.
     pub answer: Option<Answer>,
+    pub stresses: Vec<Stressed>,
+    pub jumps: Vec<Jumps>,
     pub positions: Vec<Position>,
     pub obligors: Vec<Obligor>,
     pub groups: Vec<Group>,
@@ -53,13 +62,17 @@ pub struct Position {
     pub jump_to_default: f64,
     /// The maturity weight, or the share of the year for which it is exposed.
     pub term: f64,
+    pub risk_weight: Option<f64>,
     pub charge: Option<f64>,
     pub charge_error: Option<f64>,
     pub applied: Applied,
 }
 
+/// In the standardised approach, one of an obligor's entities, classes or tranches.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Obligor {
+    /// Its first.
+    pub row: usize,
     pub risk_weight: Option<f64>,
     pub pd: Option<f64>,
     pub gross_long: f64,
@@ -97,6 +110,8 @@ impl Question<'_> {
         let asked = [
             ("history", !self.history.is_empty()),
             ("pmf", self.pmf),
+            ("stresses", !self.stresses.is_empty()),
+            ("supervisor_pack", self.supervisor_pack.is_some()),
             ("smoothing", self.smoothing.is_some()),
         ];
         self.terms.refuse_in(Approach::Standardised, &asked)?;
@@ -124,15 +139,16 @@ impl Question<'_> {
 impl Charge {
     /// Sums the positions by obligor and by group. `gross` is what a position adds to its obligor's jumps.
     fn of(
-        book: &Book,
+        by: &Grouping,
         positions: Vec<Position>,
         hierarchy: &Hierarchy,
         gross: impl Fn(&Position) -> f64,
     ) -> Self {
-        let mut obligors = vec![Obligor::default(); book.obligor_count()];
+        let mut obligors =
+            Vec::from_iter((0..by.len()).map(|own| Obligor { row: by.lead(own), ..Obligor::default() }));
         let mut sums = vec![Group::default(); hierarchy.paths.len()];
         for (row, position) in positions.iter().enumerate() {
-            let obligor = &mut obligors[book.obligor_of(row)];
+            let obligor = &mut obligors[by.of(row)];
             obligor.gross_long += gross(position).max(0.0);
             obligor.gross_short += gross(position).min(0.0);
             if let Some(share) = position.charge {
@@ -150,19 +166,24 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
     let holdings: Vec<Holding> =
         (0..book.len()).map(|row| Holding::whole(row, book.obligor_of(row))).collect();
     let sums = Sums::new(&jumps, &holdings);
+    drop(holdings);
+    let floored = Vec::from_iter(sums.buckets.steps().filter(|step| step.is_floored).map(|step| step.bucket));
+    let is_portfolio_floored = sums.buckets.class_sum(DrcClass::CorrelationTrading) < 0.0;
     for ((position, jump), &share) in positions.iter_mut().zip(&jumps).zip(&sums.shares) {
         position.charge = Some(share);
-        position.applied.note(Adjustment::BucketFloor, sums.is_floored(jump.bucket));
+        position.applied.note(Adjustment::BucketFloor, floored.contains(&&jump.bucket));
+        let is_traded = jump.bucket.class() == DrcClass::CorrelationTrading;
+        position.applied.note(Adjustment::PortfolioFloor, is_traded && is_portfolio_floored);
     }
+    let parts = book.parts();
     let mut charge =
-        Charge::of(book, positions, question.hierarchy, |position| position.jump_to_default * position.term);
-    for (row, jump) in jumps.iter().enumerate() {
-        charge.obligors[book.obligor_of(row)].risk_weight =
-            Some(jump.risk_weight).filter(|_| !jump.has_own_weight);
-    }
-    for &(obligor, net) in &sums.nets {
-        *charge.obligors[obligor].net_long.get_or_insert(0.0) += net.long;
-        *charge.obligors[obligor].net_short.get_or_insert(0.0) += net.short;
+        Charge::of(parts, positions, question.hierarchy, |position| position.jump_to_default * position.term);
+    for &(row, net) in &sums.nets {
+        let (obligor, position) = (&mut charge.obligors[parts.of(row)], &charge.positions[row]);
+        obligor.risk_weight =
+            position.risk_weight.filter(|_| !position.applied.has(Adjustment::SeveralWeights));
+        *obligor.net_long.get_or_insert(0.0) += net.long;
+        *obligor.net_short.get_or_insert(0.0) += net.short;
     }
     charge.obligors.iter_mut().for_each(|obligor| obligor.charge_error = Some(0.0));
     charge.groups.iter_mut().for_each(|group| group.charge_error = Some(0.0));
@@ -171,7 +192,7 @@ fn standardised(book: &Book, question: &Question) -> Result<Charge, Violations> 
         (group.stand_alone, group.stand_alone_error) =
             (Some(Sums::new(&jumps, &holdings).charge()), Some(0.0));
     }
-    Ok(Charge { amount: sums.charge(), error: Some(0.0), buckets: sums.buckets.to_vec(), warnings, ..charge })
+    Ok(Charge { amount: sums.charge(), error: Some(0.0), buckets: sums.buckets, warnings, ..charge })
 }
 
 /// The charge with its error. A book that gains even at the quantile needs no capital.
@@ -194,7 +215,7 @@ fn add_stand_alone(
     groups: &mut [Group],
     portfolios: &[(usize, Vec<Holding>)],
     book_of: impl Fn(&[Holding]) -> Result<lossfold_credit::book::Book, Violations>,
-    engine: &Engine,
+    (engine, later_runs): (&Engine, usize),
 ) -> Result<Vec<String>, Error> {
     let (query, mut misses, mut warnings) = (engine.query(internal::CONFIDENCE), 0, Vec::new());
     for (done, (group, holdings)) in portfolios.iter().enumerate() {
@@ -206,7 +227,7 @@ fn add_stand_alone(
             ));
             break;
         }
-        let found = engine.aside(&book_of(holdings)?, &query, left)?;
+        let found = engine.aside(&book_of(holdings)?, &query, left + later_runs)?;
         let (amount, error) = floored(&found.measures[0]);
         (group.stand_alone, group.stand_alone_error) = (Some(amount), error);
         misses += usize::from(!found.converged);
@@ -222,11 +243,14 @@ fn add_stand_alone(
 fn internal(book: &Book, question: &Question, engine: &Engine) -> Result<Charge, Error> {
     let internal::Lowered { ledger, model, whole, mut positions, mut warnings } =
         internal::lower(book, question.model, &question.terms)?;
-    let plain = engine.query(internal::CONFIDENCE);
+    let (plain, stresses) = (engine.query(internal::CONFIDENCE), Stresses::new(book, question)?);
     let contributions = question.contributions || !question.hierarchy.is_empty();
     // A limit that is out of range is passed on as it is, to be refused.
-    let is_shared =
-        |&seconds: &f64| question.stand_alone.is_some() && seconds > 0.0 && seconds <= TIME_LIMIT_SECONDS;
+    let is_shared = |&seconds: &f64| {
+        (question.stand_alone.is_some() || stresses.count() > 0)
+            && seconds > 0.0
+            && seconds <= TIME_LIMIT_SECONDS
+    };
     let share = plain.time_limit_seconds.filter(is_shared).map(|seconds| seconds * WHOLE_BOOK_SHARE);
     let time_limit_seconds = share.or(plain.time_limit_seconds);
     let query = Query {
@@ -252,15 +276,27 @@ fn internal(book: &Book, question: &Question, engine: &Engine) -> Result<Charge,
         warnings.push("The book gains even at the 99.9% quantile, so the charge is raised to 0.".to_owned());
     }
 
-    let mut charge = Charge::of(book, positions, question.hierarchy, |position| position.jump_to_default);
-    for (row, &pd) in ledger.pd.iter().enumerate() {
+    let mut charge =
+        Charge::of(&book.obligors, positions, question.hierarchy, |position| position.jump_to_default);
+    for (row, &pd) in
+        ledger.pd.iter().enumerate().filter(|own| book.is_modelled(own.0, &question.terms.rules))
+    {
         charge.obligors[book.obligor_of(row)].pd = Some(pd);
     }
     if let Some(allocation) = &allocation {
         add_errors(&mut charge, allocation, book, question.hierarchy);
     }
     let book_of = |holdings: &[Holding]| lossfold_credit::book::Book::new(ledger.positions(holdings), &model);
-    warnings.extend(add_stand_alone(&mut charge.groups, &question.portfolios(book), book_of, engine)?);
+    warnings.extend(add_stand_alone(
+        &mut charge.groups,
+        &question.portfolios(book),
+        book_of,
+        (engine, stresses.count()),
+    )?);
+    charge.stresses = stresses.charges((amount, error), engine, &mut warnings)?;
+    if question.supervisor_pack.is_some() {
+        charge.jumps = jumps::sums(book, &charge.positions);
+    }
     let capital = (!question.history.is_empty()).then(|| Capital::new(amount, question.history));
     warnings.extend(capital.as_ref().and_then(Capital::warning));
     Ok(Charge { amount, error, capital, answer: Some(answer), warnings, ..charge })

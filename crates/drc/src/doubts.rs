@@ -4,7 +4,7 @@ use crate::book::{Book, Stake};
 use crate::input::{number, text};
 use crate::{Rules, Seniority};
 use lossfold_run::{Quoted, Shown};
-use lossfold_vocabulary::{Grade, Product};
+use lossfold_vocabulary::{DrcClass, Grade, Product};
 
 /// A bond's value over its notional lies between these, unless it is distressed.
 const PRICES: (f64, f64) = (0.25, 3.0);
@@ -15,12 +15,15 @@ const LEAST_SWAP_PRICE: f64 = 0.5;
 const DISTRESSED_PD: f64 = 0.2;
 
 /// Each doubt with its column. Each names its first row, and counts the others.
-pub(crate) fn all(book: &Book, rules: Rules) -> Vec<(&'static str, String)> {
+pub(crate) fn all(book: &Book, rules: &Rules) -> Vec<(&'static str, String)> {
     let given = &book.given;
     let about = |column: &'static str, doubt: &dyn Fn(usize) -> Option<String>| {
         // Of an excerpt only the trades count, by their own rows.
         let number = |row: usize| {
-            given.excerpt.as_ref().map_or(Some(row), |trades| Some((*trades.get(row)?)? as usize))
+            given
+                .excerpt
+                .as_ref()
+                .map_or(Some(given.row_number(row) - 1), |trades| Some((*trades.get(row)?)? as usize))
         };
         let mut found = (0..book.len()).filter_map(|row| Some((row, number(row)?, doubt(row)?)));
         let (row, number, doubt) = found.next()?;
@@ -32,13 +35,14 @@ pub(crate) fn all(book: &Book, rules: Rules) -> Vec<(&'static str, String)> {
         ))
     };
     let weight = |row: usize| {
-        let is_unused = rules == Rules::Basel && number(&given.credit_risk_weight, row) == Some(0.0);
-        is_unused.then(|| "only the EU rules use a weight of 0, so the position is weighted as any other. Choose those rules, or leave the column out.".to_owned())
+        let is_unused = !rules.uses_zero_weight() && number(&given.credit_risk_weight, row) == Some(0.0);
+        is_unused.then(|| "these rules have no weight of 0, so the position is weighted as any other. Choose the rules eu or basel-zero-weight, or leave the column out.".to_owned())
     };
     let index = |row: usize| {
-        (book.products.get(row) == Some(&Some(Product::Index))).then(|| {
+        let is_whole = book.class(row) == DrcClass::NonSecuritisation && book.mandate(row).is_none();
+        (is_whole && book.products.get(row) == Some(&Some(Product::Index))).then(|| {
             let kind = Quoted(&given.instrument[row]);
-            format!("{kind} has many obligors, and counts as one. Split it into its names (MAR22.5).")
+            format!("{kind} has many obligors, and counts as one. Give its constituents (MAR22.5), or a fund its fund_mandate.")
         })
     };
     let jump = |row: usize| {

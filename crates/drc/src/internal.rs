@@ -8,10 +8,10 @@ use crate::book::{Book, Stake, jump};
 use crate::charge::Position;
 use crate::input::{Terms, number};
 use crate::ledger::{Claim, Holding, Ledger};
-use crate::words::{Approach, Rules, Seniority};
-use crate::{pds, standardised};
-use lossfold_credit::book::input::{Model, Positions};
-use lossfold_run::{Shown, Violations};
+use crate::stress::Aimed;
+use crate::{Approach, Rules, Seniority, pds, standardised};
+use lossfold_credit::book::input::{LoadingColumn, Model, Positions};
+use lossfold_run::{Quoted, Shown, Violations};
 
 /// MAR33.20(5), CRR 325bn(1)(a).
 pub const CONFIDENCE: f64 = 0.999;
@@ -30,42 +30,68 @@ pub struct Lowered {
 }
 
 pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Violations> {
-    let (given, mut applied) = (&book.given, vec![Applied::default(); book.len()]);
-    let pd = pds::pds(book, model, terms.rules, &mut applied)?;
+    lower_under(book, model, terms, &Aimed::default())
+}
+
+/// A row that is outside the model keeps its place, with a claim of nothing.
+pub(crate) fn lower_under(
+    book: &Book,
+    model: &Model,
+    terms: &Terms,
+    stress: &Aimed,
+) -> Result<Lowered, Violations> {
+    let (given, rules, mut applied) = (&book.given, &terms.rules, vec![Applied::default(); book.len()]);
+    let (pd, is_modelled) =
+        (pds::pds(book, model, (rules, stress), &mut applied)?, |row| book.is_modelled(row, rules));
     let mut rows = book.rows();
     // An obligor's positions share one draw of the recovery, so a row that has none need not repeat this.
-    let lgd_rho =
-        rows.agreed(book, "lgd_rho", |row| number(&given.lgd_rho, row), |_, rho| Shown(rho).to_string());
+    let own = |row: usize| number(&given.lgd_rho, row).filter(|_| is_modelled(row));
+    let lgd_rho = rows.agreed((book, &book.obligors), "lgd_rho", own, |rho| Shown(rho).to_string());
     rows.faults.check()?;
     let lgd_rho: Vec<f64> = (0..book.len()).map(|row| lgd_rho[book.obligor_of(row)].unwrap_or(0.0)).collect();
     let lower_row = |(row, mut applied): (usize, Applied)| {
-        let (lgd, jump_to_default, claim) = claim(book, row, terms.rules, &mut applied);
-        let is_debt = book.seniorities[row] != Seniority::Equity;
-        applied.note(Adjustment::FixedLgd, is_debt && (claim.lgd_sd == 0.0 || lgd_rho[row] == 0.0));
-        applied.note(Adjustment::Overdue, book.is_overdue(row));
-        let term = if pd[row] == 1.0 { 1.0 } else { term(book, row, terms, &mut applied) };
+        let (lgd, jump_to_default, claim) = if is_modelled(row) {
+            let (lgd, jump_to_default, claim) = claim(book, row, (rules, stress), &mut applied);
+            let is_debt = book.seniorities[row] != Seniority::Equity;
+            applied.note(Adjustment::FixedLgd, is_debt && (claim.lgd_sd == 0.0 || lgd_rho[row] == 0.0));
+            applied.note(Adjustment::Overdue, book.is_overdue(row));
+            let term = if pd[row] == 1.0 { 1.0 } else { term(book, row, (terms, stress), &mut applied) };
+            (lgd, jump_to_default, Claim { term, ..claim })
+        } else {
+            applied = Applied::default();
+            applied.note(Adjustment::OutsideModel, true);
+            (None, 0.0, Claim::fixed(0.0))
+        };
+        let term = claim.term;
         (
-            Claim { term, ..claim },
-            Position { lgd, jump_to_default, term, charge: None, charge_error: None, applied },
+            claim,
+            Position {
+                lgd,
+                jump_to_default,
+                term,
+                risk_weight: None,
+                charge: None,
+                charge_error: None,
+                applied,
+            },
         )
     };
     let (claims, positions): (Vec<_>, Vec<_>) = applied.into_iter().enumerate().map(lower_row).unzip();
 
-    let ledger = Ledger {
-        claims,
-        pd,
-        lgd_rho,
-        rho: given.rho.clone(),
-        loadings: given.loadings.clone(),
-        migration: None,
-    };
-    let mut warnings = shortcomings(book, model, terms.rules, &positions);
-    warnings.extend(book.doubts(&Terms { approach: Approach::Internal, ..*terms }, model)?);
-    let model = Model { ratings: Vec::new(), pd_scale: None, ..model.clone() };
+    let (rho, loadings) = correlations(book, model, rules)?;
+    let mut ledger = Ledger { claims, pd, lgd_rho, rho, loadings, migration: None };
+    let mut warnings = shortcomings(book, model, rules, &positions);
+    warnings.extend(book.doubts(&terms.only(Approach::Internal), model)?);
+    let mut model = Model { ratings: Vec::new(), pd_scale: None, ..model.clone() };
+    stress.change_dependence(book, &mut ledger, &mut model);
     let holdings: Vec<Holding> = (0..book.len()).map(|row| Holding::whole(row, 0)).collect();
     // With the user's own names, so that a fault in the loadings has them.
-    let named =
-        Positions { id: given.id.clone(), obligor: given.obligor.clone(), ..ledger.positions(&holdings) };
+    let id = if given.places.is_empty() {
+        given.id.clone()
+    } else {
+        (0..book.len()).map(|row| book.id(row).into()).collect()
+    };
+    let named = Positions { id, obligor: given.obligor.clone(), ..ledger.positions(&holdings) };
     Ok(Lowered {
         whole: lossfold_credit::book::Book::new(named, &model)?,
         ledger,
@@ -75,8 +101,57 @@ pub fn lower(book: &Book, model: &Model, terms: &Terms) -> Result<Lowered, Viola
     })
 }
 
+/// The rho and the loadings of each row. One that is outside the model has its obligor's, or else none.
+fn correlations(
+    book: &Book,
+    model: &Model,
+    rules: &Rules,
+) -> Result<(Vec<f64>, Vec<LoadingColumn>), Violations> {
+    let (given, mut leads) = (&book.given, vec![None; book.obligor_count()]);
+    let is_modelled = |row: &usize| book.is_modelled(*row, rules);
+    // The engine checks this too, but blames only the later rows, and numbers them after those that were set aside.
+    if !given.places.is_empty() {
+        let (mut rows, by) = (book.rows(), (book, &book.obligors));
+        let betas = given.loadings.iter().map(|column| (format!("beta_{}", column.name), &column.beta));
+        for (name, cells) in betas.chain([("rho".to_owned(), &given.rho)]) {
+            rows.agreed(
+                by,
+                &name,
+                |row| number(cells, row).filter(|_| is_modelled(&row)),
+                |own| Shown(own).to_string(),
+            );
+        }
+        for LoadingColumn { name, factor, .. } in &given.loadings {
+            let pick = |row: usize| factor.get(row).filter(|_| is_modelled(&row));
+            rows.agreed(by, &format!("factor_{name}"), pick, |own| Quoted(own).to_string());
+        }
+        rows.faults.check()?;
+    }
+    (0..book.len()).filter(is_modelled).for_each(|row| _ = leads[book.obligor_of(row)].get_or_insert(row));
+    let (mut rho, mut loadings) = (given.rho.clone(), given.loadings.clone());
+    let any_factor =
+        model.factors.iter().flat_map(|matrix| &matrix.names).next().cloned().unwrap_or_default();
+    for row in (0..book.len()).filter(|row| !is_modelled(row)) {
+        let lead = leads[book.obligor_of(row)];
+        for cells in
+            loadings.iter_mut().map(|column| &mut column.beta).chain([&mut rho]).filter(|own| !own.is_empty())
+        {
+            cells[row] = lead.map_or(0.0, |lead| cells[lead]);
+        }
+        for picks in loadings.iter_mut().map(|column| &mut column.factor).filter(|own| !own.is_empty()) {
+            picks[row] = lead.map_or(&any_factor, |lead| &picks[lead]).clone();
+        }
+    }
+    Ok((rho, loadings))
+}
+
 /// The mean LGD if one is used, the loss at that mean, and the claim for the whole year.
-fn claim(book: &Book, row: usize, rules: Rules, applied: &mut Applied) -> (Option<f64>, f64, Claim) {
+fn claim(
+    book: &Book,
+    row: usize,
+    (rules, stress): (&Rules, &Aimed),
+    applied: &mut Applied,
+) -> (Option<f64>, f64, Claim) {
     let (lgd, deviation) = (number(&book.given.lgd, row), number(&book.given.lgd_sd, row).unwrap_or(0.0));
     let (notional, market_value) = match book.stake(row) {
         Stake::Jump(amount) => {
@@ -91,7 +166,8 @@ fn claim(book: &Book, row: usize, rules: Rules, applied: &mut Applied) -> (Optio
         return (Some(1.0), market_value, Claim::fixed(market_value));
     }
     applied.note(Adjustment::LgdBySeniority, lgd.is_none());
-    let (is_given, lgd) = (lgd.is_some(), lgd.unwrap_or(book.seniorities[row].fallback_lgd(rules)));
+    let (is_given, lgd) = (lgd.is_some(), lgd.unwrap_or(rules.fallback_lgds.of(book.seniorities[row])));
+    let (lgd, deviation) = stress.lgd(row, (lgd, deviation));
     // The loss is counted from today's value (MAR33.30, CRR 325bn(1)(b)), so by the bank's own LGD a cheap bond can
     // gain. A fallback knows nothing of the price, and must not make it gain, nor the same short lose.
     let unfloored = jump(notional, market_value, lgd);
@@ -107,12 +183,15 @@ fn claim(book: &Book, row: usize, rules: Rules, applied: &mut Applied) -> (Optio
 }
 
 /// The share of the year for which a position is exposed. A hedge that matures is not rolled over
-/// (MAR33.28, CRR 325bo(3)).
-fn term(book: &Book, row: usize, terms: &Terms, applied: &mut Applied) -> f64 {
+/// (MAR33.28, CRR 325bo(3)), unless positions are held constant (CRR 325bn(1)(d)).
+fn term(book: &Book, row: usize, (terms, stress): (&Terms, &Aimed), applied: &mut Applied) -> f64 {
     let is_brief = terms.sixty_day_equities && book.seniorities[row] == Seniority::Equity;
     let horizon = if is_brief { SIXTY_DAYS } else { 1.0 };
     let maturity = number(&book.given.maturity, row);
     let is_short = maturity.is_some_and(|maturity| maturity < horizon);
+    let is_held = is_short && (terms.constant_positions || stress.holds_constant(row));
+    let (is_short, maturity) = if is_held { (false, Some(horizon)) } else { (is_short, maturity) };
+    applied.note(Adjustment::ConstantPosition, is_held);
     applied.note(Adjustment::ShortTerm, is_short);
     applied.note(Adjustment::SixtyDayEquity, is_brief && !is_short);
     applied.note(Adjustment::NoMaturity, maturity.is_none() && !is_brief);
@@ -120,7 +199,7 @@ fn term(book: &Book, row: usize, terms: &Terms, applied: &mut Applied) -> f64 {
 }
 
 /// Where the model falls short of what the rules ask.
-fn shortcomings(book: &Book, model: &Model, rules: Rules, positions: &[Position]) -> Vec<String> {
+fn shortcomings(book: &Book, model: &Model, rules: &Rules, positions: &[Position]) -> Vec<String> {
     let counted =
         |count: usize| (count > 0).then(|| format!("{count} position{}", if count == 1 { "" } else { "s" }));
     let count_where = |adjustment: Adjustment, holds: fn(&Position) -> bool| {
@@ -128,8 +207,10 @@ fn shortcomings(book: &Book, model: &Model, rules: Rules, positions: &[Position]
             positions.iter().filter(|position| position.applied.has(adjustment) && holds(position)).count();
         counted(count).map(|count| (count, adjustment.rule(rules)))
     };
-    let (factors, loadings) = (["MAR33.20(1)", "CRR 325bp(1)"][rules as usize], &book.given.loadings);
-    let lacks_a_type = |&row: &usize| loadings.iter().filter(|column| column.beta[row] != 0.0).count() < 2;
+    let (factors, loadings) = (rules.base.cite("MAR33.20(1)", "CRR 325bp(1)"), &book.given.loadings);
+    let lacks_a_type = |&row: &usize| {
+        book.is_modelled(row, rules) && loadings.iter().filter(|column| column.beta[row] != 0.0).count() < 2
+    };
     let all = [
         (loadings.len() < 2).then(|| {
             format!("The rules ask for two types of systematic factor ({factors}). Give a beta_ column for each.")
@@ -145,6 +226,9 @@ fn shortcomings(book: &Book, model: &Model, rules: Rules, positions: &[Position]
         }),
         count_where(Adjustment::PdFromSpread, |_| true).map(|(count, rule)| {
             format!("The PD of {count} is implied by CDS spreads. That is not allowed for the regulatory charge ({rule}).")
+        }),
+        count_where(Adjustment::OutsideModel, |_| true).map(|(count, _)| {
+            format!("The internal model leaves out {count}, for which the rules have only the standardised approach. That charge comes on top of this one.")
         }),
         standardised::zero_weight_warning(book, rules),
         (model.pd_scale.is_some() || !model.fixed_factors.is_empty())

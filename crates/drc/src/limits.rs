@@ -8,3 +8,9 @@ pub const LEVELS: usize = 8;
 pub const MATURITY: f64 = 1000.0;
 /// A greater spread is most likely in percent or basis points.
 pub const CDS_SPREAD: f64 = 1.0;
+/// Positions that are set aside in one run.
+pub const REJECTS: usize = 100_000;
+/// Stresses beside the supervisor's pack. Each takes a run.
+pub const STRESSES: usize = 100;
+/// The characters of a reason that a caller gives for a bad row.
+pub const REASON: usize = 1000;

@@ -7,16 +7,12 @@ use crate::rating;
 use crate::rows::Rows;
 use lossfold_credit::book::PdScale;
 
-use crate::words::{Rules, Seniority};
+use crate::stress::Aimed;
+use crate::{Rules, Seniority};
 use foldhash::HashMap;
 use lossfold_credit::book::input::Model;
 use lossfold_run::{Quoted, Shown, Violations};
 use lossfold_vocabulary::{Grade, Rating};
-
-/// MAR33.24(2), CRR 325bp(5)(a).
-const FLOOR: f64 = 0.0003;
-/// CRR 325bp(5)(a), for what has a credit risk weight of 0, and covered bonds that have one of 10%.
-const LOWER_FLOOR: f64 = 0.0001;
 
 /// The PD within a year at the constant rate of default that makes a CDS with this spread fair.
 fn implied(spread: f64, recovery: f64) -> f64 {
@@ -57,10 +53,15 @@ impl<'a> Table<'a> {
 
 /// A row's PD as it was given: in its own cell, by its rating, or by its spread.
 fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows: &mut Rows) -> Option<f64> {
-    let (given, name) = (&book.given, text(&book.given.rating, row));
+    let given = &book.given;
+    let (column, name, rating) = match text(&given.pd_rating, row) {
+        Some(name) => ("pd_rating", Some(name), book.pd_ratings[row]),
+        None => ("rating", text(&given.rating, row), book.ratings[row]),
+    };
+    let is_known = rating.is_some();
     // The first credit quality step has two grades, so only a row of its own name gives its PD.
-    let rating = book.ratings[row]
-        .filter(|rating| rating.grade != Grade::Aa || !name.is_some_and(rating::is_first_step));
+    let rating =
+        rating.filter(|rating| rating.grade != Grade::Aa || !name.is_some_and(rating::is_first_step));
     // Defaulted debt is in the model (MAR33.21(1)).
     if rating.is_some_and(|rating| rating.grade == Grade::Defaulted) {
         return Some(1.0);
@@ -69,13 +70,14 @@ fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows:
         return Some(pd);
     }
     let listed = name.and_then(|name| table.look_up(name, rating));
-    if let Some(name) = name.filter(|_| listed.is_none() && book.ratings[row].is_none()) {
-        rows.fault(row, "rating", rating::objection(name));
+    if let Some(name) = name.filter(|_| listed.is_none() && !is_known) {
+        rows.fault(row, column, rating::objection(name));
         return None;
     }
     match (listed, number(&given.cds_spread, row), number(&given.cds_recovery, row)) {
         (Some((pd, source)), ..) => {
             applied.note(source, true);
+            applied.note(Adjustment::SeveralRatings, is_known && name.is_some_and(rating::are_several));
             return Some(pd);
         }
         (None, Some(spread), Some(recovery)) => {
@@ -88,7 +90,7 @@ fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows:
         _ => match name.filter(|_| !table.by_name.is_empty()) {
             Some(name) => rows.fault(
                 row,
-                "rating",
+                column,
                 format_args!("{} has no pd in the ratings table; add it there", Quoted(name)),
             ),
             None => rows.fault(
@@ -101,25 +103,30 @@ fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows:
     None
 }
 
-/// The PD of each row. An obligor has one PD, so it gets the highest floor of its positions.
+/// The PD of each row. An obligor has one PD, so it gets the highest floor of its positions. One that is wholly outside
+/// the model has 0.
 pub fn pds(
     book: &Book,
     model: &Model,
-    rules: Rules,
+    (rules, stress): (&Rules, &Aimed),
     applied: &mut [Applied],
 ) -> Result<Vec<f64>, Violations> {
     let (given, mut rows) = (&book.given, book.rows());
     let table = Table::new(&model.ratings, &mut rows.faults);
-    if given.pd.is_empty()
+    let modelled = || (0..book.len()).filter(|&row| book.is_modelled(row, rules));
+    if modelled().next().is_none() {
+        // There is nothing to need PDs.
+    } else if given.pd.is_empty()
         && given.cds_spread.is_empty()
-        && (model.ratings.is_empty() || given.rating.is_empty())
+        && (model.ratings.is_empty() || (given.rating.is_empty() && given.pd_rating.is_empty()))
     {
         let remedy =
             "give a pd column, a rating column and a ratings table, or cds_spread and cds_recovery columns";
         rows.faults.add("book.pd", format!("the internal model needs PDs; {remedy}"));
     } else if !model.ratings.is_empty()
         && given.excerpt.is_none()
-        && (0..book.len()).all(|row| number(&given.pd, row).is_some())
+        && given.places.is_empty()
+        && modelled().all(|row| number(&given.pd, row).is_some())
     {
         rows.faults.add(
             "model.ratings",
@@ -128,27 +135,30 @@ pub fn pds(
     }
     let scale = PdScale::new(model.pd_scale, &mut rows.faults);
     rows.faults.check()?;
-    let own: Vec<Option<f64>> = applied
-        .iter_mut()
-        .enumerate()
-        .map(|(row, applied)| given_pd(book, row, &table, applied, &mut rows))
-        .collect();
-    rows.agreed(book, "pd", |row| own[row], |_, pd| format!("the PD {}", Shown(pd)));
+    let mut own = vec![None; book.len()];
+    modelled().for_each(|row| own[row] = given_pd(book, row, &table, &mut applied[row], &mut rows));
+    let pds = rows.agreed((book, &book.obligors), "pd", |row| own[row], |pd| format!("the PD {}", Shown(pd)));
     rows.faults.check()?;
 
-    let mut floors = vec![LOWER_FLOOR; book.obligor_count()];
-    for row in 0..book.len() {
-        let weight = number(&given.credit_risk_weight, row).filter(|_| rules == Rules::Eu);
-        if weight != Some(0.0) && (weight != Some(0.1) || book.seniorities[row] != Seniority::Covered) {
-            floors[book.obligor_of(row)] = FLOOR;
-        }
+    // For each obligor, whether all its positions have the lower floor (CRR 325bp(5)(a)), and whether all weigh 0.
+    let mut reliefs = vec![(rules.lower_pd_floor != rules.pd_floor, true); book.obligor_count()];
+    for row in modelled() {
+        let (weight, relief) = (number(&given.credit_risk_weight, row), &mut reliefs[book.obligor_of(row)]);
+        relief.0 &=
+            weight == Some(0.0) || (weight == Some(0.1) && book.seniorities[row] == Seniority::Covered);
+        relief.1 &= weight == Some(0.0);
     }
-    let floored = |(row, (pd, applied)): (usize, (f64, &mut Applied))| {
+    let floored = |(row, applied): (usize, &mut Applied)| {
+        let obligor = book.obligor_of(row);
+        let (Some(pd), (is_lower, is_zero)) = (pds[obligor], reliefs[obligor]) else { return 0.0 };
         // No stress brings an obligor back from default.
-        let (pd, floor) = (if pd == 1.0 { pd } else { scale.of(pd) }, floors[book.obligor_of(row)]);
+        let pd = if pd == 1.0 { pd } else { stress.pd(obligor, scale.of(pd)) };
+        let floor = if is_lower { rules.lower_pd_floor } else { rules.pd_floor };
+        let relief = if is_zero && pd < 1.0 { rules.zero_weight_pd_scale } else { 1.0 };
         applied.note(Adjustment::Defaulted, pd == 1.0);
-        applied.note(if floor == FLOOR { Adjustment::PdFloor } else { Adjustment::LowerPdFloor }, pd < floor);
-        pd.max(floor)
+        applied.note(if is_lower { Adjustment::LowerPdFloor } else { Adjustment::PdFloor }, pd < floor);
+        applied.note(Adjustment::ZeroWeightPd, relief != 1.0);
+        relief * pd.max(floor)
     };
-    Ok(own.into_iter().flatten().zip(applied).enumerate().map(floored).collect())
+    Ok(applied.iter_mut().enumerate().map(floored).collect())
 }

@@ -1,18 +1,29 @@
-//! A position's rating, and its default risk weight.
+//! A position's rating.
 
-use crate::Rules;
 use crate::book::SECURITISATION;
 use lossfold_run::Quoted;
-use lossfold_vocabulary::{Grade, Rating, credit_quality_step, key};
+use lossfold_vocabulary::{Grade, Rating, credit_quality_step, key, second_best};
 
 /// The grade of each credit quality step, as the agencies' ratings are mapped for CRR 325y(1). The first step has
 /// AAA too.
 const STEPS: [Grade; 6] = [Grade::Aa, Grade::A, Grade::Bbb, Grade::Bb, Grade::B, Grade::Ccc];
+const SEPARATORS: [char; 4] = [';', '/', '|', ','];
 
-/// An agency's rating, or a credit quality step as the middle of its grade.
+/// One agency's rating, or the one that counts of several.
+pub(crate) fn of_agencies(text: &str) -> Option<Rating> {
+    let each = || text.split(SEPARATORS).map(|own| Rating::read(own.trim())).collect::<Option<Vec<_>>>();
+    Rating::read(text).or_else(|| second_best(each()?, |own| own))
+}
+
+/// Whether a text that can be read holds several ratings.
+pub(crate) fn are_several(text: &str) -> bool {
+    text.contains(SEPARATORS) && Rating::read(text).is_none()
+}
+
+/// The same, or a credit quality step as the middle of its grade.
 pub(crate) fn read(text: &str) -> Option<Rating> {
     let of_step = |step: u8| Rating { grade: STEPS[usize::from(step) - 1], notch: 0 };
-    Rating::read(text).or_else(|| credit_quality_step(text).map(of_step))
+    of_agencies(text).or_else(|| credit_quality_step(text).map(of_step))
 }
 
 /// Whether it stands for AAA as well as AA.
@@ -33,19 +44,5 @@ pub(crate) fn objection(text: &str) -> String {
     match is_structured(text) {
         true => format!("{} {SECURITISATION}", Quoted(text)),
         false => format!("{} is not a rating; {remedy}", Quoted(text)),
-    }
-}
-
-/// MAR22.24, table 2, and CRR 325y(1), table 2. The EU's first credit quality step runs down to AA-.
-pub(crate) fn risk_weight(grade: Grade, rules: Rules) -> f64 {
-    match (grade, rules) {
-        (Grade::Aaa, _) | (Grade::Aa, Rules::Eu) => 0.005,
-        (Grade::Aa, Rules::Basel) => 0.02,
-        (Grade::A, _) => 0.03,
-        (Grade::Bbb, _) => 0.06,
-        (Grade::Bb | Grade::Unrated, _) => 0.15,
-        (Grade::B, _) => 0.3,
-        (Grade::Ccc, _) => 0.5,
-        (Grade::Defaulted, _) => 1.0,
     }
 }

@@ -1,25 +1,37 @@
 //! Collects faults in a book's rows, each with its row, id and column.
 
 use crate::Book;
-use crate::input::text;
+use crate::book::Grouping;
+use crate::input::{Positions, text};
 use lossfold_run::{Quoted, Shown, Violations};
 use std::fmt::Display;
 
 pub struct Rows<'a> {
-    ids: &'a [String],
+    given: &'a Positions,
     pub faults: Violations,
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(ids: &'a [String]) -> Self {
-        Self { ids, faults: Violations::default() }
+    pub fn new(given: &'a Positions) -> Self {
+        Self { given, faults: Violations::default() }
     }
 
     pub fn fault(&mut self, row: usize, column: &str, problem: impl Display) {
-        let id = text(self.ids, row).map(|id| format!(" (id {})", Quoted(id))).unwrap_or_default();
+        self.add(row, column, format_args!(", column {column}: "), problem);
+    }
+
+    /// One whose problem names its own column.
+    pub fn fault_of_row(&mut self, row: usize, field: &str, problem: impl Display) {
+        self.add(row, field, ", ", problem);
+    }
+
+    fn add(&mut self, row: usize, field: &str, column: impl Display, problem: impl Display) {
+        let id = text(&self.given.id, row);
+        let id = std::fmt::from_fn(|f| id.map_or(Ok(()), |id| write!(f, " (id {})", Quoted(id))));
+        let number = self.given.row_number(row);
         self.faults.add_at(
-            format_args!("book.{column}[{row}]"),
-            format_args!("row {}{id}, column {column}: ", row + 1),
+            format_args!("book.{field}[{row}]"),
+            format_args!("row {number}{id}{column}"),
             problem,
         );
     }
@@ -32,30 +44,42 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// The one value that each obligor has in those of its rows that have any. A row with another is a fault.
+    /// The one value that each of some groups of an obligor's rows has in those that have any. A row with another is
+    /// a fault. Where rows are set aside all of that group are, since the first may as well be the wrong one.
     pub fn agreed<T: Copy + PartialEq>(
         &mut self,
-        book: &Book,
+        (book, groups): (&Book, &Grouping),
         column: &str,
         value: impl Fn(usize) -> Option<T>,
-        show: impl Fn(usize, T) -> String,
+        show: impl Fn(T) -> String,
     ) -> Vec<Option<T>> {
-        let mut firsts = vec![None; book.obligor_count()];
-        for (row, here) in (0..book.len()).filter_map(|row| Some((row, value(row)?))) {
-            let obligor = book.obligor_of(row);
-            let (first, there) = *firsts[obligor].get_or_insert((row, here));
-            if here != there {
-                let (here, there, name) = (show(row, here), show(first, there), book.obligor(obligor));
-                let other = if book.given.excerpt.is_some() {
-                    "another row".to_owned()
-                } else {
-                    format!("row {}", first + 1)
-                };
-                let problem = format_args!(
-                    "{here} differs from {there} in {other}; all rows of obligor {} must agree",
-                    Quoted(&name)
-                );
-                self.fault(row, column, problem);
+        let (mut firsts, mut rivals) = (vec![None; groups.len()], foldhash::HashMap::default());
+        let mut differs = |row: usize, here: T, (other, there): (usize, T)| {
+            let (here, there, name) = (show(here), show(there), book.obligor(book.obligor_of(row)));
+            let other = match book.given.excerpt {
+                Some(_) => "another row".to_owned(),
+                None => format!("row {}", book.given.row_number(other)),
+            };
+            let name = Quoted(&name);
+            self.fault(
+                row,
+                column,
+                format_args!("{here} differs from {there} in {other}; all rows of obligor {name} must agree"),
+            );
+        };
+        let valued = || (0..book.len()).filter_map(|row| Some((row, groups.of(row), value(row)?)));
+        for (row, group, here) in valued() {
+            let first = *firsts[group].get_or_insert((row, here));
+            if here != first.1 {
+                differs(row, here, first);
+                rivals.entry(group).or_insert((row, here));
+            }
+        }
+        if !(rivals.is_empty() || book.given.places.is_empty()) {
+            for (row, group, here) in
+                valued().filter(|own| firsts[own.1].is_some_and(|first| first.1 == own.2))
+            {
+                rivals.get(&group).into_iter().for_each(|&rival| differs(row, here, rival));
             }
         }
         firsts.into_iter().map(|first| Some(first?.1)).collect()

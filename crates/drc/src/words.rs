@@ -10,12 +10,6 @@ pub enum Approach {
     Both,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Rules {
-    Basel,
-    Eu,
-}
-
 /// From the first to be paid to the last. The rules have four classes for the LGD, and net by the rank (MAR22.19).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seniority {
@@ -28,16 +22,8 @@ pub enum Seniority {
     Equity,
 }
 
-/// MAR22.22, CRR 325y(3).
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Bucket {
-    Corporates,
-    Sovereigns,
-    LocalGovernments,
-}
-
 /// What the words of a text say, if it is made of known ones alone. `known` has each meaning with its words.
-fn meanings<T: Copy>(text: &str, known: &[(T, &str)]) -> Option<Vec<T>> {
+pub(crate) fn meanings<T: Copy>(text: &str, known: &[(T, &str)]) -> Option<Vec<T>> {
     let (key, mut found) = (key(text), Vec::new());
     let mut rest = &*key;
     while !rest.is_empty() {
@@ -66,23 +52,6 @@ impl Approach {
 
     pub fn name(self) -> &'static str {
         ["internal", "standardised", "both"][self as usize]
-    }
-}
-
-impl Rules {
-    pub fn named(name: &str) -> Result<Self, Violations> {
-        match name {
-            "" | "basel" => Ok(Self::Basel),
-            "eu" => Ok(Self::Eu),
-            _ => Err(Violations::one(
-                "terms.rules",
-                format!("there are no rules {}; choose from basel, eu", Quoted(name)),
-            )),
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        ["basel", "eu"][self as usize]
     }
 }
 
@@ -120,42 +89,6 @@ impl Seniority {
     pub fn name(self) -> &'static str {
         ["covered", "senior", "senior", "non-senior", "non-senior", "equity"][self as usize]
     }
-
-    /// MAR22.12, CRR 325w(3).
-    pub(crate) fn lgd(self) -> f64 {
-        [0.25, 0.75, 0.75, 1.0, 1.0, 1.0][self as usize]
-    }
-
-    /// For the internal model, where the bank gives none. The EU's are those of Regulation 2023/1578, article 3(3).
-    pub(crate) fn fallback_lgd(self, rules: Rules) -> f64 {
-        match rules {
-            Rules::Basel => self.lgd(),
-            Rules::Eu => [0.1125, 0.25, 0.45, 0.75, 0.75, 1.0][self as usize],
-        }
-    }
-}
-
-impl Bucket {
-    pub const ALL: [Self; 3] = [Self::Corporates, Self::Sovereigns, Self::LocalGovernments];
-
-    pub(crate) fn read(text: &str) -> Option<Self> {
-        const CORPORATE: &str = "corporate corp financial nonfinancial financialinstitution bank insurer insurance \
-            industrial utility utilities";
-        const LOCAL: &str = "localgovernment localgovt localauthority localauthorities regionalgovernment municipal \
-            municipality municipalities muni subsovereign";
-        const KNOWN: [(Option<Bucket>, &str); 4] = [
-            (Some(Bucket::Corporates), CORPORATE),
-            (Some(Bucket::Sovereigns), "sovereign sov government govt centralgovernment centralbank"),
-            (Some(Bucket::LocalGovernments), LOCAL),
-            (None, "s and"),
-        ];
-        let mut found = meanings(text, &KNOWN)?.into_iter().flatten();
-        found.next().filter(|&first| found.all(|other| other == first))
-    }
-
-    pub fn name(self) -> &'static str {
-        ["corporates", "sovereigns", "local-governments"][self as usize]
-    }
 }
 
 #[test]
@@ -171,13 +104,5 @@ fn the_words_of_the_trade_are_known_in_any_combination() {
         (None, "|bond|Senior non-preferred|2nd lien|senior tranche|mezzanine|securitised"),
     ] {
         texts.split('|').for_each(|text| assert_eq!(Seniority::read(text), seniority, "{text}"));
-    }
-    for (bucket, texts) in [
-        (Some(Bucket::Corporates), "Corporates|Financial|Non-financial corporates|Banks"),
-        (Some(Bucket::Sovereigns), "sovereigns|Central governments and central banks"),
-        (Some(Bucket::LocalGovernments), "Municipal|Local governments and municipalities"),
-        (None, "|s|Supranational|Government bank"),
-    ] {
-        texts.split('|').for_each(|text| assert_eq!(Bucket::read(text), bucket, "{text}"));
     }
 }

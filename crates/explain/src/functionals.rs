@@ -196,11 +196,14 @@ pub struct Standardised(pub Vec<Jump>);
 
 impl RiskFunctional for Standardised {
     fn differences(&self, a: usize, b: usize) -> u8 {
-        let (a, b) = (self.0[a], self.0[b]);
-        // Where an obligor has several weights, each belongs to its position and not to the name.
-        let (is_reweighted, is_own) = (a.risk_weight != b.risk_weight, a.has_own_weight || b.has_own_weight);
-        way((a.amount, a.seniority) != (b.amount, b.seniority) || (is_reweighted && is_own), LOSS)
-            | way(a.bucket != b.bucket || (is_reweighted && !is_own), PD)
+        let (a, b) = (&self.0[a], &self.0[b]);
+        // Where an obligor has several weights or buckets, each belongs to its position and not to the name.
+        let is_reweighted = (a.risk_weight, &a.bucket) != (b.risk_weight, &b.bucket);
+        let is_own = a.has_own_terms || b.has_own_terms;
+        way(
+            (a.amount, a.seniority, a.part) != (b.amount, b.seniority, b.part) || (is_reweighted && is_own),
+            LOSS,
+        ) | way(is_reweighted && !is_own, PD)
     }
 
     fn value(&self, holdings: &[Holding], _: usize) -> Result<f64, Error> {

@@ -88,7 +88,7 @@ pub fn of_charge(
     engine: &Engine,
 ) -> Result<Explanation, Error> {
     fn roll(book: &lossfold_drc::Book) -> Roll<'_> {
-        Roll { ids: &book.given().id, obligors: &book.given().obligor, len: book.given().seniority.len() }
+        Roll { ids: &book.given().id, obligors: &book.given().obligor, len: book.len() }
     }
     check_steps(stepwise)?;
     assert!(terms.approach != Approach::Both, "one charge is explained at a time");

@@ -282,8 +282,7 @@ fn a_downgrade_and_a_larger_position_split_both_charges_as_by_hand() {
     for (approach, wanted) in
         [(Approach::Standardised, [9.0, 3.0, 4.5]), (Approach::Internal, [100.0, 0.0, 50.0])]
     {
-        let terms =
-            Terms { approach, rules: Rules::Basel, sixty_day_equities: false, three_month_equities: false };
+        let terms = Terms::new(approach, Rules::named("basel").unwrap());
         let sides = [side("BBB", 0.0005, 100.0), side("BB", 0.005, 150.0)];
         let found =
             of_charge(sides, &terms, Detail::default(), &Engine::new(Query::default(), &Unwatched, &compute))

@@ -1,6 +1,7 @@
 //! A book, or trades: one row per position.
 
 use crate::date::Calendar;
+use crate::extract::{Extract, Purpose, Sides, Tables};
 use crate::heading::same;
 use crate::maturity::Maturities;
 use crate::notation::Quantity;
@@ -26,6 +27,7 @@ pub struct Context {
     pub states: Vec<String>,
     pub bonds: bool,
     pub calendar: Calendar,
+    pub tables: Tables,
 }
 
 impl Context {
@@ -64,12 +66,19 @@ impl<T> Values<T> {
 /// The rows, and the unit of their amounts. Only `trades` have the columns `remove` and `candidate`, and of
 /// a removal no number is read.
 pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) -> (Trades, Unit) {
+    let (named, with_all_labels) = match labels {
+        Labels::Only(named) | Labels::Stored(Some(named)) => (named, false),
+        Labels::Stored(None) => (&[][..], true),
+    };
+    let purpose =
+        Purpose { is_charge: false, has_model: true, are_trades: trades, labels: named, with_all_labels };
+    let (mut extract, mut sides) = (Extract::new(sheet, &context.tables, purpose), Sides::find(sheet));
     let mut places = Places::find(sheet, labels, trades, context);
     let by_state = places.states.iter().map(|state| state.1);
     let amount_column = places.loss.or(places.exposure).or(by_state.clone().next_back());
-    for column in [places.loss, places.exposure].into_iter().flatten().chain(by_state) {
-        sheet.expect_numbers(column, Quantity::Money);
-    }
+    let money_columns = Vec::from_iter([places.loss, places.exposure].into_iter().flatten().chain(by_state));
+    money_columns.iter().for_each(|&column| sheet.expect_numbers(column, Quantity::Money));
+    amount_column.into_iter().for_each(|column| extract.check_amounts(sheet, column));
     let betas = places.loadings.iter().map(|loading| loading.beta);
     let fractions = [places.lgd, places.pd, places.rho, places.lgd_sd, places.lgd_rho, places.coupon];
     for column in fractions.into_iter().flatten().chain(betas) {
@@ -87,7 +96,7 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         (sheet.rows_left(), amount_column.map(|column| Totals::new(sheet, column)), Vec::new());
     let others = sheet.number_columns().filter(|&column| Some(column) != amount_column);
     let mut numbers = Values::new(amount_column.into_iter().chain(others), rows);
-    let mut more = sheet.advance();
+    let mut more = extract.advance(sheet);
     if more {
         places.check_lookalikes(sheet, |_| true);
         // Nobody asked for a date or a list as a label.
@@ -103,12 +112,22 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         lgd: places.lgd.is_some() || !places.states.is_empty(),
         ..Known::default()
     };
-    let mut unused = Unused::new(sheet, &places.of_model(), places.of_obligor(), known);
+    let mut unused = Unused::new(
+        sheet,
+        &Vec::from_iter(places.of_model().into_iter().chain(extract.columns())),
+        places.of_obligor(),
+        known,
+    );
     let inherited = if trades && places.obligor.is_some() { places.of_obligor() } else { Vec::new() };
     while more {
         let removal = places.remove.map(|column| is_true(sheet, column));
         let removed = removal == Some(true);
-        if removed || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &numbers.0[0].1)) {
+        if removed
+            || extract.is_repeat()
+            || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &numbers.0[0].1))
+        {
+            extract.complete(sheet, Ok(true), true);
+            sides.iter_mut().for_each(|sides| sides.push(sheet));
             remove.extend(removal);
             let mut number =
                 |column: usize| match inherited.contains(&column) && sheet.cell(column).is_empty() {
@@ -117,7 +136,7 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
                 };
             numbers.push(|column| if removed { 0.0 } else { number(column) });
             texts.push(|column| sheet.text(column));
-            if !removed {
+            if !removed && !extract.is_split {
                 unused.note(sheet, amount_column.and_then(|_| numbers.0[0].1.last().copied()).unwrap_or(0.0));
             }
             if let Some((maturities, column)) = maturities.as_mut().zip(places.maturity) {
@@ -128,9 +147,17 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
             }
             places.obligor.into_iter().for_each(|column| check_obligor(sheet, column));
         }
-        more = sheet.advance();
+        more = extract.advance(sheet);
     }
-    totals.into_iter().for_each(|totals| totals.finish(sheet, &numbers.0[0].1));
+    totals.into_iter().for_each(|totals| totals.finish(sheet, &numbers.0[0].1[..extract.own_rows]));
+    let ids = texts.0.iter().find(|column| Some(column.0) == places.id).map_or(&[][..], |column| &column.1);
+    let shorts = sides
+        .filter(|_| amount_column.is_some())
+        .and_then(|sides| sides.finish(sheet, &numbers.0[0].1, ids).inspect(|_| unused.forget(sides.column)));
+    for (_, amounts) in numbers.0.iter_mut().filter(|column| money_columns.contains(&column.0)) {
+        shorts.iter().flatten().for_each(|&row| amounts[row] = -amounts[row] + 0.0);
+        extract.scale(amounts);
+    }
     unused.finish(sheet, amount_column, &places.asked_for);
     let lone =
         texts.0.iter().find(|column| Some(column.0) == places.obligor && !trades && sheet.is_saved_grid());

@@ -1,7 +1,7 @@
-//! The files of the default risk charge: a trading book's positions, and the charges of earlier weeks.
+//! The files of the default risk charge: a trading book's positions, its limits and its exchange rates.
 
 use crate::book::{self, Context};
-use crate::date::Dates;
+use crate::extract::{Classes, Extract, Purpose, Sides, Values};
 use crate::heading::{Claim, Heading, Names, Renaming};
 use crate::maturity::{self, Maturities};
 use crate::notation::Quantity;
@@ -12,6 +12,7 @@ use crate::totals::Totals;
 use crate::unit::{Unit, words};
 use crate::unused::{Charge, Known, Unused};
 use lossfold_api::v1::{DrcBook, DrcLimit, DrcTrades, ExchangeRate, LabelColumn, LoadingColumn};
+use lossfold_vocabulary::{DrcClass, Product};
 
 /// The columns that a book for `risk` does not have, or knows by fewer names.
 pub const COLUMNS: [Names; 14] = [
@@ -44,7 +45,7 @@ pub const COLUMNS: [Names; 14] = [
 pub const LIMIT_COLUMNS: [Names; 2] = [("group", &["groupid", "node"]), ("limit", &["drclimit"])];
 pub const RATE_COLUMNS: [Names; 2] = [("currency", &["ccy"]), ("rate", &["fxrate", "exchangerate"])];
 pub const MONEY: [&str; 4] = ["notional", "market_value", "jump_to_default", "charge"];
-const FRACTIONS: [&str; 7] =
+pub const FRACTIONS: [&str; 7] =
     ["credit_risk_weight", "pd", "cds_spread", "cds_recovery", "lgd", "lgd_sd", "lgd_rho"];
 
 pub fn heading(text: &str, renamings: &[Renaming]) -> Heading {
@@ -87,21 +88,44 @@ fn number(sheet: &mut Sheet, column: usize, is_needed: bool) -> f64 {
     if is_needed { sheet.number(column) } else { sheet.any_number(column) }
 }
 
-/// How a table of positions is read.
-#[derive(Clone, Copy)]
-pub struct Reading<'a> {
-    /// Further columns to read, and whether all the others are read too.
-    pub labels: &'a [&'a str],
-    pub with_all_labels: bool,
-    /// Whether the columns of the internal model are needed.
-    pub has_model: bool,
-    /// Trades have the columns `remove` and `candidate`, and may leave cells to their obligors.
-    pub are_trades: bool,
+/// What the columns of instruments say about the current row.
+#[derive(Default)]
+struct Instruments {
+    columns: Vec<usize>,
+    /// By their text: the product, and whether it is an option.
+    known: foldhash::HashMap<String, (Option<Product>, bool)>,
 }
 
-/// The positions, and the unit of their amounts.
-pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (DrcTrades, Unit) {
-    let Reading { labels, with_all_labels, has_model, are_trades } = reading;
+impl Instruments {
+    fn read(&mut self, sheet: &Sheet) -> (String, Option<Product>, bool) {
+        let text = match self.columns[..] {
+            [only] => sheet.cell(only).to_owned(),
+            _ => self.columns.iter().map(|&column| sheet.cell(column)).collect::<Vec<_>>().join(";"),
+        };
+        let (product, is_option) = self.known.get(&text).copied().unwrap_or_else(|| {
+            let product = text.split(';').filter_map(Product::named).min_by_key(|&product| product as usize);
+            let is_option = words(&text)
+                .iter()
+                .any(|word| ["option", "options", "swaption", "put", "call"].contains(&&**word));
+            *self.known.entry(text.clone()).or_insert((product, is_option))
+        });
+        (text, product, is_option)
+    }
+}
+
+/// The positions, and the unit of their amounts. Trades have the columns `remove` and `candidate`, and may leave cells
+/// to their obligors.
+pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (DrcTrades, Unit) {
+    let Purpose { labels, with_all_labels, has_model, are_trades, .. } = purpose;
+    let mut extract = Extract::new(sheet, &context.tables, purpose);
+    let (mut classes, mut values, mut sides) =
+        (Classes::find(sheet), Values::find(sheet), Sides::find(sheet));
+    let can_value = values.can_value(sheet.find("notional").is_some());
+    if can_value && sheet.find("market_value").is_none() {
+        let unit =
+            sheet.find("notional").map(|column| sheet.headings[column].unit.clone()).unwrap_or_default();
+        sheet.add_column(Heading { unit, ..Heading::added("market_value") });
+    }
     let (mut places, calendar) = (Places::of_names(sheet, labels, are_trades), context.calendar);
     let mut money =
         [MONEY[0], MONEY[1], MONEY[2]].map(|name| Numbers::find(sheet, name, Quantity::Money, true));
@@ -122,7 +146,8 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
             "name another heading with --column market_value=HEADING",
         );
     }
-    if seniority.or(places.id.filter(|_| are_trades)).is_none() {
+    amount.into_iter().for_each(|column| extract.check_amounts(sheet, column));
+    if seniority.or(places.id.filter(|_| are_trades)).is_none() && !classes.may_lack_seniority() {
         sheet.lacks("a seniority column", "name another heading with --column seniority=HEADING");
     }
     if !sheet.faults.is_empty() {
@@ -133,22 +158,30 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
     if !are_trades {
         sheet.is_subheading = book::is_subheading;
     }
-    let mut more = sheet.advance();
+    let mut more = extract.advance(sheet);
     let is_blank = |sheet: &Sheet| sheet.number_columns().all(|column| sheet.cell(column).is_empty());
     if more && maturity.is_some_and(|column| Maturities::is_unit(sheet.cell(column))) && is_blank(sheet) {
         sheet.keep_units();
         sheet.count = 0;
-        more = sheet.advance();
+        more = extract.advance(sheet);
     }
     let mut maturities = maturity.map(|column| Maturities::new(sheet, column, calendar));
     if more {
         places.check_lookalikes(sheet, |meant| has_model || meant == "obligor");
         check_lookalikes(sheet, &places.asked_for, has_model);
     }
-    let (kinds, sides) = (headed(sheet, |heading| heading.name == "instrument"), headed(sheet, is_side));
+    let columns =
+        (0..sheet.headings.len()).filter(|&column| sheet.headings[column].name == "instrument").collect();
+    let mut kinds = Instruments { columns, ..Instruments::default() };
     let numbers = money.iter().chain(&fractions).map(|numbers| numbers.column);
-    let used = numbers.chain([seniority, bucket, rating, maturity]).flatten().chain(kinds.iter().copied());
-    let used = Vec::from_iter(used.chain(places.of_model()));
+    let used =
+        numbers.chain([seniority, bucket, rating, maturity]).flatten().chain(kinds.columns.iter().copied());
+    let used =
+        Vec::from_iter(used.chain(places.of_model()).chain(extract.columns()).chain(classes.columns()));
+    let has_currency = places.labels.iter().any(|label| label.0.eq_ignore_ascii_case("currency"));
+    places
+        .labels
+        .extend(extract.currency.filter(|_| !has_currency).map(|column| ("currency".to_owned(), column)));
     if with_all_labels {
         places.add_other_columns(sheet, &used);
         // Nobody asked for a date or a list as a label.
@@ -163,6 +196,7 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
     let (mut beta_values, mut instrument) = (vec![Vec::new(); betas.len()], Vec::new());
     let (mut totals, mut amounts) = (amount.map(|column| Totals::new(sheet, column)), Vec::new());
     let mut remove = Vec::new();
+    totals.iter_mut().for_each(|totals| totals.telling_column = seniority);
     let of_obligor =
         [bucket, rating, fractions[1].column].into_iter().flatten().chain(places.of_obligor()).collect();
     let known = Known {
@@ -174,32 +208,76 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
     let mut unused = Unused::new(sheet, &used, of_obligor, known);
     while more {
         let removal = places.remove.map(|column| book::is_true(sheet, column));
-        if removal == Some(true) || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &amounts)) {
+        if removal == Some(true)
+            || extract.is_repeat()
+            || totals.as_mut().is_none_or(|totals| totals.admits(sheet, &amounts))
+        {
+            classes.start_row(sheet);
+            let ((kind, product, is_option), is_plain) =
+                (kinds.read(sheet), classes.class == DrcClass::NonSecuritisation);
+            let linear = match !classes.is_tranche(sheet) {
+                true if is_option => {
+                    Err("an option on it cannot be split by weight; give each name its jump_to_default")
+                }
+                is_linear => Ok(is_linear),
+            };
+            extract.complete(sheet, linear, is_plain && !classes.is_fund(sheet));
             remove.extend(removal);
             money.iter_mut().chain(&mut fractions).for_each(|numbers| numbers.push(sheet));
-            for (&column, values) in betas.iter().zip(&mut beta_values) {
-                let is_inherited = are_trades && sheet.cell(column).is_empty();
-                values.push(if is_inherited { f64::NAN } else { number(sheet, column, has_model) });
+            let last = |numbers: &Numbers| numbers.values.last().copied().unwrap_or(f64::NAN);
+            let is_lacked =
+                |numbers: &Numbers| numbers.column.is_none_or(|column| sheet.cell(column).is_empty());
+            if can_value && is_lacked(&money[1]) && is_lacked(&money[2]) {
+                money[1].values[amounts.len()] = values.of(sheet, amounts.len(), last(&money[0]), product);
             }
+            for (&column, values) in betas.iter().zip(&mut beta_values) {
+                let may_be_empty = (are_trades || !is_plain) && sheet.cell(column).is_empty();
+                values.push(if may_be_empty { f64::NAN } else { number(sheet, column, has_model) });
+            }
+            classes.push(sheet);
+            sides.iter_mut().for_each(|sides| sides.push(sheet));
             texts
                 .iter_mut()
                 .for_each(|(column, values)| values.extend(column.map(|column| sheet.text(column))));
             maturities.iter_mut().for_each(|maturities| maturities.push(sheet));
-            if !kinds.is_empty() {
-                instrument.push(kinds.iter().map(|&column| sheet.cell(column)).collect::<Vec<_>>().join(";"));
+            if !kinds.columns.is_empty() {
+                // One name of an index is no index.
+                instrument.push(if extract.is_split && product == Some(Product::Index) {
+                    String::new()
+                } else {
+                    kind
+                });
             }
             places.obligor.into_iter().for_each(|column| book::check_obligor(sheet, column));
-            let last = money
-                .iter()
-                .find(|numbers| amount.is_some() && numbers.column == amount)
-                .and_then(|numbers| numbers.values.last());
-            amounts.push(last.copied().filter(|last| !last.is_nan()).unwrap_or(0.0));
-            unused.note(sheet, amounts[amounts.len() - 1]);
-            sides.iter().for_each(|&column| check_side(sheet, column, amounts[amounts.len() - 1]));
+            let own = money.iter().find(|numbers| amount.is_some() && numbers.column == amount).map(last);
+            amounts.push(own.filter(|own| !own.is_nan()).unwrap_or(0.0));
+            if is_plain && !extract.is_split {
+                unused.note(sheet, amounts[amounts.len() - 1]);
+            }
         }
-        more = sheet.advance();
+        more = extract.advance(sheet);
     }
-    totals.into_iter().for_each(|totals| totals.finish(sheet, &amounts));
+    totals.into_iter().for_each(|totals| totals.finish(sheet, &amounts[..extract.own_rows]));
+    let count = amounts.len();
+    if let Some(sides) = sides {
+        let first = |row: usize| {
+            money.iter().filter_map(|own| own.values.get(row)).copied().find(|own| own.abs() > 0.0)
+        };
+        let amounts = Vec::from_iter((0..count).map(|row| first(row).unwrap_or(0.0)));
+        for row in sides
+            .finish(sheet, &amounts, &texts[0].1)
+            .inspect(|_| unused.forget(sides.column))
+            .unwrap_or_default()
+        {
+            money
+                .iter_mut()
+                .filter_map(|own| own.values.get_mut(row))
+                .for_each(|own| *own = -own.abs() + 0.0);
+        }
+    }
+    values.finish(&mut money[1].values);
+    values.used.iter().for_each(|&column| unused.forget(column));
+    money.iter_mut().for_each(|numbers| extract.scale(&mut numbers.values));
     unused.finish(sheet, amount, &places.asked_for);
     let is_lone = |&row: &usize| texts[1].1[row].is_empty() && remove.get(row) != Some(&true);
     if let Some(row) = (0..texts[1].1.len()).find(is_lone) {
@@ -208,11 +286,18 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
             .add(format_args!("row {} and others with no obligor stand alone, and are not netted", row + 1));
     }
     let unit = amount.map(|column| book::check_money(sheet, column, context)).unwrap_or_default();
-    money.iter().filter_map(|numbers| numbers.column).for_each(|column| check_unit(sheet, column, &unit));
+    let own_money = Vec::from_iter(
+        money.iter().filter_map(|numbers| numbers.column).filter(|&column| column < sheet.own_columns),
+    );
+    own_money.into_iter().for_each(|column| check_unit(sheet, column, &unit));
 
     let (mut texts, mut betas) = (texts.into_iter().map(|column| column.1), beta_values.into_iter());
     let mut text = || texts.next().unwrap_or_default();
-    let [id, obligor, seniority, bucket, mut rating, candidate] = [(); 6].map(|()| text());
+    let [id, obligor, mut seniority, bucket, mut rating, candidate] = [(); 6].map(|()| text());
+    if classes.may_lack_seniority() && !are_trades {
+        seniority.resize(count, String::new());
+    }
+    let mut classes = classes.finish(sheet, |column| with_all_labels && !places.asked_for.contains(&column));
     // Only the heading tells such a number from a grade of the bank's own.
     rating
         .iter_mut()
@@ -222,7 +307,8 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
     let loadings = loadings
         .map(|(loading, beta)| LoadingColumn { name: context.spelling(&loading.name), beta, factor: text() })
         .collect();
-    let labels = places.labels.into_iter().map(|(name, _)| LabelColumn { name, values: text() }).collect();
+    let labels = places.labels.into_iter().map(|(name, _)| LabelColumn { name, values: text() });
+    let labels = labels.chain(std::mem::take(&mut classes.labels)).collect();
     let [notional, market_value, jump_to_default] = money.map(|numbers| numbers.values);
     let [credit_risk_weight, pd, cds_spread, cds_recovery, lgd, lgd_sd, lgd_rho] =
         fractions.map(|numbers| numbers.values);
@@ -249,6 +335,8 @@ pub fn read_book(sheet: &mut Sheet, reading: Reading, context: &Context) -> (Drc
         loadings,
         instrument,
         labels,
+        fault: sheet.bad_rows.as_mut().map(|bad| bad.take_column(count)).unwrap_or_default(),
+        ..classes
     };
     (DrcTrades { positions: Some(book), remove, candidate }, unit)
 }
@@ -275,8 +363,8 @@ pub fn read_limits(sheet: &mut Sheet, context: &Context) -> Vec<DrcLimit> {
 }
 
 /// A table with the columns `currency` and `rate`.
-pub fn read_rates(sheet: &mut Sheet) -> Vec<ExchangeRate> {
-    let mut rates = Vec::new();
+pub fn read_rates(sheet: &mut Sheet, reporting: Option<&str>) -> Vec<ExchangeRate> {
+    let (mut rates, mut seen) = (Vec::new(), foldhash::HashSet::default());
     let Some((currency, rate)) = sheet.column("currency").zip(sheet.column("rate")) else {
         sheet.lacks(
             "a currency and a rate column",
@@ -287,7 +375,22 @@ pub fn read_rates(sheet: &mut Sheet) -> Vec<ExchangeRate> {
     sheet.id_column = Some(currency);
     sheet.expect_numbers(rate, Quantity::Count);
     while sheet.advance() {
-        rates.push(ExchangeRate { currency: sheet.text(currency), rate: sheet.number(rate) });
+        let own = ExchangeRate { currency: sheet.text(currency), rate: sheet.number(rate) };
+        // The service has the same checks for a trading book, but any other is converted here.
+        if !(own.rate.is_nan() || (1e-12..=1e12).contains(&own.rate)) {
+            sheet.cell_fault(rate, format!("{} is not a rate; give a number above 0", own.rate));
+        } else if own.rate != 1.0 && reporting.is_some_and(|name| name.eq_ignore_ascii_case(&own.currency)) {
+            sheet.cell_fault(
+                rate,
+                format!(
+                    "the reporting currency has the rate {}; give rates in units of it, or name another",
+                    own.rate
+                ),
+            );
+        } else if !seen.insert(own.currency.to_uppercase()) {
+            sheet.cell_fault(currency, "it is listed twice; keep one");
+        }
+        rates.push(own);
     }
     if rates.is_empty() {
         sheet.faults.add("the table has no rows; give one per currency");
@@ -302,26 +405,6 @@ pub fn rates_heading(text: &str, renamings: &[Renaming]) -> Heading {
 /// Only a table of limits knows these names, so that a book's `group` or `limit` stays a label.
 pub fn limits_heading(text: &str, renamings: &[Renaming]) -> Heading {
     Heading::among(text, renamings, &LIMIT_COLUMNS)
-}
-
-fn headed(sheet: &Sheet, fits: impl Fn(&Heading) -> bool) -> Vec<usize> {
-    (0..sheet.headings.len()).filter(|&column| fits(&sheet.headings[column])).collect()
-}
-
-fn is_side(heading: &Heading) -> bool {
-    heading.claim == Claim::None
-        && ["side", "direction", "longshort", "ls", "position"].contains(&&*words(&heading.text).concat())
-}
-
-/// Only the sign makes a position short, so a word that says otherwise would be lost.
-fn check_side(sheet: &mut Sheet, column: usize, amount: f64) {
-    if amount > 0.0 && ["short", "s"].iter().any(|word| word.eq_ignore_ascii_case(sheet.cell(column))) {
-        let heading = quoted(&sheet.headings[column].text);
-        let problem = format!(
-            "the position is called short, and {amount} is positive; make its amounts negative, or give --column label={heading} if it loses on default"
-        );
-        sheet.cell_fault(column, problem);
-    }
 }
 
 fn check_unit(sheet: &mut Sheet, column: usize, unit: &Unit) {
@@ -368,51 +451,4 @@ fn check_lookalikes(sheet: &mut Sheet, asked_for: &[usize], has_model: bool) {
             "column {text} may be meant for {meant}, which the file lacks; give --column {meant}={text} if it holds just that, or --column label={text} to leave it out"
         ));
     }
-}
-
-/// The charges of earlier weeks, the oldest first. They are sorted by their dates, if they have any.
-pub fn read_history(sheet: &mut Sheet, context: &Context) -> Vec<f64> {
-    /// Holidays move a weekly run by a few days.
-    const WEEK: std::ops::RangeInclusive<i64> = 3..=11;
-    /// The charges that enter the average beside the latest.
-    const COUNTED: usize = 11;
-    let calendar = context.calendar;
-    let Some(column) = sheet.column("charge") else {
-        sheet.lacks("a charge column", "name another heading with --column charge=HEADING");
-        return Vec::new();
-    };
-    sheet.expect_numbers(column, Quantity::Money);
-    let mut dates = sheet.column("date").map(|place| (place, Dates::new(place, calendar.order)));
-    let (mut totals, mut charges) = (Totals::new(sheet, column), Vec::new());
-    while sheet.advance() {
-        if totals.admits(sheet, &charges) {
-            if let Some((place, dates)) = &mut dates
-                && !dates.take(sheet, charges.len())
-            {
-                sheet.cell_fault(
-                    *place,
-                    format!("{} is no date; write it like 2027-04-03", quoted(sheet.cell(*place))),
-                );
-            }
-            charges.push(sheet.number(column));
-        }
-    }
-    book::check_money(sheet, column, context);
-    if charges.is_empty() {
-        sheet.faults.add("the table has no rows; give one per week");
-    }
-    let Some((_, dates)) = dates else { return charges };
-    let mut weeks = dates.finish(sheet);
-    weeks.sort_by_key(|week| week.1);
-    let counted: Vec<_> = weeks[weeks.len().saturating_sub(COUNTED)..].iter().map(|week| week.1).collect();
-    let gaps = counted.windows(2).map(|pair| (pair[0], pair[1], WEEK));
-    // The book may be that of any day in the week after the last.
-    let last = counted.last().zip(calendar.as_of).map(|(&last, as_of)| (last, as_of, 1..=*WEEK.end()));
-    let odd = gaps.chain(last).find(|(earlier, later, days)| !days.contains(&later.days_since(*earlier)));
-    if let Some((earlier, later, _)) = odd.filter(|_| sheet.faults.is_empty()) {
-        sheet.faults.add(format_args!(
-            "{later} is not in the week after {earlier}; give one charge for each week before this one"
-        ));
-    }
-    weeks.into_iter().map(|week| charges[week.0]).collect()
 }

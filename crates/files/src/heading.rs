@@ -60,6 +60,7 @@ impl FromStr for Renaming {
                 .chain(&drc::COLUMNS)
                 .chain(&drc::LIMIT_COLUMNS)
                 .chain(&drc::RATE_COLUMNS)
+                .chain(&crate::extract::COLUMNS)
                 .any(|column| column.0 == lower);
         let name = if known { Some(lower) } else { family_member(name.trim()) };
         let name = name.or_else(|| Some(format!("loss_{}", state_in(text.split_once('=')?.0.trim())?)));
@@ -114,8 +115,10 @@ impl Heading {
             let mut unit = Unit::default();
             words(text).iter().for_each(|word| _ = unit.absorb(word));
             // In a free heading, a word such as "k" or "EUR" may as well be a factor's name.
-            let is_money =
-                ["loss", "exposure", "limit"].iter().chain(&drc::MONEY).any(|&name| name == renaming.name);
+            let is_money = ["loss", "exposure", "limit", "mtm"]
+                .iter()
+                .chain(&drc::MONEY)
+                .any(|&name| name == renaming.name);
             let money = if is_money { unit } else { Unit::default() };
             return named(&renaming.name, Claim::Renamed, Unit { power: rates_in(text).pop(), ..money });
         }
@@ -136,6 +139,18 @@ impl Heading {
                 return named("", Claim::None, Unit::default());
             }
         }
+    }
+
+    /// Of a column that no file has.
+    pub fn added(name: &str) -> Self {
+        Self { text: name.to_owned(), name: name.to_owned(), claim: Claim::Renamed, unit: Unit::default() }
+    }
+
+    /// What it is called as a label. One that was renamed has its new name, and a coupon beside a PD has the name that
+    /// it would have as a column of the model.
+    pub fn label(&self) -> &String {
+        let is_renamed = self.claim == Claim::Renamed && self.name != LABEL;
+        if is_renamed || same(&self.text, &self.name) { &self.name } else { &self.text }
     }
 
     /// What follows `beta_` or `factor_`.

@@ -2,20 +2,25 @@
 //! what their values may be to the service.
 //!
 //! `source` makes rows of cells from any format, `top` finds the headings among them, and `sheet` hands out
-//! the cells below as text and numbers. Each kind of file is a function from a sheet to a message.
+//! the cells below as text and numbers. Each kind of file is a function from a sheet to a message. `extract`
+//! completes a sheet of raw positions from the tables that were read before it.
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
 mod amounts;
 mod asides;
+mod bad_rows;
 mod book;
 mod counts;
 mod date;
 mod drc;
+mod extract;
 mod heading;
+mod history;
 mod input;
 pub mod limits;
 mod losses;
+mod market;
 mod maturity;
 mod meter;
 mod migration;
@@ -38,7 +43,7 @@ pub use input::{Input, name_of};
 pub use meter::Meter;
 pub use number::DecimalMark;
 pub use places::Labels;
-pub use reader::{AnyBook, Checks, Options, Reader, Remarks, SheetChoice};
+pub use reader::{AnyBook, Checks, Options, Origin, Reader, Remarks, SheetChoice};
 pub use source::Encoding;
 
 use lossfold_api::v1::Fault;

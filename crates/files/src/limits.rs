@@ -15,3 +15,5 @@ pub const GRID_SIDE: usize = 200;
 pub const TOP_ROWS: usize = 50;
 /// Faults that are listed, and likewise notes. The rest are counted.
 pub const LISTED: usize = 20;
+/// Indices within indices.
+pub const INDEX_DEPTH: usize = 4;

@@ -15,6 +15,8 @@ pub enum Quantity {
     Years,
     Fraction,
     Count,
+    /// A return, a price or a spread.
+    Any,
 }
 
 #[derive(Clone)]
@@ -28,6 +30,7 @@ impl Quantity {
     /// Why numbers of this kind cannot have this unit.
     pub fn objects_to(self, unit: &Unit) -> Option<&'static str> {
         match self {
+            Self::Any => None,
             Self::Money => unit.power.map(|_| "is a rate; give an amount of money"),
             Self::Count => (*unit != Unit::default()).then_some("has a unit; give a plain count of events"),
             Self::Years => (*unit != Unit::default()).then_some("is no time; give years or a date"),

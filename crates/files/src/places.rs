@@ -182,8 +182,7 @@ impl Places {
         let mut names = HashSet::new();
         for (column, heading) in sheet.headings.iter().enumerate() {
             if !model.contains(&column) && !heading.text.is_empty() {
-                // A coupon beside a PD has the name that it would have as a column of the model.
-                let name = if same(&heading.text, &heading.name) { &heading.name } else { &heading.text };
+                let name = heading.label();
                 self.labels.push((name.clone(), column));
                 if !names.insert(name.to_lowercase()) {
                     sheet.faults.add(format_args!("column {} is there twice; keep one", quoted(name)));

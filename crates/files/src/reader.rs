@@ -1,7 +1,9 @@
 //! Reads the files of one command, under the flags that say how.
 
+use crate::bad_rows::BadRows;
 use crate::book::{self, Context};
 use crate::date::Calendar;
+use crate::extract::{Constituents, Issuers, Mapping, Purpose};
 use crate::heading::{Heading, Renaming};
 use crate::notation::Notation;
 use crate::number::DecimalMark;
@@ -9,21 +11,32 @@ use crate::remarks::{Listing, about, quoted};
 use crate::sheet::Sheet;
 use crate::source::{self, Encoding, Layout, Row, Source};
 use crate::top::{self, Likeness};
-use crate::{Error, Input, Labels, Meter, counts, drc, migration, tables};
+use crate::{Error, Input, Labels, Meter, counts, drc, history, market, migration, tables};
 use lossfold_api::v1::{
     Book, CorrelationMatrix, CountColumn, DrcBook, DrcLimit, DrcTerms, DrcTrades, ExchangeRate, Fault,
-    ForwardCurves, RatingPd, Trades, TransitionMatrix,
+    ForwardCurves, LabelColumn, MarketHistory, RatingPd, Trades, TransitionMatrix,
 };
 use std::cell::Cell;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::str::FromStr;
+use std::sync::Arc;
 
 /// The flags whose files can have a sheet chosen for them.
-const FILE_FLAGS: [&str; 9] =
-    ["curves", "factors", "fx", "history", "limits", "losses", "ratings", "transitions", "what-if"];
-
-const CURRENCY: &str = "currency";
+const FILE_FLAGS: [&str; 12] = [
+    "constituents",
+    "curves",
+    "factors",
+    "fx",
+    "history",
+    "issuers",
+    "limits",
+    "losses",
+    "mapping",
+    "ratings",
+    "transitions",
+    "what-if",
+];
 
 /// `NAME` for the sheet of the command's main file, or `FLAG=NAME` for that of the file behind a flag.
 #[derive(Clone, Debug)]
@@ -53,6 +66,10 @@ pub struct Options {
     pub encoding: Option<Encoding>,
     /// Makes each warning a fault.
     pub strict: bool,
+    /// The reporting currency.
+    pub currency: Option<String>,
+    /// A trading book's bad rows are then given with their faults, and refuse nothing.
+    pub keeps_bad_rows: bool,
 }
 
 /// The service's checks of a book's values. Each gives faults whose fields are paths within the book.
@@ -72,12 +89,49 @@ pub struct Remarks {
 }
 
 pub enum AnyBook {
-    Credit(Book),
-    Trading(DrcBook),
+    Credit(Box<Book>),
+    Trading(Box<DrcBook>),
+}
+
+fn name_or<'a>(input: &'a Input, unnamed: &'a str) -> &'a str {
+    if input.name.is_empty() { unnamed } else { &input.name }
 }
 
 fn has_model(terms: &DrcTerms) -> bool {
     !terms.approach.starts_with("standardi")
+}
+
+/// Finds the rows of a book again as its file has them.
+pub struct Origin {
+    options: Options,
+    lines: Vec<u32>,
+}
+
+impl Origin {
+    /// The headings, and the cells of each of these rows of the message, counted from 1.
+    pub fn cells(&self, input: &Input, rows: &[u32]) -> (Vec<String>, Vec<Vec<String>>) {
+        let line = |row: &u32| self.lines.get(row.checked_sub(1)? as usize).map(|&line| line as usize);
+        let (wanted, found) = (HashSet::<usize>::from_iter(rows.iter().filter_map(line)), Cell::default());
+        let look = |sheet: &mut Sheet| {
+            let mut cells = HashMap::new();
+            sheet.bad_rows = Some(BadRows::default());
+            while cells.len() < wanted.len() && sheet.advance() {
+                let unfit = sheet.bad_rows.as_mut().and_then(|bad| bad.unfit.take());
+                let own = || unfit.unwrap_or_else(|| sheet.row().texts().map(str::to_owned).collect());
+                cells.extend(wanted.contains(&sheet.line()).then(|| (sheet.line(), own())));
+            }
+            found.set((sheet.headings.iter().map(|heading| heading.text.clone()).collect(), cells));
+        };
+        // It has been read once already, so there is nothing new to say of it.
+        let _ = Reader::new(self.options.clone()).read_headed(input, None, drc::heading, look);
+        let (headings, cells): (_, HashMap<usize, Vec<String>>) = found.take();
+        (
+            headings,
+            rows.iter()
+                .map(|row| line(row).and_then(|line| cells.get(&line)).cloned().unwrap_or_default())
+                .collect(),
+        )
+    }
 }
 
 pub struct Reader {
@@ -87,15 +141,17 @@ pub struct Reader {
     context: Context,
     checks: Checks,
     meter: Meter,
-    has_rates: bool,
+    /// Those of the rows of the last book whose bad rows were kept.
+    lines: Vec<u32>,
     remarks: Remarks,
 }
 
 impl Reader {
     pub fn new(options: Options) -> Self {
         let checks = Checks { book: |_| Vec::new(), drc_book: |_, _| Vec::new() };
-        let (context, meter, remarks) = Default::default();
-        Self { unused: options.clone(), options, context, checks, meter, has_rates: false, remarks }
+        let (mut context, meter, remarks): (Context, _, _) = Default::default();
+        context.tables.currency.clone_from(&options.currency);
+        Self { unused: options.clone(), options, context, checks, meter, lines: Vec::new(), remarks }
     }
 
     /// They are run on a book with cells that cannot be read, which the service would never see.
@@ -157,13 +213,59 @@ impl Reader {
 
     /// Read this before the positions, which then need a currency column.
     pub fn exchange_rates(&mut self, input: &Input) -> Result<Vec<ExchangeRate>, Error> {
-        self.has_rates = true;
-        self.read_headed(input, Some("fx"), drc::rates_heading, drc::read_rates)
+        let reporting = self.options.currency.clone();
+        let rates = self.read_headed(input, Some("fx"), drc::rates_heading, |sheet| {
+            drc::read_rates(sheet, reporting.as_deref())
+        })?;
+        self.context.tables.rates =
+            Arc::new(rates.iter().map(|own| (own.currency.to_uppercase(), own.rate)).collect());
+        Ok(rates)
     }
 
-    fn with_currency<'l>(&self, labels: &[&'l str]) -> Vec<&'l str> {
-        let is_lacked = self.has_rates && !labels.contains(&CURRENCY);
-        labels.iter().copied().chain(is_lacked.then_some(CURRENCY)).collect()
+    /// Read this first. A heading that the options name keeps that name.
+    pub fn mapping(&mut self, input: &Input) -> Result<(), Error> {
+        let mapping = self.read_headed(input, Some("mapping"), Mapping::heading, Mapping::read)?;
+        self.options.columns.extend(mapping.headings.iter().cloned());
+        self.context.tables.mapping = mapping.into();
+        Ok(())
+    }
+
+    /// Read this before the positions.
+    pub fn issuers(&mut self, input: &Input) -> Result<(), Error> {
+        let (origin, keeps_bad_rows) = (name_or(input, "the issuers"), self.options.keeps_bad_rows);
+        let issuers = self.read_headed(input, Some("issuers"), drc::heading, |sheet| {
+            sheet.bad_rows = keeps_bad_rows.then(BadRows::default);
+            Issuers::read(sheet, origin)
+        })?;
+        self.context.tables.issuers = Some(issuers.into());
+        Ok(())
+    }
+
+    /// Read this before the positions.
+    pub fn constituents(&mut self, input: &Input) -> Result<(), Error> {
+        let read = |sheet: &mut Sheet| Constituents::read(sheet, name_or(input, "the constituents"));
+        self.context.tables.constituents =
+            Some(self.read_headed(input, Some("constituents"), Constituents::heading, read)?.into());
+        Ok(())
+    }
+
+    /// A table of issuers with all its columns as text, the obligors first.
+    pub fn factor_issuers(&mut self, input: &Input) -> Result<Vec<LabelColumn>, Error> {
+        let read = |sheet: &mut Sheet| {
+            let issuers = Issuers::read(sheet, name_or(input, "the issuers"));
+            if sheet.faults.is_empty() { issuers.into_columns(sheet) } else { Vec::new() }
+        };
+        self.read_headed(input, Some("issuers"), drc::heading, read)
+    }
+
+    pub fn market_history(&mut self, input: &Input) -> Result<MarketHistory, Error> {
+        let (renamings, calendar) = (self.options.columns.clone(), self.context.calendar);
+        self.read(input, None, &renamings, &market::likeness, |sheet| market::read(sheet, calendar))
+    }
+
+    /// Of the last book whose bad rows were kept.
+    pub fn take_origin(&mut self) -> Origin {
+        Origin { options: self.options.clone(), lines: std::mem::take(&mut self.lines) }
     }
 
     fn trading_book(
@@ -173,15 +275,22 @@ impl Reader {
         terms: &DrcTerms,
     ) -> Result<DrcBook, Error> {
         let (context, check) = (self.context.clone(), self.checks.drc_book);
-        let labels = &self.with_currency(labels);
-        let reading =
-            drc::Reading { labels, with_all_labels, has_model: has_model(terms), are_trades: false };
-        let (book, money) = self.read_headed(input, None, drc::heading, |sheet| {
-            let (rows, money) = drc::read_book(sheet, reading, &context);
+        let purpose = Purpose {
+            is_charge: true,
+            has_model: has_model(terms),
+            are_trades: false,
+            labels,
+            with_all_labels,
+        };
+        let keeps_bad_rows = self.options.keeps_bad_rows;
+        let (book, money, lines) = self.read_headed(input, None, drc::heading, |sheet| {
+            sheet.bad_rows = keeps_bad_rows.then(BadRows::default);
+            let (rows, money) = drc::read_book(sheet, purpose, &context);
             let book = rows.positions.unwrap_or_default();
             sheet.faults.complete(|| check(&book, terms));
-            (book, money)
+            (book, money, sheet.bad_rows.take().unwrap_or_default().lines)
         })?;
+        self.lines = lines;
         self.context.factors.extend(book.loadings.iter().map(|column| column.name.clone()));
         self.context.money = Some(money);
         Ok(book)
@@ -195,11 +304,16 @@ impl Reader {
         labels: &[&str],
         terms: &DrcTerms,
     ) -> Result<DrcTrades, Error> {
-        let (context, labels) = (self.context.clone(), &self.with_currency(labels));
-        let reading =
-            drc::Reading { labels, with_all_labels: true, has_model: has_model(terms), are_trades: true };
+        let context = self.context.clone();
+        let purpose = Purpose {
+            is_charge: true,
+            has_model: has_model(terms),
+            are_trades: true,
+            labels,
+            with_all_labels: true,
+        };
         let flag = self.context.money.as_ref().map(|_| "what-if").or(self.has_sheet_for("what-if"));
-        self.read_headed(input, flag, drc::heading, |sheet| drc::read_book(sheet, reading, &context).0)
+        self.read_headed(input, flag, drc::heading, |sheet| drc::read_book(sheet, purpose, &context).0)
     }
 
     /// Trades that come without a book may be a command's main file.
@@ -226,21 +340,24 @@ impl Reader {
                     .iter()
                     .any(|heading| heading.name == name && !heading.text.eq_ignore_ascii_case("loss"))
             };
-            is_trading
-                .update(|is| is || (has("seniority") && (has("market_value") || has("jump_to_default"))));
+            let has_amounts = has("market_value")
+                || has("jump_to_default")
+                || crate::extract::Values::find(sheet).can_value(has("notional"));
+            let has_classes = crate::extract::Classes::find(sheet).has_classes();
+            is_trading.update(|is| is || ((has("seniority") || has_classes) && has_amounts));
         };
         // Whatever is wrong with it shows again when it is read.
         let _ = trial.read_headed(input, None, drc::heading, look);
         match is_trading.get() {
-            true => self.trading_book(input, (&[], true), terms).map(AnyBook::Trading),
-            false => self.book(input, Labels::Stored(None)).map(AnyBook::Credit),
+            true => self.trading_book(input, (&[], true), terms).map(|book| AnyBook::Trading(book.into())),
+            false => self.book(input, Labels::Stored(None)).map(|book| AnyBook::Credit(book.into())),
         }
     }
 
     /// The charges of earlier weeks. Read this after the book, whose unit of money they must have.
     pub fn history(&mut self, input: &Input) -> Result<Vec<f64>, Error> {
         let context = self.context.clone();
-        self.read_headed(input, Some("history"), drc::heading, |sheet| drc::read_history(sheet, &context))
+        self.read_headed(input, Some("history"), drc::heading, |sheet| history::read(sheet, &context))
     }
 
     /// A second book must have the first one's unit of money.
@@ -322,7 +439,7 @@ impl Reader {
         heading: fn(&str, &[Renaming]) -> Heading,
         read: impl Fn(&mut Sheet) -> T,
     ) -> Result<T, Error> {
-        let renamings = self.options.columns.clone();
+        let (renamings, mapping) = (self.options.columns.clone(), self.context.tables.mapping.clone());
         let known_names = |rows: &[Row]| {
             let names = rows[0].texts().map(|text| heading(text, &renamings).name);
             let states = rows[0].texts().filter_map(migration::state_in).map(str::to_owned);
@@ -330,6 +447,7 @@ impl Reader {
         };
         self.read(input, flag, &renamings, &known_names, |sheet| {
             sheet.headings.iter_mut().for_each(|known| *known = heading(&known.text, &renamings));
+            mapping.apply(sheet);
             read(sheet)
         })
     }

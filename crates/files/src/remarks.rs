@@ -54,7 +54,14 @@ impl Listing {
             && self.listed.iter().all(|fault| !fault.field.is_empty())
         {
             let mut found = check();
-            found.retain(|new| self.listed.iter().all(|known| known.field != new.field));
+            // A row whose obligor is not known lacks all that the obligor would have brought.
+            let is_known = |new: &Fault| {
+                let obligor = new.field.rfind('[').map(|at| format!("obligor{}", &new.field[at..]));
+                self.listed
+                    .iter()
+                    .any(|known| known.field == new.field || Some(&known.field) == obligor.as_ref())
+            };
+            found.retain(|new| !is_known(new));
             found.into_iter().for_each(|fault| self.add_at(fault.field, fault.description));
         }
     }

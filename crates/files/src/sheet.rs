@@ -2,7 +2,9 @@
 //! through it.
 
 use crate::asides::{self, Aside};
-use crate::heading::{Claim, Heading, Renaming, same};
+use crate::bad_rows::BadRows;
+use crate::extract::Codes;
+use crate::heading::{Claim, Heading, Names, Renaming, same};
 use crate::notation::{Notation, NumberColumn, Quantity};
 use crate::number::Written;
 use crate::remarks::{Listing, listed, quoted};
@@ -12,6 +14,7 @@ use crate::unit::{Unit, rates_in};
 use crate::{Meter, limits};
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::sync::Arc;
 use unicode_normalization::UnicodeNormalization;
 
 pub struct Sheet<'a> {
@@ -24,6 +27,10 @@ pub struct Sheet<'a> {
     unmetered: usize,
     titles: Vec<Row<'a>>,
     pub headings: Vec<Heading>,
+    /// How many of those the file has. The rest were added, and their cells come from other tables.
+    pub own_columns: usize,
+    /// The columns whose codes stand for other texts.
+    pub codes: Vec<(usize, Arc<Codes>)>,
     /// The row of units, if there is one.
     pub units: Vec<String>,
     /// The empty columns to the left of the table.
@@ -37,6 +44,10 @@ pub struct Sheet<'a> {
     row: Row<'a>,
     /// The current row, counted from 1 as the service counts: only rows of data.
     pub count: usize,
+    /// If the current row is one that is read again: its place in the message.
+    repeat: Option<usize>,
+    /// With this, the faults of single rows go here and refuse nothing.
+    pub bad_rows: Option<BadRows>,
     pub notation: Notation,
     /// The first number that only the decimal mark can settle.
     /// With the path of its cell.
@@ -49,6 +60,15 @@ pub struct Sheet<'a> {
     /// What would have changed the figure, had it been meant so.
     pub warnings: Listing,
     pub notes: Listing,
+}
+
+/// A row that can be read again.
+pub struct Saved<'a>(Row<'a>, usize);
+
+/// A column that is a label unless a row has a use for it. So nothing in it is a fault until it is read.
+pub struct Optional {
+    pub column: usize,
+    unit: Unit,
 }
 
 impl<'a> Sheet<'a> {
@@ -77,6 +97,10 @@ impl<'a> Sheet<'a> {
             headings: header.texts().map(|text| Heading::new(&composed(text), renamings)).collect(),
             width: header.texts().rposition(|text| !text.is_empty()).map_or(0, |last| last + 1),
             numbers: vec![None; header.cells.len()],
+            own_columns: header.cells.len(),
+            codes: Vec::new(),
+            repeat: None,
+            bad_rows: None,
             id_column: None,
             row,
             count: 0,
@@ -114,9 +138,79 @@ impl<'a> Sheet<'a> {
         Some(column)
     }
 
+    /// The same column, with no remark on it.
+    pub fn find(&self, name: &str) -> Option<usize> {
+        let named = self.headings.iter().enumerate().filter(|(_, heading)| same(&heading.name, name));
+        named.rev().max_by_key(|(_, heading)| heading.claim).map(|own| own.0)
+    }
+
+    /// The column that the user has given this name, or else one that has it and no other.
+    pub fn optional(&self, names: Names) -> Option<Optional> {
+        let own = |(column, heading): (usize, &Heading)| {
+            let heading = match heading.claim {
+                Claim::None => Heading::among(&heading.text, &[], &[names]),
+                _ => heading.clone(),
+            };
+            (heading.name == names.0).then_some((heading.claim, Optional { column, unit: heading.unit }))
+        };
+        self.headings.iter().enumerate().rev().filter_map(own).max_by_key(|own| own.0).map(|own| own.1)
+    }
+
+    /// A cell of such a column, and whether it was written as a percentage or the like.
+    pub fn optional_number(
+        &mut self,
+        optional: &Optional,
+        quantity: Quantity,
+    ) -> Result<(f64, bool), String> {
+        let (cell, mut numbers) =
+            (&self.row.cells[optional.column], NumberColumn { quantity, unit: optional.unit.clone() });
+        if let Some(problem) = quantity.objects_to(&numbers.unit) {
+            return Err(format!("by its heading, the column {problem}"));
+        } else if let Some(value) = self.notation.read_plain(cell, &numbers) {
+            return Ok((value, false));
+        }
+        let is_rate = numbers.unit.power.is_some() || cell.kind == Kind::Percent || cell.text.ends_with('%');
+        let value = self.notation.read(cell, &mut numbers);
+        self.keep_doubt(optional.column);
+        Ok((value?, is_rate))
+    }
+
+    /// Adds a column whose cells are empty until they are [set](Self::set_cell).
+    pub fn add_column(&mut self, heading: Heading) -> usize {
+        self.headings.push(heading);
+        self.numbers.push(None);
+        self.headings.len() - 1
+    }
+
+    #[inline]
+    pub fn set_cell(&mut self, column: usize, text: &str, kind: Kind) {
+        self.row.cells[column] = Cell { text: text.to_owned().into(), kind };
+    }
+
+    /// Whether the numbers of a column are in percent or the like.
+    pub fn is_in_rates(&self, column: usize) -> bool {
+        self.numbers[column].as_ref().is_some_and(|numbers| numbers.unit.power.is_some())
+    }
+
+    pub fn save(&self) -> Saved<'a> {
+        Saved(self.row.clone(), self.count)
+    }
+
+    /// After the last row: makes an earlier one the current row, which has this place in the message.
+    pub fn repeat(&mut self, Saved(row, count): &Saved<'a>, place: usize) -> Result<(), String> {
+        self.row.clone_from(row);
+        (self.count, self.repeat) = (*count, Some(place));
+        if let Some(bad) = &mut self.bad_rows {
+            bad.unfit = None;
+            bad.note_line(place, row.line);
+        }
+        self.meter_row()
+    }
+
     /// Reports that something is missing, with the headings that there are.
     pub fn lacks(&mut self, what: &str, remedy: &str) {
-        let (line, found) = (self.row.line, listed(self.headings.iter().map(|heading| &*heading.text)));
+        let (line, found) =
+            (self.row.line, listed(self.headings[..self.own_columns].iter().map(|heading| &*heading.text)));
         // The flag that the remedy asks for may have been given, with a heading that the file lacks.
         let is_in_vain = |renaming: &&Renaming| {
             remedy.contains(&format!("--column {}=", renaming.name))
@@ -180,8 +274,14 @@ impl<'a> Sheet<'a> {
                 }
                 Ok(true) => {
                     self.count += 1;
+                    if let Some(bad) = &mut self.bad_rows {
+                        bad.unfit = None;
+                        bad.note_line(self.count - 1, self.row.line);
+                    }
                     if self.fit_row() {
+                        self.row.cells.resize(self.headings.len(), Cell::default());
                         if self.count > 1 || !self.take_units() {
+                            self.translate_codes();
                             return true;
                         }
                         self.count = 0;
@@ -191,6 +291,16 @@ impl<'a> Sheet<'a> {
                     end.err().into_iter().for_each(|fault| self.faults.add(fault));
                     return false;
                 }
+            }
+        }
+    }
+
+    #[inline]
+    fn translate_codes(&mut self) {
+        for (column, codes) in &self.codes {
+            let cell = &mut self.row.cells[*column];
+            if let Some(text) = codes.get(&*cell.text) {
+                *cell = Cell { text: text.clone().into(), kind: Kind::Text };
             }
         }
     }
@@ -212,7 +322,7 @@ impl<'a> Sheet<'a> {
     /// Whether the row is a footnote or a subheading. The user is then told that it is left out.
     #[inline]
     fn is_aside(&mut self, is_apart: bool) -> bool {
-        let Some(aside) = asides::kind(&self.row, self.headings.len(), is_apart) else { return false };
+        let Some(aside) = asides::kind(&self.row, self.own_columns, is_apart) else { return false };
         let text = self.row.texts().find(|text| !text.is_empty()).unwrap_or_default();
         let (line, shown) = (self.row.line, quoted(text));
         match aside {
@@ -234,7 +344,7 @@ impl<'a> Sheet<'a> {
     /// Gives the row one cell per heading. Among commas, a cell too many is most likely half a number.
     #[inline]
     fn fit_row(&mut self) -> bool {
-        let (cells, columns) = (self.row.cells.len(), self.headings.len());
+        let (cells, columns) = (self.row.cells.len(), self.own_columns);
         if cells == columns && cells == self.width {
             return true;
         }
@@ -251,7 +361,19 @@ impl<'a> Sheet<'a> {
                 "quote cells that hold the separator"
             };
             let (place, width) = (self.place(), self.width);
-            self.faults.add(format_args!("{place} has {cells} cells and there are {width} headings; give one cell per heading, and {remedy}"));
+            let problem = format!(
+                "has {cells} cells and there are {width} headings; give one cell per heading, and {remedy}"
+            );
+            if let Some(bad) = &mut self.bad_rows {
+                bad.add(self.count - 1, &format!("the row {problem}"));
+                bad.unfit = Some(self.row.texts().map(str::to_owned).collect());
+                // Any cell may be under the wrong heading. The id only helps to find the row.
+                let others =
+                    self.row.cells.iter_mut().enumerate().filter(|own| Some(own.0) != self.id_column);
+                others.for_each(|own| *own.1 = Cell::default());
+                return true;
+            }
+            self.faults.add(format_args!("{place} {problem}"));
         }
         self.row.cells.resize(columns, Cell::default());
         fits
@@ -319,11 +441,15 @@ impl<'a> Sheet<'a> {
     pub fn try_number(&mut self, column: usize) -> Result<f64, String> {
         let numbers = self.numbers[column].as_mut().expect("the column was declared to hold numbers");
         let value = self.notation.read(&self.row.cells[column], numbers);
+        self.keep_doubt(column);
+        value
+    }
+
+    fn keep_doubt(&mut self, column: usize) {
         if self.notation.doubt.is_some() && self.doubt.is_none() {
             self.doubt =
                 self.notation.doubt.take().map(|doubt| (self.path_of(column), self.at_cell(column, doubt)));
         }
-        value
     }
 
     /// A cell that is no number is a fault, and reads as NaN.
@@ -383,14 +509,38 @@ impl<'a> Sheet<'a> {
 
     /// As [`Self::cell_fault`], for a text that already names its place.
     pub fn fault_of_cell(&mut self, column: usize, fault: String) {
-        self.faults.add_at(self.path_of(column), fault);
+        let (place, row) = (self.place(), self.place_in_message());
+        match self.bad_rows.as_mut().zip(row) {
+            Some((bad, row)) => {
+                bad.add(row, fault.strip_prefix(&place).unwrap_or(&fault).trim_start_matches([',', ':', ' ']))
+            }
+            None => self.faults.add_at(self.path_of(column), fault),
+        }
+    }
+
+    /// A fault that only the whole file has shown, in the row with this place in the message.
+    pub fn earlier_cell_fault(
+        &mut self,
+        (row, ids): (usize, &[String]),
+        column: usize,
+        problem: impl Display,
+    ) {
+        let problem = format!("column {}: {problem}", quoted(&self.headings[column].text).trim_matches('"'));
+        let id = ids.get(row).map(|id| format!(" (id {})", quoted(id))).unwrap_or_default();
+        match &mut self.bad_rows {
+            Some(bad) => bad.add(row, &problem),
+            None => self.faults.add(format_args!("row {}{id}, {problem}", row + 1)),
+        }
+    }
+
+    fn place_in_message(&self) -> Option<usize> {
+        self.repeat.or(self.count.checked_sub(1))
     }
 
     /// That of a cell of this row in the message. Empty if it goes into none.
     fn path_of(&self, column: usize) -> String {
         let path = self.paths.get(&column).unwrap_or(&self.headings[column].name);
-        self.count
-            .checked_sub(1)
+        self.place_in_message()
             .filter(|_| !path.is_empty())
             .map(|row| format!("{path}[{row}]"))
             .unwrap_or_default()
@@ -401,7 +551,7 @@ impl<'a> Sheet<'a> {
         if self.notation.mark.is_none() {
             self.doubt.take().into_iter().for_each(|(path, doubt)| self.faults.add_at(path, doubt));
         }
-        let columns: Vec<usize> = self.number_columns().collect();
+        let columns: Vec<usize> = self.number_columns().filter(|&column| column < self.own_columns).collect();
         let rate_is_stated =
             self.notation.saw_rate || columns.iter().any(|&column| self.unit(column).power.is_some());
         for title in &self.titles {

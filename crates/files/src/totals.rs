@@ -41,6 +41,8 @@ pub struct Totals {
     amount_column: usize,
     /// The columns that hold no numbers of the model, the id first.
     text_columns: Vec<usize>,
+    /// A column that only a position fills, where positions may leave numbers out.
+    pub telling_column: Option<usize>,
     /// How many amounts have been added up, their sum, and the same since the last total.
     all: (usize, f64),
     group: (usize, f64),
@@ -82,12 +84,13 @@ pub fn is_only_summary(text: &str) -> bool {
 impl Totals {
     pub fn new(sheet: &Sheet, amount_column: usize) -> Self {
         let numbers: Vec<usize> = sheet.number_columns().collect();
-        let others = (sheet.margin..sheet.headings.len())
+        let others = (sheet.margin..sheet.own_columns)
             .filter(|column| !numbers.contains(column) && Some(*column) != sheet.id_column);
         let text_columns = sheet.id_column.into_iter().chain(others).collect();
         Self {
             amount_column,
             text_columns,
+            telling_column: None,
             all: (0, 0.0),
             group: (0, 0.0),
             complete: None,
@@ -117,7 +120,11 @@ impl Totals {
         }
         let names_row =
             self.text_columns.iter().find(|&&column| !sheet.cell(column).is_empty()) == Some(&column);
-        let complete = sheet.number_columns().all(|column| !sheet.cell(column).is_empty());
+        let is_filled = |column: usize| column >= sheet.own_columns || !sheet.cell(column).is_empty();
+        let is_told = self
+            .telling_column
+            .is_some_and(|own| own != column && is_filled(own) && !is_only_summary(sheet.cell(column)));
+        let complete = is_told || sheet.number_columns().all(is_filled);
         let sums = [self.all, self.group].iter().any(|&(count, sum)| count > 0 && agree(amount, sum));
         let (name, line) = (quoted(sheet.cell(column)), sheet.line());
         let bare = is_only_summary(sheet.cell(column));

@@ -5,13 +5,22 @@ use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
+use lossfold_vocabulary::{DrcClass, key};
+use std::borrow::Cow;
 
 /// Where one trade's cells can come from.
 struct Sources<'a> {
     replaced: Option<Table>,
     obligor: Option<String>,
-    /// The obligor's positions.
-    known: Option<&'a Table>,
+    /// The obligor's positions in the same part of it.
+    known: Option<Cow<'a, Table>>,
+    class: DrcClass,
+}
+
+/// The class, the tranche and the entity of a position. An obligor's terms hold within one such part of it.
+fn part_of<'a>(text: impl Fn(&'static str) -> Option<&'a str>) -> (DrcClass, String, Option<&'a str>) {
+    let class = text("drc_class").and_then(DrcClass::read).unwrap_or_default();
+    (class, text("tranche").map(key).unwrap_or_default(), text("obligor_entity"))
 }
 
 /// The one value that the rows have in a column, or else two that differ.
@@ -53,11 +62,20 @@ impl Version<'_> {
                 history.gather(self.step, &history.of_obligor(self.step, name), None)
             });
         }
-        let source = |(replaced, obligor): (Option<Table>, Option<String>)| {
-            let known = obligor.as_ref().map(|name| &obligors[name]).filter(|known| known.len > 0);
-            Sources { replaced, obligor, known }
+        let source = |(row, (replaced, obligor)): (usize, (Option<Table>, Option<String>))| {
+            let part = part_of(|name| match rows.cells(&Column::Plain(name)) {
+                Some(_) => rows.text(&Column::Plain(name), row),
+                None => replaced.as_ref()?.text(&Column::Plain(name), 0),
+            });
+            let known = obligor.as_ref().map(|name| {
+                let all = &obligors[name];
+                let is_alike = |&place: &usize| part_of(|name| all.text(&Column::Plain(name), place)) == part;
+                let alike = Vec::from_iter((0..all.len).filter(is_alike));
+                if alike.len() == all.len { Cow::Borrowed(all) } else { Cow::Owned(all.select(&alike)) }
+            });
+            Sources { class: part.0, known: known.filter(|known| known.len > 0), replaced, obligor }
         };
-        let sources = Vec::from_iter(named.into_iter().map(source));
+        let sources = Vec::from_iter(named.into_iter().enumerate().map(source));
         let traded = || (0..rows.len).filter(|&row| !given.removes(row));
 
         for (column, kind) in
@@ -95,13 +113,14 @@ impl Version<'_> {
                 trades.positions.set(column, cells);
             }
         }
-        traded().for_each(|row| self.check_terms(trades, row, &sources[row], &mut faults));
+        let modelled = || traded().filter(|&row| sources[row].class == DrcClass::NonSecuritisation);
+        modelled().for_each(|row| self.check_terms(trades, row, &sources[row], &mut faults));
         faults.check()?;
         let is_lacked = |column: &Column| {
             let is_lacked = rows.cells(column).is_none() && history.upload.cells(column).is_some();
             rows.kind == Kind::Trading
                 && is_lacked
-                && traded().any(|row| trades.positions.cell(column, row).is_none())
+                && modelled().any(|row| trades.positions.cell(column, row).is_none())
         };
         let lacked = [("lgd", "those of their seniorities"), ("lgd_sd", "fixed")].into_iter();
         let warning = |(column, taken)| {
@@ -114,7 +133,7 @@ impl Version<'_> {
     fn check_terms(&self, trades: &Trades, row: usize, sources: &Sources, faults: &mut Violations) {
         let (rows, upload) = (&trades.positions, &self.history.upload);
         let of_book = || upload.columns.iter().map(|own| &own.0);
-        let pds = ["pd", "rating", "cds_spread"].map(Column::Plain);
+        let pds = ["pd", "rating", "cds_spread", "fund_mandate"].map(Column::Plain);
         let mut lacked = Vec::from_iter(
             of_book().filter(|column| column.is_correlation() && rows.cell(column, row).is_none()),
         );
@@ -146,7 +165,7 @@ impl Version<'_> {
             let own = (0..rows.len).filter(|&other| trades.candidate.get(other) == trades.candidate.get(row));
             own.into_iter().all(|other| rows.text(&ID, other) != known.text(&ID, place))
         };
-        let Some(known) = sources.known else { return };
+        let Some(known) = sources.known.as_deref() else { return };
         for column in of_book().filter(|column| column.is_correlation() || **column == pds[0]) {
             let differs = |&place: &usize| {
                 rows.cell(column, row)
@@ -182,9 +201,11 @@ impl Sources<'_> {
             {
                 Ok(Some(Cell::Text(&only.value)))
             }
-            (None, ..) => {
-                self.known.filter(|_| column.is_of_obligor()).map_or(Ok(None), |known| agreed(known, column))
-            }
+            (None, ..) => self
+                .known
+                .as_deref()
+                .filter(|_| column.is_of_obligor())
+                .map_or(Ok(None), |known| agreed(known, column)),
         }
     }
 }

@@ -26,12 +26,12 @@ pub(crate) const OBLIGOR: Column = Column::Plain("obligor");
 pub(crate) const MATURITY: Column = Column::Plain("maturity");
 
 impl Column {
-    /// Whether it belongs to the obligor, and not to one of its positions.
+    /// Whether it belongs to the obligor or the tranche, and not to one of its positions.
     pub fn is_of_obligor(&self) -> bool {
-        const NAMES: [&str; 8] =
-            ["pd", "rating", "rho", "lgd_rho", "bucket", "cds_spread", "cds_recovery", "credit_risk_weight"];
+        const NAMES: &str = "pd rating rho lgd_rho bucket cds_spread cds_recovery credit_risk_weight pd_rating \
+            securitisation_risk_weight attachment detachment sts fund_mandate";
         match self {
-            Self::Plain(name) => NAMES.contains(name),
+            Self::Plain(name) => NAMES.split(' ').any(|own| own == *name),
             Self::Beta(_) | Self::Factor(_) => true,
             Self::StateLoss(_) | Self::Label(_) => false,
         }
@@ -205,7 +205,21 @@ conversions!(
 conversions!(
     DrcBook,
     Trading,
-    [id, obligor, seniority, bucket, rating, instrument],
+    [
+        id,
+        obligor,
+        seniority,
+        bucket,
+        rating,
+        instrument,
+        drc_class,
+        tranche,
+        sts,
+        fund_mandate,
+        obligor_entity,
+        pd_rating,
+        fault
+    ],
     [
         notional,
         market_value,
@@ -218,7 +232,10 @@ conversions!(
         lgd,
         lgd_sd,
         lgd_rho,
-        rho
+        rho,
+        securitisation_risk_weight,
+        attachment,
+        detachment
     ],
     []
 );

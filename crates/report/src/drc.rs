@@ -1,11 +1,10 @@
-//! A default risk charge as tables, at a terminal and as CSV.
+//! A default risk charge as tables, at a terminal.
 
 use crate::figures::{amount, decimals_for, error, fixed, percent, printable, signed};
 use crate::pre_trade;
 use crate::tables::{self, LISTED, Table, cut_note, stated};
 use crate::terminal::Terminal;
-use crate::wide::{Cell, Wide};
-use lossfold_api::v1::{DrcGroup, DrcLimitUse, DrcObligor, DrcPosition, DrcResult, RiskResult};
+use lossfold_api::v1::{DrcBucket, DrcGroup, DrcObligor, DrcPosition, DrcResult, RiskResult};
 use std::io::{self, Write};
 
 pub fn is_internal(result: &DrcResult) -> bool {
@@ -16,8 +15,37 @@ pub fn approach(result: &DrcResult) -> &'static str {
     if is_internal(result) { "Internal model" } else { "Standardised approach" }
 }
 
-pub fn rules(result: &DrcResult) -> &'static str {
-    if result.rules == "eu" { "the EU rules" } else { "the Basel rules" }
+pub fn rules(result: &DrcResult) -> String {
+    match (&*result.rule_set, &*result.rules) {
+        ("eu", _) | ("", "eu") => "the EU rules".to_owned(),
+        ("basel" | "", _) => "the Basel rules".to_owned(),
+        (name, _) => format!("the rule set {}", printable(name)),
+    }
+}
+
+/// What a filed figure must carry, by name.
+pub fn stamp(result: &DrcResult) -> Vec<(String, String)> {
+    let rule_set = if result.rule_set.is_empty() {
+        String::new()
+    } else {
+        format!("{}, hash {}", result.rule_set, result.rule_set_hash)
+    };
+    let all =
+        [("As of", result.as_of.clone()), ("Currency", result.currency.clone()), ("Rule set", rule_set)];
+    all.into_iter()
+        .filter(|own| !own.1.is_empty())
+        .map(|(name, value)| (name.to_owned(), printable(&value)))
+        .collect()
+}
+
+/// Whether it has securitisations or correlation trading.
+pub fn has_classes(result: &DrcResult) -> bool {
+    result.buckets.iter().any(|bucket| bucket.drc_class.is_some())
+}
+
+/// With its tranche, if it is a pool.
+fn obligor_name(name: &str, tranche: &Option<String>) -> String {
+    printable(&tranche.as_ref().map_or(name.to_owned(), |tranche| format!("{name} {tranche}")))
 }
 
 /// The decimals with which all of its amounts are shown.
@@ -27,11 +55,19 @@ pub fn decimals(result: &DrcResult) -> usize {
 }
 
 /// The entries that are largest in size, and the rest.
-fn largest<T>(all: &[T], size: impl Fn(&T) -> f64) -> (Vec<&T>, Vec<&T>) {
-    let mut listed = Vec::from_iter(all);
-    listed.sort_by(|a, b| size(b).abs().total_cmp(&size(a).abs()));
+fn largest<'a, T>(
+    all: impl IntoIterator<Item = &'a T>,
+    size: impl Fn(&T) -> f64,
+) -> (Vec<&'a T>, Vec<&'a T>) {
+    let mut listed =
+        Vec::from_iter(all.into_iter().enumerate().map(|(place, own)| (size(own).abs(), place, own)));
+    let order = |a: &(f64, usize, &T), b: &(f64, usize, &T)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
+    if listed.len() > LISTED {
+        listed.select_nth_unstable_by(LISTED, order);
+    }
     let rest = listed.split_off(listed.len().min(LISTED));
-    (listed, rest)
+    listed.sort_unstable_by(order);
+    [listed, rest].map(|part| part.into_iter().map(|own| own.2).collect()).into()
 }
 
 fn cited(result: &DrcResult, [basel, eu]: [&'static str; 2]) -> &'static str {
@@ -52,6 +88,12 @@ pub fn headline(result: &DrcResult) -> Table {
         result.charge,
         is_internal(result).then(|| error(result.charge_error)),
     )];
+    let classes = result.classes.iter().filter(|_| has_classes(result));
+    rows.extend(classes.map(|class| row(&format!("Of which {}", printable(&class.id)), class.charge, None)));
+    if result.rejected_positions > 0 {
+        let name = format!("Gross amount of {} rejected", fixed(result.rejected_positions.into(), 0));
+        rows.push(row(&name, result.rejected_gross_amount, None));
+    }
     let stated = |stated: Option<f64>| {
         if is_internal(result) { format!("± {}", error(stated)) } else { String::new() }
     };
@@ -73,65 +115,149 @@ pub fn headline(result: &DrcResult) -> Table {
     Table::new(format!("{} under {}", approach(result), rules(result)), &[], rows)
 }
 
-/// The standardised approach's three steps, each with its paragraphs.
+/// How the steps of one class are headed: its id, the words before each step, and each step's paragraphs.
+struct Class {
+    id: Option<&'static str>,
+    lead: &'static str,
+    netting: &'static str,
+    sum: &'static str,
+    paragraphs: [[&'static str; 2]; 3],
+}
+
+const CLASSES: [Class; 3] = [
+    Class {
+        id: None,
+        lead: "",
+        netting: "by seniority",
+        sum: "weighted long + ratio × weighted short",
+        paragraphs: [["MAR22.11-18", "CRR 325w"], ["MAR22.19-21", "CRR 325x"], ["MAR22.22-26", "CRR 325y"]],
+    },
+    Class {
+        id: Some("securitisation"),
+        lead: "Securitisations ",
+        netting: "by tranche",
+        sum: "weighted long + ratio × weighted short",
+        paragraphs: [
+            ["MAR22.27", "CRR 325z(1)"],
+            ["MAR22.29-30, 34", "CRR 325z, 325aa"],
+            ["MAR22.31-35", "CRR 325aa"],
+        ],
+    },
+    Class {
+        id: Some("correlation-trading"),
+        lead: "Correlation trading ",
+        netting: "by series and tranche",
+        sum: "one ratio for all, and a negative bucket counts half",
+        paragraphs: [
+            ["MAR22.36-38", "CRR 325ac(2)"],
+            ["MAR22.39, 42-43", "CRR 325ac(4), 325ad(1)"],
+            ["MAR22.40-45", "CRR 325ad"],
+        ],
+    },
+];
+
+/// The standardised approach's three steps for each class that it has, each with its paragraphs.
 pub fn steps(result: &DrcResult) -> Vec<Table> {
-    if is_internal(result) {
-        return Vec::new();
-    }
-    let (decimals, cite) = (decimals(result), |rules| cited(result, rules));
+    let has = |class: &&Class| result.buckets.iter().any(|bucket| bucket.drc_class.as_deref() == class.id);
+    CLASSES.iter().filter(has).flat_map(|class| class_steps(result, class)).collect()
+}
+
+fn class_steps(result: &DrcResult, class: &Class) -> [Table; 3] {
+    let (decimals, is_own) = (decimals(result), |own: &Option<String>| own.as_deref() == class.id);
     let money = |value: f64| fixed(value, decimals);
     let position = |position: &DrcPosition| {
-        let DrcPosition { id, obligor, seniority, lgd, jump_to_default, term, .. } = position;
-        let names = [id, obligor, seniority].map(|name| printable(name));
-        let figures = [lgd.map_or("given".to_owned(), percent), money(*jump_to_default), fixed(*term, 3)];
-        names.into_iter().chain(figures).chain([money(jump_to_default * term)]).collect()
+        let DrcPosition { id, obligor, seniority, lgd, jump_to_default, term, tranche, .. } = position;
+        let names = [printable(id), obligor_name(obligor, tranche), printable(seniority)];
+        let lgd = lgd.map_or(if class.id.is_none() { "given" } else { "none" }.to_owned(), percent);
+        names
+            .into_iter()
+            .chain([lgd, money(*jump_to_default), fixed(*term, 3), money(jump_to_default * term)])
+            .collect()
     };
     let nets = |obligor: &DrcObligor| [obligor.net_long, obligor.net_short].map(Option::unwrap_or_default);
     let obligor = |obligor: &DrcObligor| {
         let amounts = [obligor.gross_long, obligor.gross_short].into_iter().chain(nets(obligor)).map(money);
-        let names = [printable(&obligor.id), printable(&obligor.bucket)];
+        let names = [obligor_name(&obligor.id, &obligor.tranche), printable(&obligor.bucket)];
         names
             .into_iter()
             .chain(amounts)
             .chain([obligor.risk_weight.map_or("several".to_owned(), percent)])
             .collect()
     };
-    let buckets = result.buckets.iter().map(|bucket| {
+    let bucket = |bucket: &DrcBucket| {
         let amounts =
             [bucket.net_long, bucket.net_short, bucket.weighted_long, bucket.weighted_short].map(money);
         let last = [fixed(bucket.hedge_benefit_ratio, 4), money(bucket.charge)];
         [printable(&bucket.id)].into_iter().chain(amounts).chain(last).collect()
-    });
-    let positions = largest(&result.positions, |position| position.jump_to_default * position.term).0;
-    let obligors = largest(&result.obligors, |obligor| nets(obligor)[0] - nets(obligor)[1]).0;
-    vec![
+    };
+    let positions = result.positions.iter().filter(|own| is_own(&own.drc_class));
+    let positions = largest(positions, |position| position.jump_to_default * position.term);
+    let obligors = result.obligors.iter().filter(|own| is_own(&own.drc_class));
+    let obligors = largest(obligors, |obligor| nets(obligor)[0] - nets(obligor)[1]);
+    let (Class { lead, netting, sum, .. }, [first, second, third]) =
+        (class, class.paragraphs.map(|own| cited(result, own)));
+    [
         Table::new(
             format!(
-                "1. Gross jump to default ({}){}",
-                cite(["MAR22.11-18", "CRR 325w"]),
-                cut_note(result.positions.len())
+                "{lead}1. Gross jump to default ({first}){}",
+                cut_note(positions.0.len() + positions.1.len())
             ),
             &["Position", "Obligor", "Seniority", "LGD", "Jump", "Years", "Scaled"],
-            positions.into_iter().map(position),
+            positions.0.into_iter().map(position),
         ),
         Table::new(
-            format!(
-                "2. Netting by seniority ({}){}",
-                cite(["MAR22.19-21", "CRR 325x"]),
-                cut_note(result.obligors.len())
-            ),
+            format!("{lead}2. Netting {netting} ({second}){}", cut_note(obligors.0.len() + obligors.1.len())),
             &["Obligor", "Bucket", "Long", "Short", "Net long", "Net short", "Weight"],
-            obligors.into_iter().map(obligor),
+            obligors.0.into_iter().map(obligor),
         ),
         Table::new(
-            format!(
-                "3. Buckets ({}): weighted long + ratio × weighted short",
-                cite(["MAR22.22-26", "CRR 325y"])
-            ),
+            format!("{lead}3. Buckets ({third}): {sum}"),
             &["Bucket", "Net long", "Net short", "Weighted long", "Weighted short", "Ratio", "Charge"],
-            buckets,
+            result.buckets.iter().filter(|own| is_own(&own.drc_class)).map(bucket),
         ),
     ]
+}
+
+/// The stresses and the sums of jumps, where there are any.
+pub fn supervision(result: &DrcResult) -> Vec<Table> {
+    let decimals = decimals(result);
+    let stresses = result.stresses.iter().map(|own| {
+        let share = if result.charge > 0.0 {
+            signed(100.0 * own.change / result.charge, 1) + "%"
+        } else {
+            String::new()
+        };
+        let figures = [
+            fixed(own.charge, decimals),
+            error(own.charge_error),
+            signed(own.change, decimals),
+            error(own.change_error),
+            share,
+        ];
+        [printable(&own.id)].into_iter().chain(figures).collect()
+    });
+    let jumps = result.jumps.chunk_by(|a, b| a.by == b.by).map(|all| {
+        let rows = all.iter().map(|own| {
+            let amounts = [own.gross_long, own.gross_short, own.gross_long + own.gross_short]
+                .map(|own| fixed(own, decimals));
+            [printable(&own.id), fixed(own.position_count.into(), 0)].into_iter().chain(amounts).collect()
+        });
+        Table::new(
+            format!("Jumps to default by {}", printable(&all[0].by)),
+            &["", "Positions", "Long", "Short", "Net"],
+            rows,
+        )
+    });
+    let stresses = Table::new("Stresses", &["", "Charge", "±", "Change", "±", ""], stresses);
+    [stresses].into_iter().chain(jumps).filter(|table| !table.rows.is_empty()).collect()
+}
+
+/// The largest positions that were set aside, each with its reason.
+pub fn rejects(result: &DrcResult) -> (String, Vec<String>) {
+    let listed = largest(&result.rejects, |own| own.gross_amount.unwrap_or(f64::INFINITY)).0;
+    let lines =
+        listed.into_iter().map(|own| printable(&format!("Row {} ({}), {}", own.row, own.id, own.reason)));
+    (format!("Rejected positions{}", cut_note(result.rejects.len())), lines.collect())
 }
 
 /// A split of the charge: its table, and the name and share of each entry that is listed.
@@ -143,6 +269,7 @@ pub struct Allocation {
 /// An entry's part of the charge.
 struct Share<'a> {
     id: &'a str,
+    tranche: &'a Option<String>,
     charge: Option<f64>,
     error: Option<f64>,
 }
@@ -157,7 +284,8 @@ fn allocation<T>(
     share(all.first()?).charge?;
     let (charge, decimals) = (|entry: &T| share(entry).charge.unwrap_or_default(), decimals(result));
     let name = |entry: &T| {
-        if share(entry).id.is_empty() { "(blank)".to_owned() } else { printable(share(entry).id) }
+        let Share { id, tranche, .. } = share(entry);
+        if id.is_empty() { "(blank)".to_owned() } else { obligor_name(id, tranche) }
     };
     let row = |name: String, charge: f64, error: Option<f64>, mut more: Vec<String>| {
         let of_total =
@@ -195,7 +323,12 @@ pub fn by_group(result: &DrcResult) -> Option<Allocation> {
     allocation(
         result,
         ("group", &result.groups),
-        |group| Share { id: &group.id, charge: Some(group.charge), error: group.charge_error },
+        |group| Share {
+            id: &group.id,
+            tranche: &None,
+            charge: Some(group.charge),
+            error: group.charge_error,
+        },
         (&["Alone", "±"][..columns], alone),
     )
 }
@@ -208,13 +341,18 @@ pub fn by_obligor(result: &DrcResult) -> Option<Allocation> {
                 .pd
                 .map(|pd| fixed(100.0 * pd, 2) + "%")
                 .or(obligor.risk_weight.map(percent))
-                .unwrap_or("several".to_owned()),
+                .unwrap_or(if is_internal(result) { "" } else { "several" }.to_owned()),
         ]
     };
     allocation(
         result,
         ("obligor", &result.obligors),
-        |obligor| Share { id: &obligor.id, charge: obligor.charge, error: obligor.charge_error },
+        |obligor| Share {
+            id: &obligor.id,
+            tranche: &obligor.tranche,
+            charge: obligor.charge,
+            error: obligor.charge_error,
+        },
         (&[head], rate),
     )
 }
@@ -225,7 +363,12 @@ pub fn by_position(result: &DrcResult) -> Option<Allocation> {
     allocation(
         result,
         ("position", &result.positions),
-        |position| Share { id: &position.id, charge: position.charge, error: position.charge_error },
+        |position| Share {
+            id: &position.id,
+            tranche: &None,
+            charge: position.charge,
+            error: position.charge_error,
+        },
         (&["Jump"], jump),
     )
 }
@@ -253,7 +396,7 @@ impl<W: Write> Terminal<W> {
         for result in whole.approaches() {
             self.table(&headline(result))?;
             steps(result).iter().try_for_each(|step| self.table(step))?;
-            pre_trade::tables(result).try_for_each(|table| self.table(&table))?;
+            pre_trade::tables(result).chain(supervision(result)).try_for_each(|table| self.table(&table))?;
             let finer = [by_obligor(result), by_position(result)]
                 .into_iter()
                 .filter(|_| contributions || is_internal(result));
@@ -262,6 +405,8 @@ impl<W: Write> Terminal<W> {
             }
             self.table(&adjustments(result))?;
         }
+        let (title, lines) = rejects(whole);
+        self.paragraph(&title, &lines)?;
         let hint = "--format csv gives every position and obligor, with the floors and defaults of each.";
         let hint = (!whole.positions.is_empty()).then(|| hint.to_owned());
         let book = whole.audit.iter().flat_map(|audit| &audit.live_book);
@@ -269,221 +414,69 @@ impl<W: Write> Terminal<W> {
         self.paragraph(
             "",
             &Vec::from_iter(hint.into_iter().chain(book).chain(tables::method(&as_risk(whole)))),
+        )?;
+        let hash = whole.audit.iter().map(|audit| ("Input hash".to_owned(), printable(&audit.input_hash)));
+        self.paragraph(
+            "",
+            &Vec::from_iter(
+                stamp(whole).into_iter().chain(hash).map(|(name, value)| format!("{name}: {value}")),
+            ),
         )
     }
 
-    /// Each run of a batch, with its charge or what became of it.
     pub fn drc_batch(&mut self, runs: &[(&str, Result<&DrcResult, &str>)]) -> io::Result<()> {
-        let row = |(id, outcome): &(&str, Result<&DrcResult, &str>)| {
-            let of = |internal| outcome.ok()?.approaches().find(|result| is_internal(result) == internal);
-            let money = |result: Option<&DrcResult>, value: fn(&DrcResult) -> Option<f64>| {
-                result.and_then(|result| Some(fixed(value(result)?, decimals(result)))).unwrap_or_default()
-            };
-            vec![
-                printable(id),
-                money(of(true), |result| Some(result.charge)),
-                of(true).map(|result| error(result.charge_error)).unwrap_or_default(),
-                money(of(true), |result| Some(result.capital?.amount)),
-                money(of(false), |result| Some(result.charge)),
-                outcome
-                    .map_or_else(
-                        |state| state,
-                        |result| match (result.is_breached(), result.converged) {
-                            (true, _) => "limit breached",
-                            (false, true) => "",
-                            (false, false) => "tolerance not met",
-                        },
-                    )
-                    .to_owned(),
-            ]
-        };
-        let mut table =
-            Table::new("", &["Run", "Internal", "±", "Capital", "Standardised", ""], runs.iter().map(row));
-        for column in (1..table.head.len()).rev() {
-            if table.rows.iter().all(|row| row[column].is_empty()) {
-                table.rows.iter_mut().chain([&mut table.head]).for_each(|row| drop(row.remove(column)));
-            }
-        }
-        self.table(&table)
+        self.table(&batch(runs))
     }
 }
 
-/// The last ones are there only with trades or limits.
-const COLUMNS: [&str; 35] = [
-    "run",
-    "approach",
-    "level",
-    "id",
-    "charge",
-    "charge_error",
-    "stand_alone",
-    "stand_alone_error",
-    "obligor",
-    "bucket",
-    "seniority",
-    "lgd",
-    "jump_to_default",
-    "term",
-    "pd",
-    "risk_weight",
-    "gross_long",
-    "gross_short",
-    "net_long",
-    "net_short",
-    "weighted_long",
-    "weighted_short",
-    "hedge_benefit_ratio",
-    "adjustments",
-    "candidate",
-    "change",
-    "change_error",
-    "stand_alone_change",
-    "stand_alone_change_error",
-    "largest_size",
-    "largest_size_error",
-    "limit",
-    "headroom",
-    "breached",
-    "undecided",
-];
-const PLAIN_COLUMNS: usize = 24;
-
-/// A row of a what-if or of a limit, with its level, id, charge and further cells.
-type Row<'a> = (&'a str, &'a str, f64, Vec<(&'a str, Cell<'a>)>);
-
-fn group_row<'a>(group: &'a DrcGroup, candidate: &'a str, is_wide: bool) -> Row<'a> {
-    let cells = [
-        ("charge_error", group.charge_error.into()),
-        ("stand_alone", group.stand_alone.into()),
-        ("stand_alone_error", group.stand_alone_error.into()),
-        ("candidate", candidate.into()),
-        ("change", group.change.into()),
-        ("change_error", group.change_error.into()),
-        ("stand_alone_change", group.stand_alone_change.into()),
-        ("stand_alone_change_error", group.stand_alone_change_error.into()),
-    ];
-    ("group", &group.id, group.charge, cells[..if is_wide { cells.len() } else { 3 }].to_vec())
-}
-
-fn limit_row<'a>(own: &'a DrcLimitUse, candidate: &'a str) -> Row<'a> {
-    let truth = |is: bool| Cell::Text(if is { "true" } else { "false" });
-    let cells = vec![
-        ("charge_error", own.used_error.into()),
-        ("candidate", candidate.into()),
-        ("change", own.used_before.map(|before| own.used - before).into()),
-        ("limit", own.limit.into()),
-        ("headroom", own.headroom.into()),
-        ("breached", truth(own.breached)),
-        ("undecided", truth(own.undecided)),
-    ];
-    ("limit", &own.id, own.used, cells)
-}
-
-/// Of a charge or a candidate: its error, its change with that one's error, and its largest size with that one's.
-fn total_cells(candidate: &str, figures: [Option<f64>; 5]) -> Vec<(&str, Cell<'_>)> {
-    let names = ["charge_error", "change", "change_error", "largest_size", "largest_size_error"];
-    let mut cells = Vec::from_iter(names.into_iter().zip(figures.map(Cell::from)));
-    cells.insert(1, ("candidate", candidate.into()));
-    cells
-}
-
-/// One row for the total and for each bucket, group, obligor and position. A run of a batch has a name.
-pub fn write_drc_csv<'a>(
-    out: impl Write,
-    runs: impl IntoIterator<Item = (&'a str, &'a DrcResult)>,
-) -> io::Result<()> {
-    let runs = Vec::from_iter(runs);
-    let is_wide = runs
-        .iter()
-        .any(|(_, own)| own.change.is_some() || !own.limits.is_empty() || !own.candidates.is_empty());
-    let mut rows = Wide::new(out, &COLUMNS[..if is_wide { COLUMNS.len() } else { PLAIN_COLUMNS }])?;
-    for (run, result) in
-        runs.into_iter().flat_map(|(run, whole)| whole.approaches().map(move |result| (run, result)))
-    {
-        let mut write = |level: &str, id: &str, charge: Cell, cells: &[(&str, Cell)]| {
-            let names = [("run", run), ("approach", &result.approach), ("level", level), ("id", id)];
-            let names = names.into_iter().map(|(column, text)| (column, text.into()));
-            rows.write(names.chain([("charge", charge)]).chain(cells.iter().copied()))
+/// Each run of a batch, with its charge or what became of it.
+pub fn batch(runs: &[(&str, Result<&DrcResult, &str>)]) -> Table {
+    let row = |(id, outcome): &(&str, Result<&DrcResult, &str>)| {
+        let of = |internal| outcome.ok()?.approaches().find(|result| is_internal(result) == internal);
+        let money = |result: Option<&DrcResult>, value: fn(&DrcResult) -> Option<f64>| {
+            result.and_then(|result| Some(fixed(value(result)?, decimals(result)))).unwrap_or_default()
         };
-        let cells = total_cells(
-            "",
-            [
-                result.charge_error,
-                result.change,
-                result.change_error,
-                result.largest_size,
-                result.largest_size_error,
-            ],
-        );
-        write("total", "", result.charge.into(), &cells[..if is_wide { cells.len() } else { 1 }])?;
-        if let Some(capital) = result.capital {
-            write("average", "", capital.average.into(), &[])?;
-            write("capital", "", capital.amount.into(), &[])?;
-        }
-        for bucket in &result.buckets {
-            let cells = [
-                ("net_long", bucket.net_long),
-                ("net_short", bucket.net_short),
-                ("weighted_long", bucket.weighted_long),
-                ("weighted_short", bucket.weighted_short),
-                ("hedge_benefit_ratio", bucket.hedge_benefit_ratio),
-            ];
-            write(
-                "bucket",
-                &bucket.id,
-                bucket.charge.into(),
-                &cells.map(|(column, value)| (column, value.into())),
-            )?;
-        }
-        let own = result.groups.iter().map(|group| group_row(group, "", is_wide));
-        let candidates = result.candidates.iter().flat_map(|own| {
-            let cells = total_cells(
-                &own.id,
-                [
-                    own.charge_error,
-                    Some(own.change),
-                    own.change_error,
-                    own.largest_size,
-                    own.largest_size_error,
-                ],
-            );
-            let groups = own.groups.iter().map(|group| group_row(group, &own.id, true));
-            [("total", "", own.charge, cells)]
-                .into_iter()
-                .chain(groups)
-                .chain(own.limits.iter().map(|limit| limit_row(limit, &own.id)))
-        });
-        for (level, id, charge, cells) in
-            own.chain(result.limits.iter().map(|limit| limit_row(limit, ""))).chain(candidates)
-        {
-            write(level, id, charge.into(), &cells)?;
-        }
-        for obligor in &result.obligors {
-            let cells = [
-                ("charge_error", obligor.charge_error.into()),
-                ("bucket", obligor.bucket.as_str().into()),
-                ("pd", obligor.pd.into()),
-                ("risk_weight", obligor.risk_weight.into()),
-                ("gross_long", obligor.gross_long.into()),
-                ("gross_short", obligor.gross_short.into()),
-                ("net_long", obligor.net_long.into()),
-                ("net_short", obligor.net_short.into()),
-            ];
-            write("obligor", &obligor.id, obligor.charge.into(), &cells)?;
-        }
-        for position in &result.positions {
-            let applied = position.adjustments.join(" ");
-            let cells = [
-                ("charge_error", position.charge_error.into()),
-                ("obligor", position.obligor.as_str().into()),
-                ("seniority", position.seniority.as_str().into()),
-                ("lgd", position.lgd.into()),
-                ("jump_to_default", position.jump_to_default.into()),
-                ("term", position.term.into()),
-                ("adjustments", applied.as_str().into()),
-            ];
-            write("position", &position.id, position.charge.into(), &cells)?;
+        vec![
+            printable(id),
+            money(of(true), |result| Some(result.charge)),
+            of(true).map(|result| error(result.charge_error)).unwrap_or_default(),
+            money(of(true), |result| Some(result.capital?.amount)),
+            money(of(false), |result| Some(result.charge)),
+            outcome
+                .ok()
+                .map(|own| own.rejected_positions)
+                .filter(|&count| count > 0)
+                .map(|count| fixed(count.into(), 0))
+                .unwrap_or_default(),
+            outcome.map(|own| printable(&own.as_of)).unwrap_or_default(),
+            outcome.map(|own| printable(&own.currency)).unwrap_or_default(),
+            outcome.map(|own| printable(&own.rule_set)).unwrap_or_default(),
+            outcome
+                .ok()
+                .and_then(|own| own.audit.as_ref())
+                .map(|own| printable(&own.input_hash).chars().take(8).collect())
+                .unwrap_or_default(),
+            outcome
+                .map_or_else(
+                    |state| state,
+                    |result| match (result.is_breached(), result.converged) {
+                        (true, _) => "limit breached",
+                        (false, true) => "",
+                        (false, false) => "tolerance not met",
+                    },
+                )
+                .to_owned(),
+        ]
+    };
+    let mut table = Table::new(
+        "",
+        &["Run", "Internal", "±", "Capital", "Standardised", "Rejected", "As of", "In", "Rules", "Input", ""],
+        runs.iter().map(row),
+    );
+    for column in (1..table.head.len()).rev() {
+        if table.rows.iter().all(|row| row[column].is_empty()) {
+            table.rows.iter_mut().chain([&mut table.head]).for_each(|row| drop(row.remove(column)));
         }
     }
-    rows.finish()
+    table
 }

@@ -6,11 +6,15 @@ mod aggregate;
 mod calibration;
 mod counts;
 mod drc;
+mod drc_rows;
 mod explain;
+mod factors;
 mod figures;
 mod html;
 mod json;
 mod pre_trade;
+mod records;
+mod rejects;
 mod rows;
 mod simulation;
 mod stored;
@@ -21,11 +25,17 @@ mod wide;
 pub use aggregate::{write_aggregate_csv, write_aggregate_json};
 pub use calibration::write_calibration_csv;
 pub use counts::write_counts_csv;
-pub use drc::write_drc_csv;
+pub use drc_rows::{write_drc_csv, write_drc_table};
 pub use explain::write_explanation_csv;
+pub use factors::{write_factors_csv, write_loadings, write_matrix};
 pub use figures::{amount, error, fixed, printable};
-pub use html::{AggregatePage, DrcPage, ExplanationPage, Page, Sources, Split, write_calibration_page};
+pub use html::{
+    AggregatePage, BatchPage, BatchRun, DrcPage, ExplanationPage, Page, Sources, Split,
+    write_calibration_page,
+};
 pub use json::write_json;
-pub use rows::{write_csv, write_pmf};
+pub use records::TableFormat;
+pub use rejects::{Rejected, write_rejects};
+pub use rows::{inert, write_csv, write_pmf};
 pub use stored::{write_book, write_books, write_drc_book, write_jobs, write_live_books};
 pub use terminal::Terminal;

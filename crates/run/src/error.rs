@@ -1,9 +1,14 @@
 //! Why a computation gives no answer.
 
+use std::cell::Cell;
 use std::fmt;
 
 /// Faults listed in one refusal. The rest are counted, since error details travel in a header.
 pub const LISTED_VIOLATIONS: usize = 10;
+
+thread_local! {
+    static MOST_LISTED: Cell<usize> = const { Cell::new(LISTED_VIOLATIONS) };
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -59,6 +64,14 @@ impl Violation {
         Some((row.parse().ok()?, column))
     }
 
+    /// If it lies in one cell of the table at the path `table`: the row, and the description from the column on.
+    pub fn in_cell_of(&self, table: &str) -> Option<(usize, &str)> {
+        let (row, column) = self.row().filter(|_| self.problem_start > 0)?;
+        let start =
+            self.description[..self.problem_start].rfind(", column ").map_or(self.problem_start, |at| at + 2);
+        column.strip_prefix(table)?.starts_with('.').then(|| (row, &self.description[start..]))
+    }
+
     /// For a fault in a cell of a table that the user never saw. `row` says where that cell came from.
     pub fn move_to(&mut self, field: String, row: &str) {
         let column = self.description[..self.problem_start].rfind(", column ").unwrap_or(self.problem_start);
@@ -91,13 +104,32 @@ impl Violations {
 
     /// The description is `place` followed by `problem`.
     pub fn add_at(&mut self, field: impl fmt::Display, place: impl fmt::Display, problem: impl fmt::Display) {
-        if self.listed.len() < LISTED_VIOLATIONS {
+        if self.listed.len() < MOST_LISTED.get() {
             let place = place.to_string();
             let (description, problem_start) = (format!("{place}{problem}"), place.len());
             self.listed.push(Violation { field: field.to_string(), description, problem_start });
         } else {
             self.unlisted += 1;
         }
+    }
+
+    /// Runs checks whose faults are acted on and not shown, so that up to `most` of them are listed.
+    pub fn listing<T>(most: usize, checks: impl FnOnce() -> T) -> T {
+        struct Restore(usize);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                MOST_LISTED.set(self.0);
+            }
+        }
+        let _restore = Restore(MOST_LISTED.replace(most));
+        checks()
+    }
+
+    /// With no more listed than a refusal shows.
+    pub fn shortened(mut self) -> Self {
+        self.unlisted += self.listed.len().saturating_sub(LISTED_VIOLATIONS);
+        self.listed.truncate(LISTED_VIOLATIONS);
+        self
     }
 
     /// Stops here if anything is wrong.

@@ -43,6 +43,21 @@ impl RiskService for Rpc {
     type FitCountsStream = Responses<FitCountsResponse>;
     type ComputeDefaultRiskChargeStream = Responses<ComputeDefaultRiskChargeResponse>;
     type ExplainChangeStream = Responses<ExplainChangeResponse>;
+    type EstimateFactorsStream = Responses<EstimateFactorsResponse>;
+
+    async fn estimate_factors(
+        &self,
+        request: Request<EstimateFactorsRequest>,
+    ) -> Reply<Self::EstimateFactorsStream> {
+        let (call, request) = open(request)?;
+        each(self.0.compute.answer(&call, Work::Factors(request)).await?, |event| EstimateFactorsResponse {
+            event,
+        })
+    }
+
+    async fn get_rule_set(&self, request: Request<GetRuleSetRequest>) -> Reply<GetRuleSetResponse> {
+        lossfold_service::rule_set(&open(request)?.1.name).map(Response::new)
+    }
 
     async fn compute_loss_distribution(
         &self,

@@ -18,7 +18,7 @@ mod stream;
 mod tables;
 
 pub use books::Books;
-pub use compute::Compute;
+pub use compute::{Compute, rule_set};
 pub use config::{Config, NatsConfig};
 pub use jobs::{Jobs, MOST_IN_BATCH};
 pub use live::LiveBooks;

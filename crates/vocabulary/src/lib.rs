@@ -3,14 +3,18 @@
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
+mod class;
+mod mandate;
 mod name;
 mod product;
 mod rating;
 mod scale;
 
+pub use class::DrcClass;
+pub use mandate::Mandate;
 pub use name::Spellings;
 pub use product::Product;
-pub use rating::{Grade, Rating, credit_quality_step};
+pub use rating::{Grade, Rating, credit_quality_step, second_best};
 pub use scale::{Fit, Scale};
 
 /// A text's letters and digits, in lower case.

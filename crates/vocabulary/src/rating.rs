@@ -92,6 +92,15 @@ impl Rating {
     }
 }
 
+/// The one that counts among several agencies' ratings: the worse of two, or of more the worse of the best two (the
+/// FAQ to MAR22.24). An agency that gives none has no say.
+pub fn second_best<T: Copy>(mut rated: Vec<T>, rating: impl Fn(T) -> Rating) -> Option<T> {
+    let unrated = rated.first().copied();
+    rated.retain(|&own| rating(own).grade != Grade::Unrated);
+    rated.sort_by_key(|&own| rating(own));
+    rated.get(1).or(rated.first()).copied().or(unrated)
+}
+
 /// The number of a credit quality step, written like "CQS3" or "Credit quality step 3".
 pub fn credit_quality_step(text: &str) -> Option<u8> {
     let key = key(text);

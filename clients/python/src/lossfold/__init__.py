@@ -11,8 +11,9 @@ from ._calibration import CalibrationJobSpec, CalibrationQuery, CalibrationResul
 from ._charge import DrcResult, ExplainResult
 from ._client import Client
 from ._counts import CountsFit, CountsProbability
-from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery
+from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery, Stress
 from ._errors import Error, Fault, InputError, RiskWarning
+from ._factors import FactorsQuery, FactorsResult
 from ._live import LiveBook
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
@@ -36,6 +37,8 @@ __all__ = [
     "ExplainJobSpec",
     "ExplainQuery",
     "ExplainResult",
+    "FactorsQuery",
+    "FactorsResult",
     "Fault",
     "InputError",
     "Job",
@@ -45,4 +48,5 @@ __all__ = [
     "RiskResult",
     "RiskWarning",
     "StoredBook",
+    "Stress",
 ]

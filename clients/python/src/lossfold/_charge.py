@@ -61,6 +61,8 @@ class DrcResult:
         self.breached = any(use.breached for use in (*message.limits, *message.standardised.limits))
         """Whether either approach breaches a limit."""
         self.capital: float | None = message.capital.amount if message.HasField("capital") else None
+        self.rejected_positions: int = message.rejected_positions
+        self.rejected_gross_amount: float = message.rejected_gross_amount
         self.converged: bool = message.converged
         self.standardised = (
             DrcResult(message.standardised, PmfChunk(), library) if message.HasField("standardised") else None
@@ -69,6 +71,24 @@ class DrcResult:
 
     def __repr__(self) -> str:
         return f"<DrcResult {self.message.approach}: {self.charge:,.6g}{'' if self.converged else '; tolerance not met'}>"
+
+    @property
+    def classes(self) -> Any:
+        return _table(self.message.classes, drc_pb2.DrcClass, self._library)
+
+    @property
+    def rejects(self) -> Any:
+        """With `max_rejected`, the positions that were set aside. Their rows count from 1."""
+        return _table(self.message.rejects, drc_pb2.DrcReject, self._library)
+
+    @property
+    def stresses(self) -> Any:
+        return _table(self.message.stresses, drc_pb2.DrcStressedCharge, self._library)
+
+    @property
+    def jumps(self) -> Any:
+        """With `supervisor_pack`, the jumps to default by rating, bucket and factor."""
+        return _table(self.message.jumps, drc_pb2.DrcJumps, self._library)
 
     @property
     def buckets(self) -> Any:
@@ -93,7 +113,12 @@ class DrcResult:
 
     @property
     def positions(self) -> Any:
-        return _table(self.message.positions, drc_pb2.DrcPosition, self._library)
+        """Each level of `group_by` has a column group_<label>."""
+        rows, columns = self.message.positions, _columns(self.message.positions, drc_pb2.DrcPosition)
+        del columns["groups"]
+        for level, label in enumerate(self.message.group_by):
+            columns[f"group_{label}"] = [row.groups[level] for row in rows]
+        return frame(columns, self._library)
 
     @property
     def adjustments(self) -> Any:
@@ -162,7 +187,7 @@ def charge(events: Sequence[RiskEvent], library: Library) -> DrcResult:
     for event in events:
         chunk = event.drc_details
         own = result.standardised if chunk.standardised else result
-        for name in ("groups", "obligors", "positions", "candidates"):
+        for name in ("groups", "obligors", "positions", "candidates", "rejects", "jumps"):
             getattr(own, name).extend(getattr(chunk, name))
         if chunk.contributions:
             own.measures[0].contributions.extend(chunk.contributions)

@@ -9,20 +9,21 @@ from typing import Any, Self, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from . import _aggregate, _books, _calibration, _charge, _counts, _drc, _live, _query, _records
+from . import _aggregate, _books, _calibration, _charge, _counts, _drc, _factors, _live, _query, _records
 from ._aggregate import AggregateJobSpec, AggregateQuery, AggregateResult
 from ._calibration import CalibrationJobSpec, CalibrationQuery, CalibrationResult
 from ._charge import DrcResult, ExplainResult
 from ._counts import CountsFit, CountsProbability
 from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery, LiveBookTerms
 from ._errors import Error, InputError, RiskWarning, of_failure
+from ._factors import FactorsQuery, FactorsResult
 from ._frames import Library, frame, library_of
 from ._live import LiveBook
 from ._local import LocalServer
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
 from ._result import RiskResult, assemble
-from ._tables import Reader, Reading, Table, Wanted
+from ._tables import Extracts, Reader, Reading, Table, Wanted
 from ._transport import File, Transport, open_channel
 from .v1 import book_service_pb2 as books
 from .v1 import counts_pb2, query_pb2, result_pb2
@@ -136,6 +137,21 @@ class Client:
             "ComputeDefaultRiskCharge", _drc.drc_request(reader, positions, query), reader.left()
         )
         return _charge.charge(events, self._frames or library_of(positions))
+
+    def rule_set(self, name: str = "basel") -> str:
+        """One of the rule sets of the default risk charge as TOML, to read or to change."""
+        request = risks.GetRuleSetRequest(name=name)
+        return self._transport.call("RiskService/GetRuleSet", request, risks.GetRuleSetResponse).text
+
+    def factors(
+        self, history: Table, issuers: Table, *, timeout: float | None = None, **query: Unpack[FactorsQuery]
+    ) -> FactorsResult:
+        """Estimates the factors' correlations and the issuers' loadings, from dates and a column per obligor."""
+        _query.check_keywords(query, FactorsQuery.__annotations__)
+        reader = Reader(self._transport, timeout)
+        request, columns = _factors.request(reader, history, issuers, query)
+        events = self._events("EstimateFactors", request, reader.left())
+        return FactorsResult(events, columns, self._frames or library_of(history))
 
     def explain(
         self,
@@ -268,14 +284,18 @@ class Client:
         *,
         labels: Sequence[str] = (),
         as_of: datetime.date | None = None,
-        **reading: Unpack[Reading],
+        **reading: Unpack[Extracts],
     ) -> StoredBook:
         """Stores the columns of the model, and of the others the `labels`, for `group_by`."""
-        _query.check_keywords(reading, Reading.__annotations__)
+        _query.check_keywords(reading, Extracts.__annotations__)
         wanted = Wanted(
             "STORED_BOOK", book, "query.book", [labels] if isinstance(labels, str) else labels, as_of
         )
-        message = Reader(self._transport).read([wanted], reading)[0].book
+        message = (
+            Reader(self._transport)
+            .read([*_query.mapping(reading), *_query.extracts(reading), wanted], reading)[-1]
+            .book
+        )
         requests = [books.UploadBookRequest(rows=chunk) for chunk in _books.chunks(message)]
         requests.append(books.UploadBookRequest(row_count=_books.row_count(message)))
         return _records.stored_book(
@@ -326,15 +346,22 @@ class Client:
         *,
         request_id: str | None = None,
         as_of: datetime.date | None = None,
-        **reading: Unpack[Reading],
+        **reading: Unpack[Extracts],
     ) -> int:
         """Applies the trades, all or none, and returns the new version. A version in `book` must be the latest."""
-        _query.check_keywords(reading, Reading.__annotations__)
+        _query.check_keywords(reading, Extracts.__annotations__)
         latest = live.GetLiveBookRequest(book={"name": book.name, "owner": book.owner})
         known = self._transport.call("LiveBookService/GetLiveBook", latest, live.GetLiveBookResponse).book
         kind, labels = ("DRC_TRADES", ()) if known.trading else ("TRADES", known.labels)
-        [table] = Reader(self._transport).read(
-            [Wanted(kind, trades, "query.what_if", labels, as_of)], reading
+        if known.trading:
+            _drc.refuse_rates(reading)
+        *_, table = Reader(self._transport).read(
+            [
+                *_query.mapping(reading),
+                *_query.extracts(reading),
+                Wanted(kind, trades, "query.what_if", labels, as_of),
+            ],
+            reading,
         )
         # With an id of its own, no fill is applied twice by a second try.
         request = live.ApplyFillRequest(
@@ -404,6 +431,8 @@ class Client:
                 return _charge.charge(events, library)
             case "explanation":
                 return _charge.explanation(events, library)
+            case "factors":
+                return FactorsResult(events, [], library)
             case "calibration":
                 return _calibration.answer(events)
             case "aggregate":

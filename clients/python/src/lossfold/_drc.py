@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, Required, TypedDict
 
 import numpy as np
@@ -9,19 +10,22 @@ from numpy.typing import ArrayLike
 
 from . import _query
 from ._errors import InputError
-from ._frames import frame, library_of
 from ._live import LiveBook, day, reference
-from ._tables import Reader, Reading, Table, Wanted, is_path
+from ._tables import Extracts, Reader, Table, Wanted, is_path
+from ._transport import File
 from .v1 import risk_service_pb2 as risks
-from .v1.drc_pb2 import DrcTerms
+from .v1.drc_pb2 import DrcStress, DrcTerms
 from .v1.explain_pb2 import ExplainSide
 from .v1.live_book_service_pb2 import LiveBookHeader
 from .v1.table_service_pb2 import ReadTablesResponse
 
 
-class _Model(Reading, total=False):
+class _Model(Extracts, total=False):
     approach: Literal["internal", "standardised", "both"]
-    rules: Literal["basel", "eu"]
+    rules: Literal["basel", "basel-zero-weight", "eu", "uk"]
+    rule_set: File | None
+    """The path of a changed copy of what `Client.rule_set` gives."""
+    constant_positions: bool
     sixty_day_equities: bool
     three_month_equities: bool
     as_of: datetime.date | None
@@ -48,7 +52,6 @@ class LiveBookTerms(_Model, _Migration, total=False):
 
 class _Shared(_Model, total=False):
     group_by: str | Sequence[str] | None
-    fx: Mapping[str, float] | Table
     tolerance: float | None
     time_limit: float | None
     pass_limit: int | None
@@ -56,6 +59,22 @@ class _Shared(_Model, total=False):
     method: str
     cubature: str
     priority: Literal["interactive", "batch"] | None
+
+
+class Stress(TypedDict, total=False):
+    """The fields of `DrcStress` in drc.proto, such as {"pd_scale": 2, "label": "sector", "value": "Energy"}."""
+
+    id: str
+    label: str
+    value: str
+    pd_scale: float
+    pd_shift: float
+    correlation_shift: float
+    recovery_shift: float
+    copula: str
+    dof: float
+    theta: float
+    constant_positions: bool
 
 
 class DrcQuery(_Shared, total=False):
@@ -71,6 +90,9 @@ class DrcQuery(_Shared, total=False):
     history: ArrayLike | Table
     """The charges of the weeks before this one, the oldest first, or the path of their table."""
     pmf: bool
+    max_rejected: float | None
+    stress: Sequence[Stress]
+    supervisor_pack: bool | Stress
 
 
 class ExplainQuery(_Shared, _Migration, total=False):
@@ -80,6 +102,8 @@ class ExplainQuery(_Shared, _Migration, total=False):
     confidence: float | None
     time: bool
     fx_before: Mapping[str, float] | Table
+    issuers_before: Table | None
+    constituents_before: Table | None
     stepwise: int | None
     rho_before: float | None
     factors_before: Table | None
@@ -106,32 +130,31 @@ def _accuracy(query: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _terms(query: Mapping[str, Any]) -> DrcTerms:
-    return DrcTerms(**{name: query.get(name) for name in DrcTerms.DESCRIPTOR.fields_by_name})
+    fields = {name: query.get(name) for name in DrcTerms.DESCRIPTOR.fields_by_name}
+    if (path := query.get("rule_set")) is not None:
+        try:
+            # An empty text would stand for no rule set at all.
+            fields["rule_set"] = Path(path).read_text("utf-8-sig") + "\n"
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"cannot read the rule set: {error}; give the path of a TOML file") from None
+    return DrcTerms(**fields)
+
+
+def _stress(given: Mapping[str, Any]) -> DrcStress:
+    _query.check_keywords(given, Stress.__annotations__)
+    return DrcStress(**given)
+
+
+def refuse_rates(query: Mapping[str, Any]) -> None:
+    if query.get("fx") is not None:
+        raise InputError(
+            "a live trading book keeps each position's currency; give fx when you ask for its charge"
+        )
 
 
 def _labels(query: Mapping[str, Any]) -> list[str]:
     labels = query.get("group_by") or []
     return [labels] if isinstance(labels, str) else list(labels)
-
-
-def _pairs(kind: str, given: Any, field: str, headings: tuple[str, str]) -> list[Wanted]:
-    """A dict is read as a table of two columns."""
-    if given is None:
-        return []
-    if _query.is_mapping(given):
-        given = frame(
-            dict(
-                zip(
-                    headings, (list(given.keys()), np.array([*dict(given).values()], np.float64)), strict=True
-                )
-            ),
-            library_of(None),
-        )
-    return [Wanted(kind, given, field)]
-
-
-def _rates(query: Mapping[str, Any], field: str) -> list[Wanted]:
-    return _pairs("EXCHANGE_RATES", query.get("fx"), f"{field}.exchange_rates", ("currency", "rate"))
 
 
 def _joined(read: Sequence[ReadTablesResponse], name: str) -> list[Any]:
@@ -146,7 +169,11 @@ def live_book(reader: Reader, name: str, book: Table, query: Mapping[str, Any]) 
     """The header of an upload, and the table with its rows."""
     terms, as_of = _terms(query), query.get("as_of")
     wanted = Wanted("LIVE_BOOK", book, "query.book", (), as_of, terms)
-    read = reader.read([*_query.model_tables(query), wanted], query)
+    read = reader.read(
+        [*_query.mapping(query), *_query.model_tables(query), *_query.extracts(query), wanted], query
+    )
+    if read[-1].HasField("drc_book"):
+        refuse_rates(query)
     model, stored = _query.model(query, read), terms if terms.ByteSize() else None
     return LiveBookHeader(name=name, as_of=day(as_of), model=model, terms=stored), read[-1]
 
@@ -160,17 +187,33 @@ def drc_request(
         query.get("history", []),
         query.get("as_of"),
     )
-    wanted = [*_query.model_tables(query), *_rates(query, "query")]
+    stresses, sizes = [_stress(own) for own in query.get("stress", [])], query.get("supervisor_pack", False)
+    pack = None if sizes is False or sizes is None else _stress({} if sizes is True else sizes)
+    aims = [own.label for own in (*stresses, pack) if own is not None and own.label]
+    wanted = [*_query.mapping(query), *_query.model_tables(query), *_query.extracts(query)]
     if not isinstance(positions, LiveBook):
-        wanted.append(Wanted("DRC_BOOK", positions, "query.book", labels, as_of, terms))
+        wanted.append(
+            Wanted("DRC_BOOK", positions, "query.book", [*dict.fromkeys(labels + aims)], as_of, terms)
+        )
+    elif query.get("what_if") is None:
+        _query.refuse_joins(query, ("issuers", "constituents"))
     if query.get("what_if") is not None:
         wanted.append(Wanted("DRC_TRADES", query["what_if"], "query.what_if.positions", labels, as_of, terms))
     if is_path(history):
         wanted.append(Wanted("HISTORY", history, "query.history", as_of=as_of))
     read = reader.read(
-        [*wanted, *_pairs("LIMITS", query.get("limits"), "query.limits", ("group", "limit"))], query
+        [*wanted, *_query.pairs("LIMITS", query.get("limits"), "query.limits", ("group", "limit"))], query
     )
-    same_names = ("contributions", "stand_alone", "smoothing", "pmf", "largest_size", "summary")
+    same_names = (
+        "contributions",
+        "stand_alone",
+        "smoothing",
+        "pmf",
+        "largest_size",
+        "summary",
+        "currency",
+        "max_rejected",
+    )
     fields = {name: query.get(name) for name in same_names} | {
         "book": _one(read, "drc_book"),
         "live_book": reference(positions, query) if isinstance(positions, LiveBook) else None,
@@ -180,6 +223,9 @@ def drc_request(
         "group_by": labels[0] if labels else None,
         "subgroup_by": labels[1:],
         "terms": terms,
+        "as_of": day(as_of),
+        "stresses": stresses,
+        "supervisor_pack": pack,
         "model": _query.model(query, read),
         **_accuracy(query),
         "history": _joined(read, "amounts") if is_path(history) else np.ravel(history).tolist(),
@@ -192,8 +238,9 @@ def explain_request(
 ) -> risks.ExplainChangeRequest:
     def tables(name: str, book: Table | LiveBook, own: Mapping[str, Any]) -> list[Wanted]:
         kind, field = "DRC_BOOK" if "approach" in query else "BOOK", f"query.{name}"
-        wanted = [*_query.model_tables(own, f"{field}.model"), *_rates(own, field)]
+        wanted = [*_query.model_tables(own, f"{field}.model"), *_query.extracts(own, field)]
         if isinstance(book, LiveBook):
+            _query.refuse_joins(own, ("issuers", "constituents"))
             return wanted
         return [*wanted, Wanted(kind, book, f"{field}.{kind.lower()}", labels, own.get("as_of"), terms)]
 
@@ -203,7 +250,8 @@ def explain_request(
             drc_book=_one(read, "drc_book"),
             live_book=reference(book, own) if isinstance(book, LiveBook) else None,
             model=_query.model(own, read),
-            exchange_rates=_joined(read, "exchange_rates"),
+            # Any other book has been converted as it was read.
+            exchange_rates=_joined(read, "exchange_rates") if _one(read, "book") is None else [],
         )
 
     given = {name: value for name, value in query.items() if value is not None}
@@ -213,9 +261,9 @@ def explain_request(
         name.removesuffix("_before"): value for name, value in given.items() if name.endswith("_before")
     }
     terms, labels = _terms(query), _labels(query)
-    first = tables("before", before, earlier)
+    first = [*_query.mapping(query), *tables("before", before, earlier)]
     read = reader.read([*first, *tables("after", after, given)], query)
-    fields = {name: query.get(name) for name in ("measure", "confidence", "stepwise")} | {
+    fields = {name: query.get(name) for name in ("measure", "confidence", "stepwise", "currency")} | {
         "before": side(before, earlier, read[: len(first)]),
         "after": side(after, given, read[len(first) :]),
         "terms": terms if terms.ByteSize() else None,

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import InputError
+from ._frames import frame, library_of
 from ._live import LiveBook, reference
-from ._tables import Reader, Reading, Table, Wanted
+from ._tables import Extracts, Reader, Table, Wanted
 from .v1 import query_pb2, risk_service_pb2
 from .v1.model_pb2 import Model
 from .v1.table_service_pb2 import ReadTablesResponse
 
 
-class RiskQuery(Reading, total=False):
+class RiskQuery(Extracts, total=False):
     """The keywords of `Client.risk`. Each means what the flag of `lossfold risk` with its name means."""
 
     confidence: ArrayLike
@@ -100,6 +101,36 @@ def is_mapping(ratings: Any) -> bool:
     return hasattr(ratings, "items") and not hasattr(ratings, "columns")
 
 
+def pairs(kind: str, given: Any, field: str, headings: tuple[str, str]) -> list[Wanted]:
+    """A dict is read as a table of two columns."""
+    if given is None:
+        return []
+    if is_mapping(given):
+        columns = (list(given.keys()), np.array([*dict(given).values()], np.float64))
+        given = frame(dict(zip(headings, columns, strict=True)), library_of(None))
+    return [Wanted(kind, given, field)]
+
+
+def mapping(query: Mapping[str, Any]) -> list[Wanted]:
+    """It holds for the tables after it."""
+    return [] if query.get("mapping") is None else [Wanted("MAPPING", query["mapping"], "mapping")]
+
+
+def extracts(query: Mapping[str, Any], field: str = "query") -> list[Wanted]:
+    """The tables that are joined to the positions after them."""
+    names = [name for name in ("issuers", "constituents") if query.get(name) is not None]
+    rates = pairs("EXCHANGE_RATES", query.get("fx"), f"{field}.exchange_rates", ("currency", "rate"))
+    return [*(Wanted(name.upper(), query[name], name) for name in names), *rates]
+
+
+def refuse_joins(query: Mapping[str, Any], names: Iterable[str] = ("issuers", "constituents", "fx")) -> None:
+    """For a call that reads no positions, where they would do nothing."""
+    if given := [name for name in names if query.get(name) is not None]:
+        raise InputError(
+            f"{given[0]} is joined to a table of positions, and there is none; give it to the upload"
+        )
+
+
 def model_tables(query: Mapping[str, Any], field: str = "query.model") -> list[Wanted]:
     """Those of the model's keywords that are tables, in the order in which they are read."""
     given = [(name, query.get(name)) for name in ("factors", "ratings", "transitions", "curves")]
@@ -134,7 +165,9 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
 def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_pb2.RiskQuery:
     """A text is the id of a stored book."""
     group_by, what_if, as_of = query.get("group_by"), query.get("what_if"), query.get("as_of")
-    labels, wanted = [group_by] if group_by else [], model_tables(query)
+    labels, wanted = [group_by] if group_by else [], [*mapping(query), *model_tables(query), *extracts(query)]
+    if isinstance(book, str | LiveBook) and what_if is None:
+        refuse_joins(query)
     if not isinstance(book, str | LiveBook):
         wanted.append(Wanted("BOOK", book, "query.book", labels, as_of))
     if what_if is not None:

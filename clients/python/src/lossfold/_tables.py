@@ -43,6 +43,16 @@ class Reading(TypedDict, total=False):
     strict: bool
 
 
+class Extracts(Reading, total=False):
+    """The keywords that complete a raw extract. Each means what the flag with its name means."""
+
+    issuers: Table | None
+    constituents: Table | None
+    currency: str | None
+    fx: Mapping[str, float] | Table
+    mapping: Table | None
+
+
 @dataclass(frozen=True)
 class Wanted:
     """A table to read."""
@@ -70,7 +80,8 @@ def _options(keywords: Mapping[str, Any]) -> tables.ReadingOptions:
     return tables.ReadingOptions(
         sheet=_texts(keywords.get("sheet") or []),
         column=[f"{name}={heading}" for name, headings in named for heading in _texts(headings)],
-        **{name: keywords.get(name) for name in ("decimal", "encoding", "date_order", "strict")},
+        **{name: keywords.get(name) for name in ("decimal", "encoding", "date_order", "strict", "currency")},
+        keep_bad_rows=keywords.get("max_rejected") is not None,
     )
 
 
@@ -123,7 +134,7 @@ def _append(whole: Message, part: Message) -> None:
     """As `MergeFrom`, but the rows of a list of named columns go on those columns."""
     for field, value in part.ListFields():
         own = getattr(whole, field.name)
-        if field.name in ("loadings", "labels", "state_losses", "counts") and own:
+        if field.name in ("loadings", "labels", "state_losses", "counts", "issuers", "columns") and own:
             for column, more in zip(own, value, strict=True):
                 column.MergeFrom(more)
         elif field.is_repeated:

@@ -6,7 +6,7 @@ use crate::live::BookName;
 use crate::model::ModelArguments;
 use crate::output::Listing;
 use crate::remote::Channel;
-use crate::{notes, reading, remote};
+use crate::{extracts, notes, reading, remote};
 use lossfold_api::v1::apply_fill_request::Fill;
 use lossfold_api::v1::live_book_service_client::LiveBookServiceClient;
 use lossfold_api::v1::upload_live_book_request::Part;
@@ -33,6 +33,8 @@ pub struct Upload {
     terms: Terms,
     #[command(flatten)]
     model: ModelArguments,
+    #[command(flatten)]
+    pub extracts: extracts::Arguments,
 }
 
 impl Upload {
@@ -42,7 +44,7 @@ impl Upload {
         let has_model = self.model.read(reader)? != Model { strict: reader.is_strict(), ..Model::default() };
         match has_model || self.terms.approach.is_some() {
             true => Err(Failure::bad_input("only a live book keeps a model or an approach; give --name too")),
-            false => Ok(()),
+            false => self.extracts.read(reader).map(drop),
         }
     }
 
@@ -54,10 +56,11 @@ impl Upload {
         out: &mut impl Write,
     ) -> Result<(), Failure> {
         reader.set_calendar(self.terms.day.calendar());
-        let (model, terms) = (self.model.read(&mut reader)?, self.terms.message());
+        let (model, terms) = (self.model.read(&mut reader)?, self.terms.message()?);
+        self.extracts.read(&mut reader)?;
         let table = match reader.live_book(&Input::open(path)?, &terms.clone().unwrap_or_default())? {
-            AnyBook::Credit(book) => Table::from(book),
-            AnyBook::Trading(book) => Table::from(book),
+            AnyBook::Credit(book) => Table::from(*book),
+            AnyBook::Trading(book) => self.extracts.refuse_rates().map(|()| Table::from(*book))?,
         };
         reading::finish(reader)?;
         let as_of = self.terms.day.as_of.map(|day| day.to_string()).unwrap_or_default();
@@ -70,7 +73,14 @@ impl Upload {
         let parts =
             [Part::Header(header)].into_iter().chain(rows).chain([Part::RowCount(table.row_count() as u32)]);
         let parts = Vec::from_iter(parts.map(|part| UploadLiveBookRequest { part: Some(part) }));
-        let files = notes::of(&[&[("book", &Some(path.to_owned()))], &self.model.files()[..]].concat(), None);
+        let files = notes::of(
+            &[
+                &[("book", &Some(path.to_owned())), ("rule_set", &self.terms.rule_set)],
+                &self.model.files()[..],
+            ]
+            .concat(),
+            None,
+        );
         let stored = client(remote).await?.upload_live_book(tokio_stream::iter(parts)).await;
         let origin = |field: &str| notes::origin(&files, field.strip_prefix("header.").unwrap_or(field));
         let book = stored
@@ -103,11 +113,14 @@ pub struct Apply {
     reading: reading::Arguments,
     #[command(flatten)]
     day: reading::Day,
+    #[command(flatten)]
+    extracts: extracts::Arguments,
 }
 
 impl Apply {
     pub async fn run(self, out: &mut impl Write) -> Result<(), Failure> {
-        let (mut client, mut reader) = (client(&self.remote).await?, self.reading.reader());
+        let (mut client, mut reader) =
+            (client(&self.remote).await?, self.extracts.reader(self.reading.options())?);
         let latest = LiveBookRef { version: 0, ..self.book.on(None) };
         let book = client
             .get_live_book(GetLiveBookRequest { book: Some(latest) })
@@ -116,6 +129,10 @@ impl Apply {
             .book
             .unwrap_or_default();
         reader.set_calendar(self.day.calendar());
+        if book.trading {
+            self.extracts.refuse_rates()?;
+        }
+        self.extracts.read(&mut reader)?;
         let (input, labels) =
             (Input::open(&self.trades)?, Vec::from_iter(book.labels.iter().map(String::as_str)));
         let fill = match book.trading {

@@ -32,7 +32,7 @@ pub enum Command {
     },
     /// Apply the trades that were made to a live book, all or none, and print its new version
     #[command(after_help = "Example:\n  lossfold books apply trading fill.csv --request-id ticket-4711")]
-    Apply(live::Apply),
+    Apply(Box<live::Apply>),
     /// Say what another caller may do with a live book. With no right given, end the sharing
     #[command(
         after_help = "Example:\n  lossfold books share trading credit-desk --what-if --apply --group desk=Credit"
@@ -82,7 +82,7 @@ pub fn run(command: Command) -> Result<(), Failure> {
     block_on(async {
         match command {
             Command::Upload { book, live, remote, reading } if live.name.is_some() => {
-                live.run(&book, reading.reader(), &remote, &mut out).await?
+                live.run(&book, live.extracts.reader(reading.options())?, &remote, &mut out).await?
             }
             Command::Apply(apply) => apply.run(&mut out).await?,
             Command::Share(share) => share.run().await?,
@@ -90,7 +90,7 @@ pub fn run(command: Command) -> Result<(), Failure> {
             Command::Download { id, remote } if !id.is_id() => live::download(&id, &remote, &mut out).await?,
             Command::Delete { id, remote } if !id.is_id() => live::delete(&id, &remote).await?,
             Command::Upload { book, live, remote, reading } => {
-                let mut reader = reading.reader();
+                let mut reader = live.extracts.reader(reading.options())?;
                 live.check_unnamed(&mut reader)?;
                 let parts = reader.book(&Input::open(&book)?, Labels::Stored(None))?.upload_requests();
                 reading::finish(reader)?;

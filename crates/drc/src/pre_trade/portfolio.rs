@@ -2,7 +2,7 @@
 
 use crate::input::{Positions, Terms, text};
 use crate::standardised::{self, Jump};
-use crate::{Approach, Book, ExchangeRates, Hierarchy, Holding, Ledger, internal};
+use crate::{Approach, Book, ExchangeRates, Hierarchy, Holding, Ledger, Rules, internal};
 use foldhash::HashMap;
 use lossfold_credit::book::input::{LabelColumn, Model};
 use lossfold_credit::book::{self as credit, Edit};
@@ -31,6 +31,7 @@ pub struct Portfolio {
     pub(super) book: Book,
     pub(super) hierarchy: Hierarchy,
     internal: Option<(Ledger, Model)>,
+    rules: Rules,
     pub(super) jumps: Option<Vec<Jump>>,
     /// Those of the internal model, and those of the standardised approach.
     pub warnings: [Vec<String>; 2],
@@ -87,7 +88,7 @@ impl Portfolio {
             // What a few obligors show of the book has been said of the whole.
             warnings = [(); 2].map(|()| book.doubts(terms, model).unwrap_or_default());
         }
-        Ok(Self { book, hierarchy, internal, jumps, warnings })
+        Ok(Self { book, hierarchy, internal, rules: terms.rules.clone(), jumps, warnings })
     }
 
     /// The rows of a group, or with no path all.
@@ -109,10 +110,10 @@ impl Portfolio {
         (!rows.is_empty()).then(|| credit::Book::new(positions, model)).transpose()
     }
 
-    /// The rows of each obligor within a group.
+    /// The rows of each obligor within a group, of those that the internal model takes.
     fn by_obligor(&self, path: &[String]) -> HashMap<(bool, Cow<'_, str>), Vec<usize>> {
         let mut obligors = HashMap::<_, Vec<usize>>::default();
-        for row in self.rows(path) {
+        for row in self.rows(path).into_iter().filter(|&row| self.book.is_modelled(row, &self.rules)) {
             let is_named = text(&self.book.given.obligor, row).is_some();
             obligors.entry((is_named, self.book.obligor(self.book.obligor_of(row)))).or_default().push(row);
         }

@@ -1,8 +1,8 @@
 //! The groups of a book, and the sums behind their standardised charges and shares.
 
 use super::{Exchange, Portfolio};
-use crate::Holding;
-use crate::standardised::{BucketSum, Sums};
+use crate::standardised::{BucketSum, Buckets, Sums, on_side};
+use crate::{Bucket, Holding};
 use foldhash::HashMap;
 
 #[derive(Clone, Default)]
@@ -11,8 +11,8 @@ struct Group {
     order: Vec<usize>,
     positions: isize,
     /// Its jumps by the side that they end up on in the whole book, and the sums that it would have alone.
-    shared: [BucketSum; 3],
-    alone: [BucketSum; 3],
+    shared: Buckets,
+    alone: Buckets,
 }
 
 /// The whole book has the empty path.
@@ -55,24 +55,16 @@ impl Totals {
             group.positions += sign * rows.len() as isize;
             let Some((jumps, sums)) = &whole else { continue };
             for &row in &rows {
-                let ((risk_weight, is_short), amount) = (sums.sides[row], jumps[row].amount);
-                let part = match is_short {
-                    true => BucketSum {
-                        net_short: amount,
-                        weighted_short: risk_weight * amount,
-                        ..BucketSum::default()
-                    },
-                    false => BucketSum {
-                        net_long: amount,
-                        weighted_long: risk_weight * amount,
-                        ..BucketSum::default()
-                    },
-                };
-                group.shared[jumps[row].bucket as usize].add(sign as f64, &part);
+                let jump = &jumps[row];
+                group
+                    .shared
+                    .entry(&jump.bucket)
+                    .add(sign as f64, &on_side(jump.amount, sums.are_short[row], jump.risk_weight));
             }
-            for (sum, own) in group.alone.iter_mut().zip(Sums::new(jumps, &holdings(&rows)).buckets) {
+            for (bucket, own) in Sums::new(jumps, &holdings(&rows)).buckets.sums() {
+                let sum = group.alone.entry(bucket);
                 let size = sum.net_long - sum.net_short;
-                sum.add(sign as f64, &own);
+                sum.add(sign as f64, own);
                 // What rounding leaves of a side that has been closed would pass for a hedge, or for something to hedge.
                 let is_closed = |net: f64| sign < 0 && net.abs() <= 1e-13 * size;
                 if is_closed(sum.net_long) {
@@ -83,7 +75,7 @@ impl Totals {
                 }
             }
             if group.positions == 0 {
-                (group.shared, group.alone) = Default::default();
+                (group.shared, group.alone) = (Buckets::default(), Buckets::usual());
             }
         }
     }
@@ -99,27 +91,31 @@ impl Totals {
         self.0.get(path).is_some_and(|group| group.positions > 0)
     }
 
-    pub fn buckets(&self) -> [BucketSum; 3] {
-        self.0[&[][..]].alone
+    pub fn buckets(&self) -> &Buckets {
+        &self.0[&[][..]].alone
     }
 
     /// The standardised charge that a group would have alone.
     pub fn charge(&self, path: &[String]) -> f64 {
-        self.0.get(path).map_or(0.0, |group| group.alone.iter().map(BucketSum::charge).sum())
+        self.0.get(path).map_or(0.0, |group| group.alone.charge())
     }
 
     /// Its share of that of the book.
     pub fn share(&self, path: &[String]) -> f64 {
+        let (all, slopes) = (self.buckets(), self.buckets().slopes());
         let share = |group: &Group| {
-            self.buckets().iter().zip(&group.shared).map(|(all, own)| all.share_of(own)).sum()
+            let sums = group.shared.sums().iter();
+            sums.filter_map(|(bucket, own)| Some(own.times(&slopes[all.place(bucket).ok()?]))).sum()
         };
         self.0.get(path).map_or(0.0, share) + 0.0
     }
 
     pub fn bytes(&self) -> usize {
-        self.0
-            .keys()
-            .map(|path| 100 + size_of::<Group>() + path.iter().map(|value| 40 + value.len()).sum::<usize>())
-            .sum()
+        let bytes = |(path, group): (&Vec<String>, &Group)| {
+            let buckets =
+                (group.shared.sums().len() + group.alone.sums().len()) * size_of::<(Bucket, BucketSum)>();
+            100 + size_of::<Group>() + buckets + path.iter().map(|value| 40 + value.len()).sum::<usize>()
+        };
+        self.0.iter().map(bytes).sum()
     }
 }

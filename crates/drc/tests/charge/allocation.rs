@@ -1,10 +1,10 @@
 //! The shares of the internal model's charge: their errors, and what becomes of them where Euler's split fails.
 
-use crate::{Ask, assert_close};
-use lossfold_drc::{Approach, Charge, Rules};
+use crate::{Ask, assert_close, rules};
+use lossfold_drc::{Approach, Charge};
 
 fn basel() -> Ask {
-    Ask::new(Approach::Internal, Rules::Basel)
+    Ask::new(Approach::Internal, rules("basel"))
 }
 
 fn warns(charge: &Charge, words: &str) -> bool {

@@ -1,11 +1,11 @@
-use crate::{Ask, assert_close, rows_with};
-use lossfold_drc::{Adjustment, Approach, Charge, Rules};
+use crate::{Ask, assert_close, rows_with, rules};
+use lossfold_drc::{Adjustment, Approach, Charge};
 use lossfold_numerics::normal;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
 fn basel() -> Ask {
-    Ask::new(Approach::Internal, Rules::Basel)
+    Ask::new(Approach::Internal, rules("basel"))
 }
 
 fn pds(charge: &Charge) -> impl Iterator<Item = f64> {
@@ -61,7 +61,7 @@ fn the_eu_has_a_lower_floor_where_the_credit_risk_weight_is_low() {
         D       senior    1    0.0002 0
         E       covered   1    0      0.1
         E       senior    1    0      _";
-    let eu = Ask::new(Approach::Internal, Rules::Eu).of(table);
+    let eu = Ask::new(Approach::Internal, rules("eu")).of(table);
     assert_close(pds(&eu), &[1.0, 1.0, 3.0, 2.0, 3.0]);
     assert_eq!(rows_with(&eu, Adjustment::LowerPdFloor), [0, 1]);
     assert_close(pds(&basel().of(table)), &[3.0; 5]);
@@ -246,8 +246,8 @@ fn a_missing_lgd_lets_no_long_gain_and_follows_the_rules() {
             .into_iter()
             .map(|position| position.jump_to_default)
     };
-    assert_close(jumps(Rules::Basel), &[75.0, 0.0, 0.0, 75.0, 100.0, 25.0]);
-    assert_close(jumps(Rules::Eu), &[45.0, 0.0, 0.0, 25.0, 75.0, 11.25]);
+    assert_close(jumps(rules("basel")), &[75.0, 0.0, 0.0, 75.0, 100.0, 25.0]);
+    assert_close(jumps(rules("eu")), &[45.0, 0.0, 0.0, 25.0, 75.0, 11.25]);
     let random = basel().of("seniority notional value lgd_sd pd\nsenior 400 40 0.1 1");
     assert!(mean(&random).abs() < 1e-9 && random.amount > 0.0, "{}", mean(&random));
 }

@@ -1,25 +1,29 @@
 //! Small books worked by hand, and seeded ones against plain methods.
 
 mod allocation;
+mod classes;
 mod doubts;
 mod internal;
 mod refusals;
+mod rejects;
+mod rule_sets;
 mod standardised;
+mod stresses;
 
 use lossfold_credit::book::input::{LabelColumn, LoadingColumn, Model};
 use lossfold_credit::compute;
 use lossfold_credit::query::Query;
 use lossfold_drc::input::{Positions, Terms};
-use lossfold_drc::{Adjustment, Approach, Book, Charge, Engine, Hierarchy, Question, Rules};
+use lossfold_drc::{Adjustment, Approach, Book, Charge, Engine, Hierarchy, Question, Rules, Stress};
 use lossfold_run::{Error, Unwatched};
 
-/// A table with a line of headings, and spaces between the cells. `_` is an empty one.
+/// A table with a line of headings, and spaces between the cells. `_` is an empty one, and `~` a space.
 fn positions(table: &str) -> Positions {
     let mut lines = table.trim().lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
     let (headings, rows) = (lines.next().unwrap(), Vec::from_iter(lines));
     let texts = |name: &str| -> Vec<String> {
         let column = headings.iter().position(|&heading| heading == name);
-        rows.iter().filter_map(|row| Some(row[column?].replace('_', ""))).collect()
+        rows.iter().filter_map(|row| Some(row[column?].replace('_', "").replace('~', " "))).collect()
     };
     let numbers = |name: &str| texts(name).iter().map(|cell| cell.parse().unwrap_or(f64::NAN)).collect();
     let loading = |heading: &&str| {
@@ -32,7 +36,6 @@ fn positions(table: &str) -> Positions {
     let desks =
         headings.contains(&"desk").then(|| LabelColumn { name: "desk".to_owned(), values: texts("desk") });
     Positions {
-        excerpt: None,
         id: texts("id"),
         obligor: texts("obligor"),
         seniority: texts("seniority"),
@@ -53,7 +56,21 @@ fn positions(table: &str) -> Positions {
         loadings: headings.iter().filter_map(loading).collect(),
         instrument: texts("instrument"),
         labels: desks.into_iter().collect(),
+        drc_class: texts("class"),
+        tranche: texts("tranche"),
+        securitisation_risk_weight: numbers("own"),
+        sts: texts("sts"),
+        attachment: numbers("from"),
+        detachment: numbers("to"),
+        fund_mandate: texts("mandate"),
+        obligor_entity: texts("entity"),
+        pd_rating: texts("pd_rating"),
+        ..Positions::default()
     }
+}
+
+fn rules(name: &str) -> Rules {
+    Rules::named(name).unwrap()
 }
 
 /// What is asked, beside the allocation and any desks' stand-alone charges.
@@ -62,6 +79,8 @@ struct Ask {
     terms: Terms,
     model: Model,
     history: Vec<f64>,
+    stresses: Vec<Stress>,
+    pack: Option<Stress>,
     tolerance: Option<f64>,
     smoothing: Option<f64>,
     time_limit_seconds: Option<f64>,
@@ -69,11 +88,13 @@ struct Ask {
 
 impl Ask {
     fn new(approach: Approach, rules: Rules) -> Self {
-        let terms = Terms { approach, rules, sixty_day_equities: false, three_month_equities: false };
+        let terms = Terms::new(approach, rules);
         Self {
             terms,
             model: Model::default(),
             history: Vec::new(),
+            stresses: Vec::new(),
+            pack: None,
             tolerance: None,
             smoothing: None,
             time_limit_seconds: None,
@@ -84,7 +105,9 @@ impl Ask {
         let book = Book::new(given, &self.terms)?;
         let hierarchy = Hierarchy::new(&book, &["desk".to_owned()]).unwrap_or_default();
         let question = Question {
-            terms: self.terms,
+            terms: self.terms.clone(),
+            stresses: &self.stresses,
+            supervisor_pack: self.pack.as_ref(),
             model: &self.model,
             contributions: true,
             hierarchy: &hierarchy,

@@ -1,5 +1,5 @@
-use crate::{Ask, positions};
-use lossfold_drc::{Approach, Rules};
+use crate::{Ask, positions, rules};
+use lossfold_drc::Approach;
 use lossfold_run::Error;
 
 const HEADINGS: &str =
@@ -42,7 +42,7 @@ fn each_fault_names_its_row_column_and_value() {
             .zip(GOOD.split(' '))
             .map(|(name, good)| if name == heading { value } else { good });
         let table = format!("{HEADINGS}\nP1 {GOOD}\nP2 {}", Vec::from_iter(cells).join(" "));
-        let Err(Error::Invalid(faults)) = Ask::new(Approach::Both, Rules::Basel).try_of(positions(&table))
+        let Err(Error::Invalid(faults)) = Ask::new(Approach::Both, rules("basel")).try_of(positions(&table))
         else {
             panic!("{heading} {value} is taken")
         };
@@ -57,7 +57,7 @@ fn each_fault_names_its_row_column_and_value() {
 
 #[test]
 fn a_book_that_is_not_whole_is_refused() {
-    let refusal = |approach, given| Ask::new(approach, Rules::Basel).try_of(given).unwrap_err().to_string();
+    let refusal = |approach, given| Ask::new(approach, rules("basel")).try_of(given).unwrap_err().to_string();
     let mut short = positions("seniority jump pd\nsenior 1 0.1\nsenior 1 0.1");
     assert!(refusal(Approach::Standardised, short.clone()).contains("needs a bucket column"));
     short.pd.pop();
@@ -66,5 +66,5 @@ fn a_book_that_is_not_whole_is_refused() {
     assert!(refusal(Approach::Internal, positions("seniority jump\nsenior 1")).contains("needs PDs"));
     assert!(refusal(Approach::Internal, positions("seniority")).contains("empty"));
     let named = positions("seniority jump pd instrument\nsenior 1 0.1 non-securitisation");
-    assert_eq!(Ask::new(Approach::Internal, Rules::Basel).try_of(named).unwrap().amount, 1.0);
+    assert_eq!(Ask::new(Approach::Internal, rules("basel")).try_of(named).unwrap().amount, 1.0);
 }

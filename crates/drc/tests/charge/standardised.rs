@@ -1,10 +1,10 @@
-use crate::{Ask, assert_close, positions, rows_with};
-use lossfold_drc::{Adjustment, Approach, Charge, Rules};
+use crate::{Ask, assert_close, positions, rows_with, rules};
+use lossfold_drc::{Adjustment, Approach, Charge};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
 fn basel() -> Ask {
-    Ask::new(Approach::Standardised, Rules::Basel)
+    Ask::new(Approach::Standardised, rules("basel"))
 }
 
 fn jumps(charge: &Charge) -> impl Iterator<Item = f64> {
@@ -86,7 +86,7 @@ fn secured_debt_ranks_above_unsecured_and_tier_two_above_tier_one() {
 
 #[test]
 fn an_obligor_nets_within_each_of_its_weights() {
-    let charge = Ask::new(Approach::Standardised, Rules::Eu).of("
+    let charge = Ask::new(Approach::Standardised, rules("eu")).of("
         obligor seniority jump bucket     rating weight
         A       covered   25   corporates AAA    _
         A       senior    75   corporates BBB    _
@@ -124,8 +124,8 @@ fn shorts_hedge_in_part_and_only_within_their_bucket() {
         x    senior    100  sovereigns        AAA
         y    senior    -100 sovereigns        CCC
         y    senior    -500 local-governments B");
-    assert_close(charge.buckets.iter().map(|bucket| bucket.hedge_benefit_ratio()), &[0.75, 0.5, 0.0]);
-    assert_close(charge.buckets.iter().map(|bucket| bucket.charge()), &[45.0 - 0.75 * 3.0, 0.0, 0.0]);
+    assert_close(charge.buckets.steps().map(|step| step.ratio), &[0.75, 0.5, 0.0]);
+    assert_close(charge.buckets.steps().map(|step| step.charge), &[45.0 - 0.75 * 3.0, 0.0, 0.0]);
     assert_close([charge.amount], &[42.75]);
     assert_eq!(rows_with(&charge, Adjustment::BucketFloor), [2, 3]);
     assert_close(charge.groups.iter().map(|desk| desk.stand_alone.unwrap()), &[45.5, 0.0]);
@@ -142,9 +142,9 @@ fn the_weights_follow_each_rule_set() {
         let charge = Ask::new(Approach::Standardised, rules).of(&table);
         Vec::from_iter(charge.obligors.iter().map(|obligor| 100.0 * obligor.risk_weight.unwrap()))
     };
-    assert_close(weights(Rules::Basel), &[0.5, 2.0, 3.0, 6.0, 15.0, 30.0, 50.0, 50.0, 15.0, 100.0, 6.0]);
-    assert_close(weights(Rules::Eu), &[0.5, 0.5, 3.0, 6.0, 15.0, 30.0, 50.0, 50.0, 15.0, 100.0, 0.0]);
-    let unclaimed = Ask::new(Approach::Standardised, Rules::Eu)
+    assert_close(weights(rules("basel")), &[0.5, 2.0, 3.0, 6.0, 15.0, 30.0, 50.0, 50.0, 15.0, 100.0, 6.0]);
+    assert_close(weights(rules("eu")), &[0.5, 0.5, 3.0, 6.0, 15.0, 30.0, 50.0, 50.0, 15.0, 100.0, 0.0]);
+    let unclaimed = Ask::new(Approach::Standardised, rules("eu"))
         .of("seniority jump bucket rating\nsenior 1 sovereigns AA");
     assert!(unclaimed.amount == 0.005 && unclaimed.warnings[0].contains("credit_risk_weight"));
 }

@@ -110,12 +110,17 @@ impl Case<'_> {
                 problem: format!(
                     "{found}, which names a securitisation. It would count as the debt of one obligor"
                 ),
-                remedy: "take securitisations out of the book".to_owned(),
+                remedy: if self.book.known.charge.is_some() {
+                    "give securitisations their drc_class"
+                } else {
+                    "take securitisations out of the book"
+                }
+                .to_owned(),
                 is_sure: lists_products && self.book.known.charge.is_some() && !self.key.contains("name"),
             });
         }
         let found = first(Product::Index).filter(|_| lists_products)?;
-        doubt(format!("{found}, which has many obligors and counts as one"), "split it into its names")
+        doubt(format!("{found}, which has many obligors and counts as one"), "give its --constituents")
     }
 
     fn are_currencies(&self) -> bool {
@@ -135,7 +140,7 @@ impl Case<'_> {
         }
         let problem =
             format!("holds more than one currency, {}. The amounts are added as they stand", self.shown());
-        doubt(problem, "convert them to one")
+        doubt(problem, "convert them to one, give their rates with --fx")
     }
 
     fn are_directions(&self) -> bool {
@@ -165,7 +170,7 @@ impl Case<'_> {
         };
         self.values.iter().find(may_be_short)?;
         let problem = format!("holds directions, {}, and every positive amount counts as long", self.shown());
-        doubt(problem, "make the amounts negative where a default is a gain")
+        doubt(problem, "make the amounts negative where a default is a gain, map the column to side")
     }
 
     fn are_dates(&self) -> bool {

@@ -90,6 +90,11 @@ impl Unused {
         }
     }
 
+    /// For a column that turned out to be used.
+    pub fn forget(&mut self, column: usize) {
+        self.columns.retain(|own| own.at != column);
+    }
+
     /// Tells which columns are labels, and warns of those that may be more. `asked_for` are those that the user has
     /// named.
     pub fn finish(mut self, sheet: &mut Sheet, amount_column: Option<usize>, asked_for: &[usize]) {

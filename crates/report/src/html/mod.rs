@@ -12,7 +12,7 @@ mod what_if;
 
 pub use aggregate::AggregatePage;
 pub use calibration::write_calibration_page;
-pub use drc::DrcPage;
+pub use drc::{BatchPage, BatchRun, DrcPage};
 pub use explain::ExplanationPage;
 
 use crate::figures::{amount, error, fixed, percent, printable};

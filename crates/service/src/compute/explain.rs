@@ -177,7 +177,9 @@ fn stops(query: &mut ExplainQuery) -> Result<(ExplainSide, Vec<(Leg, ExplainSide
                 .map(|rows| (Leg::Time, ExplainSide { source: Some(source(rows)), ..before.clone() })),
         );
     }
-    if drc::rates(&before.exchange_rates).ok() != drc::rates(&after.exchange_rates).ok() {
+    if drc::rates(&before.exchange_rates, &query.currency).ok()
+        != drc::rates(&after.exchange_rates, &query.currency).ok()
+    {
         if before.exchange_rates.is_empty() || after.exchange_rates.is_empty() {
             return Err(Violations::one(
                 "after.exchange_rates",
@@ -208,10 +210,9 @@ fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainRe
     let (first, stops) = stops(&mut query)?;
     let terms = query.terms.clone().map(drc::terms).transpose()?;
     let each = match terms {
-        Some(both @ Terms { approach: Approach::Both, .. }) => vec![
-            Some(Terms { approach: Approach::Internal, three_month_equities: false, ..both }),
-            Some(Terms { approach: Approach::Standardised, sixty_day_equities: false, ..both }),
-        ],
+        Some(both) if both.approach == Approach::Both => {
+            vec![Some(both.only(Approach::Internal)), Some(both.only(Approach::Standardised))]
+        }
         terms => vec![terms],
     };
     let explain = |(place, terms): (usize, &Option<Terms>)| {
@@ -231,7 +232,7 @@ fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainRe
             ))
         };
         let legs = starts.zip(&stops).map(leg).collect::<Result<Vec<_>, Error>>()?;
-        let (measure, confidence) = match terms.map(|terms| terms.approach) {
+        let (measure, confidence) = match terms.as_ref().map(|terms| terms.approach) {
             None => {
                 (Measure::named(&query.measure)?.name(), Some(query.confidence.unwrap_or(DEFAULT_CONFIDENCE)))
             }
@@ -266,7 +267,7 @@ fn between(
                 return Err(Violations::one(field, "the rules set the measure of a charge; leave this out").into());
             }
             let side = |name: &str, book, model, rates: &[v1::ExchangeRate]| {
-                let converted = drc::rates(rates).and_then(|rates| rates.convert(drc::positions(book)));
+                let converted = drc::rates(rates, &query.currency).and_then(|rates| rates.convert(drc::positions(book)));
                 converted.map(|book| Side { book, model }).map_err(|mut faults| {
                     let path = |field: &str| format!("{name}.{}{field}", if field.starts_with("book") { "drc_" } else { "" });
                     faults.listed.iter_mut().for_each(|fault| fault.field = path(&fault.field));

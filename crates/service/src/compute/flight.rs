@@ -67,6 +67,7 @@ fn marked(mut event: RiskEvent, cached: bool) -> RiskEvent {
         Some(Kind::CountsProbability(answer)) => answer.cached = cached,
         Some(Kind::CountsSample(answer)) => answer.cached = cached,
         Some(Kind::CountsFit(answer)) => answer.cached = cached,
+        Some(Kind::Factors(result)) => result.cached = cached,
         Some(Kind::Drc(result)) => result.cached = cached,
         Some(Kind::Explanation(result)) => result.cached = cached,
         Some(

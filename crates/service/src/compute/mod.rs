@@ -5,6 +5,7 @@ mod calibration;
 mod counts;
 mod drc;
 mod explain;
+mod factors;
 mod flight;
 mod follow;
 mod request;
@@ -16,6 +17,7 @@ mod task;
 #[cfg(test)]
 mod tests;
 
+pub use drc::rule_set;
 pub(crate) use drc::{excerpt as drc_excerpt, positions as drc_positions, terms as drc_terms};
 pub(crate) use flight::Finished;
 pub(crate) use request::{model, positions};

@@ -5,6 +5,7 @@ use super::calibration::Calibrate;
 use super::counts;
 use super::drc::Drc;
 use super::explain::Explain;
+use super::factors::Factors;
 use super::risk::Risk;
 use super::run::Run;
 use crate::Caller;
@@ -51,6 +52,7 @@ pub(super) async fn open(
         Work::CountsProbability(request) => Box::new(counts::Probability(request.query.unwrap_or_default())),
         Work::CountsSample(request) => Box::new(counts::Sample(request.query.unwrap_or_default())),
         Work::CountsFit(request) => Box::new(counts::Fit(request.query.unwrap_or_default())),
+        Work::Factors(request) => Box::new(Factors(request.query.unwrap_or_default())),
         Work::Drc(request) => Box::new(Drc::open(request.query, caller, shelves).await?),
         Work::Explanation(request) => Box::new(Explain::open(request.query, caller, shelves).await?),
     })
@@ -77,6 +79,7 @@ pub(crate) fn priority_of(work: &Work) -> i32 {
         Work::CountsProbability(request) => request.priority,
         Work::CountsSample(request) => request.priority,
         Work::CountsFit(request) => request.priority,
+        Work::Factors(request) => request.priority,
         Work::Drc(request) => request.priority,
         Work::Explanation(request) => request.priority,
     }
@@ -88,7 +91,9 @@ pub(crate) fn book_of(work: &Work) -> Option<&str> {
         Work::LossDistribution(request) => &request.query,
         Work::Sensitivities(request) => &request.query,
         Work::Drc(_) | Work::Explanation(_) | Work::Calibration(_) | Work::Aggregate(_) => return None,
-        Work::CountsProbability(_) | Work::CountsSample(_) | Work::CountsFit(_) => return None,
+        Work::CountsProbability(_) | Work::CountsSample(_) | Work::CountsFit(_) | Work::Factors(_) => {
+            return None;
+        }
     };
     if let Source::BookId(id) = query.as_ref()?.source.as_ref()? { Some(id) } else { None }
 }

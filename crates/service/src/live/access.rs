@@ -46,7 +46,7 @@ pub(super) fn check_name(name: &str, field: &str) -> Result<(), Status> {
     Err(status::bad_field(field, format!("{} cannot name a book; {remedy}", Quoted(name))))
 }
 
-pub(super) fn day(text: &str, field: &str) -> Result<Option<Date>, Status> {
+pub(crate) fn day(text: &str, field: &str) -> Result<Option<Date>, Status> {
     let fault = |_| status::bad_field(field, format!("{} is no day; write it like 2026-12-31", Quoted(text)));
     (!text.is_empty()).then(|| text.parse().map_err(fault)).transpose()
 }

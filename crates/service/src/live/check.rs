@@ -22,7 +22,10 @@ fn trading(
     let has_pds = !positions.pd.is_empty() || !given.ratings.is_empty();
     let needs_factors =
         given.factors.is_none() && positions.loadings.iter().any(|column| !column.factor.is_empty());
-    let approach = match (has_pds, !(positions.bucket.is_empty() || positions.rating.is_empty())) {
+    let approach = match (
+        has_pds,
+        !(positions.bucket.is_empty() || (positions.rating.is_empty() && positions.drc_class.is_empty())),
+    ) {
         _ if !terms.approach.is_empty() => &terms.approach,
         (true, true) => "both",
         (false, true) => "standardised",

@@ -65,8 +65,10 @@ impl Loaded {
     /// The same for the terms. A stored choice that the approach has no use for is left out.
     pub fn terms(&self, given: Option<DrcTerms>) -> DrcTerms {
         let (given, stored) = (given.unwrap_or_default(), self.header.terms.clone().unwrap_or_default());
-        let or = |own: String, other: String| if own.is_empty() { other } else { own };
-        let approach = or(given.approach, stored.approach);
+        let approach = if given.approach.is_empty() { stored.approach } else { given.approach };
+        let has_rules = !(given.rules.is_empty() && given.rule_set.is_empty());
+        let (rules, rule_set) =
+            if has_rules { (given.rules, given.rule_set) } else { (stored.rules, stored.rule_set) };
         let has = |lacking: lossfold_drc::Approach| {
             lossfold_drc::Approach::named(&approach).is_ok_and(|own| own != lacking)
         };
@@ -75,7 +77,10 @@ impl Loaded {
                 || (stored.sixty_day_equities && has(lossfold_drc::Approach::Standardised)),
             three_month_equities: given.three_month_equities
                 || (stored.three_month_equities && has(lossfold_drc::Approach::Internal)),
-            rules: or(given.rules, stored.rules),
+            constant_positions: given.constant_positions
+                || (stored.constant_positions && has(lossfold_drc::Approach::Standardised)),
+            rules,
+            rule_set,
             approach,
         }
     }

@@ -5,7 +5,7 @@ mod check;
 mod fill;
 mod loaded;
 
-pub(crate) use access::{Opened, Right};
+pub(crate) use access::{Opened, Right, day};
 
 use crate::memory::Usage;
 use crate::queue::Turn;

@@ -100,10 +100,15 @@ fn read_one(reader: &mut Reader, about: v1::Table, calendar: Calendar, input: &I
             Read::DrcTrades(reader.drc_trades(input, &labels, &about.terms.unwrap_or_default())?.into())
         }
         TableKind::ExchangeRates => Read::Rates(reader.exchange_rates(input)?),
+        TableKind::Mapping => reader.mapping(input).map(|()| Read::Kept)?,
+        TableKind::Issuers => reader.issuers(input).map(|()| Read::Kept)?,
+        TableKind::Constituents => reader.constituents(input).map(|()| Read::Kept)?,
+        TableKind::FactorIssuers => Read::Issuers(reader.factor_issuers(input)?),
+        TableKind::MarketHistory => Read::Market(reader.market_history(input)?),
         TableKind::Limits => Read::Limits(reader.limits(input)?),
         TableKind::LiveBook => match reader.live_book(input, &about.terms.unwrap_or_default())? {
-            AnyBook::Credit(book) => Read::Book(book.into()),
-            AnyBook::Trading(book) => Read::DrcBook(book.into()),
+            AnyBook::Credit(book) => Read::Book(book),
+            AnyBook::Trading(book) => Read::DrcBook(book),
         },
         TableKind::Factors => model(v1::Model { factors: Some(reader.factors(input)?), ..none }),
         TableKind::Ratings => model(v1::Model { ratings: reader.ratings(input)?, ..none }),

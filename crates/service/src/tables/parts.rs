@@ -1,7 +1,8 @@
 //! A table that has been read, in messages of a size that suits a stream.
 
 use lossfold_api::v1::{
-    Book, CountColumn, DrcBook, DrcLimit, DrcTrades, ExchangeRate, Model, ReadTablesResponse, Trades,
+    Book, CountColumn, DrcBook, DrcLimit, DrcTrades, ExchangeRate, LabelColumn, MarketHistory, MarketSeries,
+    Model, ReadTablesResponse, Trades,
 };
 use prost::Message;
 use std::ops::Range;
@@ -19,6 +20,10 @@ pub enum Read {
     Model(Box<Model>),
     Amounts(Vec<f64>),
     Counts(Vec<CountColumn>),
+    Issuers(Vec<LabelColumn>),
+    Market(MarketHistory),
+    /// The reader keeps it for the tables after it.
+    Kept,
 }
 
 fn cut<T: Clone>(column: &[T], rows: &Range<usize>) -> Vec<T> {
@@ -40,6 +45,9 @@ impl Read {
             Self::Rates(rates) => rates.len(),
             Self::Model(model) => model.ratings.len(),
             Self::Amounts(amounts) => amounts.len(),
+            Self::Issuers(columns) => columns.first().map_or(0, |column| column.values.len()),
+            Self::Market(history) => history.dates.len(),
+            Self::Kept => 0,
             Self::Counts(columns) => columns.first().map_or(0, |column| column.values.len()),
         }
     }
@@ -70,6 +78,24 @@ impl Read {
             Self::Model(model) => {
                 part.model = Some(Model { ratings: cut(&model.ratings, &rows), ..Model::default() })
             }
+            Self::Issuers(columns) => {
+                let column = |own: &LabelColumn| LabelColumn {
+                    name: own.name.clone(),
+                    values: cut(&own.values, &rows),
+                };
+                part.issuers = columns.iter().map(column).collect();
+            }
+            Self::Market(MarketHistory { dates, columns }) => {
+                let column = |own: &MarketSeries| MarketSeries {
+                    obligor: own.obligor.clone(),
+                    values: cut(&own.values, &rows),
+                };
+                part.market_history = Some(MarketHistory {
+                    dates: cut(dates, &rows),
+                    columns: columns.iter().map(column).collect(),
+                });
+            }
+            Self::Kept => {}
             Self::Amounts(amounts) => part.amounts = cut(amounts, &rows),
             Self::Counts(columns) => {
                 let column = |column: &CountColumn| CountColumn {

@@ -61,7 +61,7 @@ impl Received {
                 }
             }
         }
-        let ReadingOptions { sheet, column, decimal, encoding, date_order, strict } =
+        let ReadingOptions { sheet, column, decimal, encoding, date_order, strict, currency, keep_bad_rows } =
             options.unwrap_or_default();
         let options = Options {
             sheets: each("options.sheet", &sheet)?,
@@ -69,6 +69,8 @@ impl Received {
             decimal: parsed("options.decimal", &decimal)?,
             encoding: parsed("options.encoding", &encoding)?,
             strict,
+            currency: Some(currency).filter(|own| !own.is_empty()),
+            keeps_bad_rows: keep_bad_rows,
         };
         let order = parsed("options.date_order", &date_order)?;
         let tables = tables

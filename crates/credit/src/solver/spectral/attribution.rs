@@ -13,7 +13,7 @@ use super::proposal::Nodes;
 use super::reading::{NOISE_SHARE, Reading};
 use super::sampler::{Batches, Collector, Scratch};
 use super::search::Search;
-use super::sensitivities::{self, Chain};
+use super::sensitivities::{self, Chain, Derivatives};
 use super::slopes::Slopes;
 use crate::measure::Answer;
 use lossfold_numerics::cubature::Linear;
@@ -60,18 +60,21 @@ pub struct Sums {
     pub joint: Vec<Row>,
     /// For each factor, its mean times the first payoff.
     factors: Vec<Row>,
-    pub derivatives: Vec<Row>,
+    pub derivatives: Derivatives,
 }
 
 impl Linear for Sums {
     fn add(&mut self, weight: f64, other: &Self) {
-        let sums = [&mut self.values, &mut self.joint, &mut self.factors, &mut self.derivatives];
+        let sums = [&mut self.values, &mut self.joint, &mut self.factors, &mut self.derivatives.rows];
         for (sum, other) in
-            sums.into_iter().zip([&other.values, &other.joint, &other.factors, &other.derivatives])
+            sums.into_iter().zip([&other.values, &other.joint, &other.factors, &other.derivatives.rows])
         {
             sum.resize(other.len().max(sum.len()), Row::ZERO);
             sum.iter_mut().zip(other).for_each(|(sum, &other)| *sum += other * weight as f32);
         }
+        let (checks, others) = (&mut self.derivatives.checks, &other.derivatives.checks);
+        checks.resize(others.len().max(checks.len()), 0.0);
+        checks.iter_mut().zip(others).for_each(|(sum, &other)| *sum += other * weight as f32);
     }
 }
 
@@ -307,14 +310,8 @@ fn sum(
             let near_check = kernel.payoff(grid, reading.var, 2.0).plus(-1.0, &near).times(mean.recip());
             payoffs.extend([step(Band::Full), near.times(mean.recip()), octave, near_check]);
         }
-        let ramp = |reading: &Reading| {
-            grid.payoff(Shape::Ramp, Band::Full, reading.var).times(grid.window.period.recip())
-        };
-        if let ([own, wide, narrow], Some(_)) = (tails, chain) {
-            payoffs.extend([
-                ramp(wide).plus(-1.0, &ramp(narrow)).times((wide.tail - narrow.tail).recip()),
-                ramp(own).times(own.tail.recip()),
-            ]);
+        if chain.is_some() {
+            payoffs.extend(sensitivities::payoffs(grid, tails, &kernels, finest.is_exact()));
         }
         payoffs
     };

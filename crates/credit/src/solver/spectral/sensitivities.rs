@@ -5,8 +5,9 @@
 //! the expected excess at a fixed x, and the smoothed VaR is a difference of two such.
 
 use super::adjoint::Effects;
-use super::attribution::Sums;
+use super::attribution::{Neighbourhood, Sums};
 use super::contributions::{Joint, Quantity, mean, scatter};
+use super::grid::{Band, Grid, Payoff, Shape};
 use super::obligors::{Members, Obligors, Outcomes, Thresholds, own_deviation, systematic};
 use super::reading::Reading;
 use super::search::Search;
@@ -14,7 +15,7 @@ use super::slopes::Slopes;
 use crate::book::{Book, Correlation};
 use crate::measure::{Pair, Sensitivities};
 use lossfold_numerics::kernel::batch::chances::Factors;
-use lossfold_numerics::kernel::batch::{Row, entries};
+use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 
 /// An obligor's rows of sums for one payoff: to its PD, to βᵀΣβ, and then to each loading with βᵀΣβ held.
 const TO_PD: usize = 0;
@@ -22,6 +23,56 @@ const TO_SYSTEMATIC: usize = 1;
 const TO_LOADINGS: usize = 2;
 /// For the smoothed VaR and for ES.
 const PAYOFFS: usize = 2;
+
+/// The payoffs to differentiate: those of the smoothed VaR and of ES, and then what each would change by if the VaRs at
+/// which they bend were off by their errors. A grid rounds a bend off, which on an atom is the like of moving it.
+pub fn payoffs(
+    grid: &Grid,
+    tails: &[&Reading],
+    around: &[Neighbourhood],
+    is_exact: bool,
+) -> [Payoff; 2 * PAYOFFS] {
+    let ramp = |loss: f64| grid.payoff(Shape::Ramp, Band::Full, loss).times(grid.window.period.recip());
+    let at = |tail: usize| ramp(tails[tail].var);
+    let moved = |tail: usize| {
+        // On the exact grid a little noise moves one VaR by a whole unit, and leaves the others where they are.
+        let figure = &tails[tail].var_figure;
+        let by =
+            if is_exact { figure.error } else { figure.by_grid } + around[tail].atoms * around[tail].width;
+        ramp(tails[tail].var - by).plus(-1.0, &at(tail))
+    };
+    let (per_band, per_tail) = ((tails[1].tail - tails[2].tail).recip(), tails[0].tail.recip());
+    [
+        at(1).plus(-1.0, &at(2)).times(per_band),
+        at(0).times(per_tail),
+        moved(1).plus(1.0, &moved(2)).times(per_band),
+        moved(0).times(per_tail),
+    ]
+}
+
+/// Sums over the nodes, for each obligor, then each payoff, then each input.
+#[derive(Default)]
+pub struct Derivatives {
+    pub rows: Vec<Row>,
+    /// Those of the payoffs' changes, over all replicates together.
+    pub checks: Vec<f32>,
+}
+
+/// A derivative in each replicate, and what it would change by.
+#[derive(Clone, Copy, Default)]
+struct Derivative {
+    replicates: Row,
+    check: f64,
+}
+
+impl Derivative {
+    fn plus(self, factor: f64, other: Self) -> Self {
+        Self {
+            replicates: self.replicates + other.replicates * factor as f32,
+            check: self.check + factor * other.check,
+        }
+    }
+}
 
 /// The constants of the chain rule. Each variable is one obligor here.
 pub struct Chain<'a> {
@@ -68,10 +119,12 @@ impl<'a> Chain<'a> {
         effects: &Effects,
         factors: &Factors,
         first: usize,
-        sums: &mut Vec<Row>,
+        derivatives: &mut Derivatives,
     ) {
         let (Self { book, obligors, .. }, [alpha, gamma, _]) = (self, factors.mixing);
-        sums.resize(self.rows(), Row::ZERO);
+        derivatives.rows.resize(self.rows(), Row::ZERO);
+        derivatives.checks.resize(self.rows(), 0.0);
+        let mut checks = vec![Row::ZERO; PAYOFFS * self.width()];
         for (index, &part) in effects.variables.clone().zip(&slopes.parts) {
             let (lead, entry, atoms) = (
                 self.leads[index] as usize,
@@ -79,9 +132,9 @@ impl<'a> Chain<'a> {
                 entries(&obligors.variables[index].atoms),
             );
             let inverse = own_deviation(book, lead).recip() as f32;
-            for (payoff, sums) in
-                (first..).zip(sums[index * PAYOFFS * self.width()..].chunks_mut(self.width()).take(PAYOFFS))
-            {
+            let own = index * checks.len()..(index + 1) * checks.len();
+            let rows = derivatives.rows[own.clone()].chunks_mut(self.width());
+            for (payoff, sums) in (first..).zip(rows.chain(checks.chunks_mut(self.width()))) {
                 let mut to_part = Row::ZERO;
                 let constants = entry.thresholds.iter().zip(&self.thresholds[atoms.clone()]);
                 for (slope, (&threshold, &[per_pd, per_systematic])) in
@@ -108,6 +161,9 @@ impl<'a> Chain<'a> {
                     *sum += to_part * factors.values[column.pick.factor(lead)] * -inverse;
                 }
             }
+            for (sum, check) in derivatives.checks[own].iter_mut().zip(&mut checks) {
+                *sum += std::mem::take(check).iter().sum::<f32>() / NODES as f32;
+            }
         }
     }
 }
@@ -117,29 +173,15 @@ pub fn of(chain: &Chain, joint: &Joint, tails: &[&Reading], sums: &Sums, search:
     let (book, scale) = (chain.book, &search.solver.scale);
     let (loadings, count, money) =
         (&book.loadings, book.position_count(), scale.unit.amount(search.levels.finest().grid.window.period));
-    // The payoffs stand at VaRs that have errors of their own, and the band is a difference of two.
-    let is_exact = search.levels.finest().grid.is_exact();
-    let blur = |tail: usize| {
-        // On the exact grid a little noise moves one VaR by a whole unit, and leaves the others where they are.
-        let figure = &tails[tail].var_figure;
-        let own = if is_exact { figure.error } else { figure.by_grid };
-        own + joint.neighbourhoods[tail].atoms * joint.neighbourhoods[tail].width
-    };
-    let (band, excess) = (blur(1) + blur(2), tails[0].es - tails[0].var);
-    let doubts = [
-        tails[1].tail_error
-            + tails[2].tail_error
-            + band / (tails[2].var - tails[1].var).max(band + f64::MIN_POSITIVE),
-        tails[0].tail_error
-            + (blur(0) / excess.max(blur(0) + f64::MIN_POSITIVE))
-                * joint.neighbourhoods[0].unresolved.min(1.0),
-    ];
+    let doubts = [tails[1].tail_error + tails[2].tail_error, tails[0].tail_error];
     let pair =
         |[value_at_risk, expected_shortfall]: [f64; 2]| Pair { value_at_risk, expected_shortfall }.times(1.0);
-    let estimate = |rows: [Row; PAYOFFS], factor: f64| {
+    let estimate = |derivatives: [Derivative; PAYOFFS], factor: f64| {
+        let rows = derivatives.map(|derivative| derivative.replicates);
         let error = |payoff: usize| {
             scatter(rows[payoff]).iter().map(|&part| f64::from(part).powi(2)).sum::<f64>().sqrt()
                 + doubts[payoff] * mean(rows[payoff]).abs()
+                + derivatives[payoff].check.abs()
         };
         let (value, error) = (
             rows.map(|row| mean(row) * money * factor),
@@ -151,7 +193,11 @@ pub fn of(chain: &Chain, joint: &Joint, tails: &[&Reading], sums: &Sums, search:
     chain.leads.iter().enumerate().for_each(|(index, &lead)| variable_of[lead as usize] = index);
     let rows = |position: usize, row: usize| {
         [0, 1].map(|payoff| {
-            sums.derivatives[(variable_of[book.lead(position)] * PAYOFFS + payoff) * chain.width() + row]
+            let at = (variable_of[book.lead(position)] * PAYOFFS + payoff) * chain.width() + row;
+            Derivative {
+                replicates: sums.derivatives.rows[at],
+                check: f64::from(sums.derivatives.checks[at]),
+            }
         })
     };
 
@@ -175,7 +221,7 @@ pub fn of(chain: &Chain, joint: &Joint, tails: &[&Reading], sums: &Sums, search:
         let covariances = loadings.covariance_with(column, 0..count);
         let to_beta = |position: usize| {
             let (held, to_share) = (rows(position, TO_LOADINGS + index), rows(position, TO_SYSTEMATIC));
-            [0, 1].map(|payoff| held[payoff] + to_share[payoff] * (2.0 * covariances[position]) as f32)
+            [0, 1].map(|payoff| held[payoff].plus(2.0 * covariances[position], to_share[payoff]))
         };
         let per_input = |position: usize| {
             if loadings.correlation == Correlation::Loadings { 1.0 } else { 0.5 / column.beta[position] }
@@ -189,7 +235,9 @@ pub fn of(chain: &Chain, joint: &Joint, tails: &[&Reading], sums: &Sums, search:
                 .leads
                 .iter()
                 .map(|&lead| to_beta(lead as usize))
-                .fold([Row::ZERO; PAYOFFS], |sum, own| [sum[0] + own[0], sum[1] + own[1]]);
+                .fold([Derivative::default(); PAYOFFS], |sum, own| {
+                    [0, 1].map(|payoff| sum[payoff].plus(1.0, own[payoff]))
+                });
             (values.correlation, errors.correlation) = estimate(total, per_input(0)).unzip();
         }
     }

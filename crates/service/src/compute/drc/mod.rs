@@ -5,6 +5,7 @@ mod input;
 mod limits;
 mod pre_trade;
 
+pub use input::rule_set;
 pub(crate) use input::{excerpt, positions, rates, terms};
 
 use super::run::{Run, invalid};
@@ -18,7 +19,7 @@ use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, DrcChunk, DrcLimit, DrcQuery, DrcResult};
 use lossfold_credit::book::input::Model;
 use lossfold_drc::input::{Positions, Terms};
-use lossfold_drc::{Book, Engine, ExchangeRates, Hierarchy, IsWanted, Question};
+use lossfold_drc::{Base, Book, Engine, ExchangeRates, Hierarchy, IsWanted, Question, Screened};
 use lossfold_live::{History, Scope, Table, Version};
 use lossfold_run::{Error, Violations};
 use pre_trade::PreTrade;
@@ -26,6 +27,9 @@ use prost::Message;
 use std::sync::Arc;
 use std::time::Instant;
 use tonic::Status;
+
+const UNCHECKED_RULES: &str =
+    "The rules uk rest on no primary text. Check them against the PRA's rulebook before you file.";
 
 pub(super) struct Drc {
     query: DrcQuery,
@@ -88,6 +92,11 @@ impl Drc {
                 ("pmf", query.pmf),
                 ("a model of your own", own_model),
                 ("exchange rates", !query.exchange_rates.is_empty()),
+                ("stresses", !query.stresses.is_empty() || query.supervisor_pack.is_some()),
+                (
+                    "a rule set of your own",
+                    query.terms.as_ref().is_some_and(|terms| !terms.rule_set.is_empty()),
+                ),
             ])?;
         }
         Ok(Self { query, live, input_hash: String::new(), book_hash: String::new() })
@@ -132,7 +141,12 @@ impl Drc {
         let (days, book_key) = live.map_or((0, &self.book_hash), |live| (live.days, &live.version.rows));
         let settings = [
             book_key.clone(),
-            format!("{days} {terms:?} {:?} {}", query.exchange_rates, accuracy.without_time_limit()),
+            format!(
+                "{days} {terms:?} {:?} {:?} {}",
+                query.exchange_rates,
+                query.currency,
+                accuracy.without_time_limit()
+            ),
         ];
         let model_bytes = model.encode_to_vec();
         let labels = Vec::from_iter(
@@ -152,7 +166,7 @@ impl Drc {
         let asked = Asked {
             terms: input::terms(terms).map_err(invalid)?,
             model: request::model(model),
-            rates: &rates(&query.exchange_rates).map_err(invalid)?,
+            rates: &rates(&query.exchange_rates, &query.currency).map_err(invalid)?,
             labels: &labels,
             stand_alone: query.stand_alone,
             limits: &query.limits,
@@ -164,6 +178,7 @@ impl Drc {
             is_restricted: own_groups.is_some(),
         };
         asked.check(query, trades.is_some()).map_err(invalid)?;
+        let day = crate::live::day(&query.as_of, "query.as_of")?;
         let history = loaded.as_ref().map(|loaded| &loaded.history).or(sent.as_deref());
         let version = history.map(|history| Version { history, step: live.map_or(0, Opened::step), days });
 
@@ -193,9 +208,18 @@ impl Drc {
             }
             (None, _) => asked.afresh(positions(book.unwrap_or_default()), query, (run, engine)),
         };
-        let Computed { found, mut audit, converged, .. } =
+        let Computed { mut found, mut audit, converged, .. } =
             several::compute(run, accuracy, self.input_hash.clone(), work)?;
         (audit.passes, audit.live_book) = (found.passes, live.map(|live| live.reference(found.step)));
+        let as_of = day.or(live.and_then(Opened::day)).map(|day| day.to_string()).unwrap_or_default();
+        for result in &mut found.results {
+            let rules = &asked.terms.rules;
+            (result.rules, result.rule_set, result.rule_set_hash) =
+                (rules.base.name().to_owned(), rules.name.clone(), rules.hash.clone());
+            (result.as_of, result.currency, result.group_by) =
+                (as_of.clone(), query.currency.to_uppercase(), labels.clone());
+            result.warnings.extend((rules.base == Base::Uk).then(|| UNCHECKED_RULES.to_owned()));
+        }
         asked.outcome(found, audit, converged, run)
     }
 }
@@ -231,6 +255,16 @@ impl Asked<'_> {
                 "the capital does not go with a what-if; ask for it apart",
             ),
             (
+                if query.stresses.is_empty() { "supervisor_pack" } else { "stresses" },
+                has_trades && (!query.stresses.is_empty() || query.supervisor_pack.is_some()),
+                "stresses do not go with a what-if; ask for them apart",
+            ),
+            (
+                "max_rejected",
+                query.max_rejected.is_some() && (has_trades || query.live_book.is_some()),
+                "a what-if or a live book sets no rows aside; mend them, or leave this out",
+            ),
+            (
                 "smoothing",
                 has_trades && query.smoothing.is_some(),
                 "a what-if splits the charge itself, and not the smoothed VaR; leave this out",
@@ -249,14 +283,26 @@ impl Asked<'_> {
         query: &DrcQuery,
         (run, engine): (&Run, &Engine),
     ) -> Result<Found, Error> {
-        let book = Book::new(self.rates.convert(positions)?, &self.terms)?;
+        let Screened { book, rejects, gross, warning } = match query.max_rejected {
+            Some(most) => lossfold_drc::screen(positions, (&self.terms, &self.model, self.rates), most)?,
+            None => {
+                let book = Book::new(self.rates.convert(positions)?, &self.terms)?;
+                Screened { book, rejects: Vec::new(), gross: 0.0, warning: None }
+            }
+        };
+        let (stresses, pack) = (
+            Vec::from_iter(query.stresses.iter().map(input::stress)),
+            query.supervisor_pack.as_ref().map(input::stress),
+        );
         let hierarchy = Hierarchy::new(&book, self.labels)?;
         limits::check(
             self.limits,
             hierarchy.paths.iter().filter(|path| (self.is_visible)(path)).map(|path| Hierarchy::id(path)),
         )?;
         let question = Question {
-            terms: self.terms,
+            terms: self.terms.clone(),
+            stresses: &stresses,
+            supervisor_pack: pack.as_ref(),
             model: &self.model,
             contributions: query.contributions,
             hierarchy: &hierarchy,
@@ -265,10 +311,11 @@ impl Asked<'_> {
             history: &query.history,
             pmf: query.pmf,
         };
-        let (charges, leaves, mut found) =
-            (lossfold_drc::compute(&book, &question, engine)?, hierarchy.leaves(), Found::default());
+        let (charges, mut found) = (lossfold_drc::compute(&book, &question, engine)?, Found::default());
         for (place, charge) in charges.iter().enumerate() {
-            let mut result = answer::summary(charge, self.terms.rules, run);
+            let mut result = answer::summary(charge, &self.terms.rules, run);
+            (result.rejected_positions, result.rejected_gross_amount) = (rejects.len() as u32, gross);
+            result.warnings.extend(warning.clone());
             result.groups = answer::groups(charge, &hierarchy, self.is_visible);
             let lacks_time = || {
                 Violations::one(
@@ -282,11 +329,12 @@ impl Asked<'_> {
             found.results.push(result);
             let has_rows = !(query.summary || self.is_restricted);
             found.rows.push(if has_rows {
-                answer::lists(charge, &book, leaves.as_ref(), place > 0)
+                answer::lists(charge, &book, &hierarchy, place > 0)
             } else {
                 Vec::new()
             });
         }
+        found.results[0].rejects = rejects.into_iter().map(answer::reject).collect();
         let answer = charges[0].answer.as_ref();
         found.pmf.extend(
             answer
@@ -311,7 +359,13 @@ impl Asked<'_> {
             return Ok(found);
         }
         let whole = change.map_or_else(|| version.whole(), |change| version.whole_after(change));
-        let bare = Asked { model: self.model.clone(), stand_alone: false, limits: &[], ..*self };
+        let bare = Asked {
+            terms: self.terms.clone(),
+            model: self.model.clone(),
+            stand_alone: false,
+            limits: &[],
+            ..*self
+        };
         let query = DrcQuery {
             contributions: query.contributions,
             pmf: query.pmf,
@@ -346,7 +400,7 @@ impl Asked<'_> {
             (converged && results.iter().all(|result| result.converged), rows.into_iter());
         for (place, result) in results.iter_mut().enumerate() {
             if self.is_restricted {
-                (result.buckets, result.adjustments, result.plan) = Default::default();
+                (result.buckets, result.classes, result.adjustments, result.plan) = Default::default();
             }
             result.compute_seconds = seconds;
             details

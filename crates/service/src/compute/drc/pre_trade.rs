@@ -383,17 +383,14 @@ impl<'a> PreTrade<'a> {
                 && (asked.is_visible)(path)
                 && (!only_limited || is_limited(path))
         });
-        let mut result = DrcResult {
-            approach: approach.name().to_owned(),
-            rules: asked.terms.rules.name().to_owned(),
-            converged: true,
-            ..DrcResult::default()
-        };
+        let mut result =
+            DrcResult { approach: approach.name().to_owned(), converged: true, ..DrcResult::default() };
         let exactly = |of: fn(&Totals, &[String]) -> f64, path: &[String]| {
             Moved::between(Figure::exact(of(before, path)), Figure::exact(of(after, path)))
         };
         let (total, shares): (_, Vec<_>) = if approach == Approach::Standardised {
-            result.buckets = answer::buckets(&after.buckets());
+            (result.buckets, result.classes) =
+                (answer::buckets(after.buckets()), answer::classes(after.buckets()));
             (exactly(Totals::charge, &[]), paths.iter().map(|path| exactly(Totals::share, path)).collect())
         } else {
             let with_shares = !(paths.is_empty() || (only_limited && asked.stand_alone));

@@ -1,0 +1,122 @@
+//! A column that says which positions are short, beside amounts with no sign.
+//!
+//! Whether the amounts have signs shows only once all are read. If they do, the column changes nothing.
+
+use crate::heading::{Claim, Names};
+use crate::remarks::quoted;
+use crate::sheet::Sheet;
+use lossfold_vocabulary::key;
+
+pub const SIDE: Names = ("side", &["direction", "longshort", "ls", "position", "buysell"]);
+/// A column with more distinct values is no column of sides.
+const MOST_WORDS: usize = u8::MAX as usize;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Long,
+    SoldProtection,
+    Short,
+}
+
+pub struct Sides {
+    pub column: usize,
+    /// Whether the user has named it, and whether S may be Sell, which is long for protection and short for a bond.
+    is_named: bool,
+    has_letters: bool,
+    words: Vec<(String, Option<Side>)>,
+    /// Each row's place among the words.
+    of_row: Vec<u8>,
+}
+
+impl Sides {
+    pub fn find(sheet: &Sheet) -> Option<Self> {
+        let column = sheet.optional(SIDE)?.column;
+        let (is_named, has_letters) =
+            (sheet.headings[column].claim == Claim::Renamed, key(&sheet.headings[column].text) != "buysell");
+        Some(Self { column, is_named, has_letters, words: Vec::new(), of_row: Vec::new() })
+    }
+
+    fn read(&self, text: &str) -> Option<Side> {
+        match key(text).replace("protection", "prot").as_str() {
+            "long" | "longrisk" | "longcredit" => Some(Side::Long),
+            "short" | "shortrisk" | "shortcredit" | "buyprot" | "boughtprot" | "protbought" | "protbuyer"
+            | "longprot" => Some(Side::Short),
+            "sellprot" | "soldprot" | "protsold" | "protseller" | "shortprot" => Some(Side::SoldProtection),
+            "l" if self.has_letters => Some(Side::Long),
+            "s" if self.has_letters => Some(Side::Short),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, sheet: &Sheet) {
+        let text = sheet.cell(self.column);
+        let known = self.words.iter().position(|word| word.0 == text).unwrap_or(self.words.len());
+        if known == self.words.len() && known < MOST_WORDS {
+            self.words.push((text.to_owned(), self.read(text)));
+        }
+        self.of_row.push(known as u8);
+    }
+
+    /// The rows whose amounts must be made negative, if the column is understood. A row with no amount has NaN or 0.
+    pub fn finish(&self, sheet: &mut Sheet, amounts: &[f64], ids: &[String]) -> Option<Vec<usize>> {
+        let word = |row: usize| self.words.get(usize::from(self.of_row[row]));
+        let side = |row: usize| word(row)?.1;
+        let rows = |wanted: Side, sign: f64| {
+            (0..amounts.len()).filter(move |&row| side(row) == Some(wanted) && sign * amounts[row] > 0.0)
+        };
+        let (unsigned, heading) =
+            (Vec::from_iter(rows(Side::Short, 1.0)), quoted(&sheet.headings[self.column].text));
+        let has = |letter: &str| self.words.iter().any(|word| word.0.eq_ignore_ascii_case(letter));
+        let mut fault =
+            |row: usize, problem: String| sheet.earlier_cell_fault((row, ids), self.column, problem);
+        if unsigned.len() <= rows(Side::Short, -1.0).count() {
+            for &row in &unsigned {
+                fault(
+                    row,
+                    format!(
+                        "the position is called short, and {} is positive; make its amounts negative, or give --column label={heading} if it loses on default",
+                        amounts[row]
+                    ),
+                );
+            }
+            let is_understood = self.words.len() < MOST_WORDS
+                && self.words.iter().all(|word| word.1.is_some() || word.0.is_empty());
+            if let Some(row) = rows(Side::SoldProtection, -1.0).next() {
+                sheet.warnings.add(format_args!(
+                    "by column {heading}, row {} has sold protection, and its amount {} counts as short; make it positive if it loses on default", row + 1, amounts[row]
+                ));
+            }
+            if is_understood || !self.is_named {
+                return is_understood.then(Vec::new);
+            }
+        } else if has("s") && (has("b") || has("p")) {
+            sheet.faults.add(format_args!(
+                "column {heading} holds letters that may stand for buy and sell; map them to Long and Short, or give --column label={heading} if it is only a label"
+            ));
+            return Some(Vec::new());
+        }
+        let is_unsigned = unsigned.len() > rows(Side::Short, -1.0).count();
+        for (row, &amount) in amounts.iter().enumerate().filter(|own| own.1.abs() > 0.0) {
+            let text = || quoted(word(row).map_or("...", |word| &word.0));
+            let problem = match side(row) {
+                None => format!(
+                    "{} is no side; write Long or Short, or Buy protection or Sell protection, or map it to one",
+                    text()
+                ),
+                Some(Side::Long | Side::SoldProtection) if amount < 0.0 && is_unsigned => {
+                    format!(
+                        "{} stands beside {amount}, and the other amounts have no sign; give it none",
+                        text()
+                    )
+                }
+                Some(_) => continue,
+            };
+            sheet.earlier_cell_fault((row, ids), self.column, problem);
+        }
+        if is_unsigned {
+            sheet.notes.add(format_args!("column {heading} makes {} of the positions short", unsigned.len()));
+        }
+        Some(if is_unsigned { unsigned } else { Vec::new() })
+    }
+}
