@@ -4,7 +4,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import aggregate, cluster, counts, drc, files, limits, models, peers, real_books, shapes, simulation
+from . import (
+    aggregate,
+    cluster,
+    counts,
+    drc,
+    extracts,
+    files,
+    limits,
+    models,
+    peers,
+    real_books,
+    shapes,
+    simulation,
+)
 from .harness import Harness
 
 SECTIONS = {
@@ -15,6 +28,7 @@ SECTIONS = {
     "simulation": simulation.run,
     "files": files.run,
     "drc": drc.run,
+    "extracts": extracts.run,
     "aggregate": aggregate.run,
     "counts": counts.run,
     "cluster": cluster.run,

@@ -7,7 +7,7 @@ pub use model::check_model;
 pub use tables::check_call;
 
 use lossfold_api::v1::DrcTerms;
-use lossfold_files::{Calendar, Input, Labels, Meter, Options};
+use lossfold_files::{Calendar, Input, Labels, Meter, Options, Reader};
 use std::io::{Cursor, Write};
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -76,6 +76,7 @@ pub fn check(bytes: Vec<u8>) -> usize {
         // NaN is an empty cell here.
         columns.concat().into_iter().filter(|number| !number.is_nan()).collect()
     });
+    check_joins(&input, &terms, reader);
     let history = reader().history(&input);
     let limits = reader().limits(&input).map(|limits| limits.iter().map(|own| own.limit).collect());
     let rates = reader().exchange_rates(&input).map(|rates| rates.iter().map(|own| own.rate).collect());
@@ -92,6 +93,24 @@ pub fn check(bytes: Vec<u8>) -> usize {
         }
     }
     outcomes.iter().flatten().count()
+}
+
+/// The bytes are the positions and also each table that is joined to them, so that their names match.
+fn check_joins(input: &Input, terms: &DrcTerms, reader: impl Fn() -> Reader) {
+    let mut joined = reader();
+    let taken = [joined.mapping(input), joined.issuers(input), joined.constituents(input)];
+    if taken.iter().any(Result::is_ok)
+        && let Ok(book) = joined.drc_book(input, &[], terms)
+    {
+        let columns = [book.notional, book.market_value, book.jump_to_default, book.pd];
+        assert!(columns.iter().all(|column| column.is_empty() || column.len() == book.seniority.len()));
+    }
+    if let Ok(columns) = reader().factor_issuers(input) {
+        assert!(columns.iter().all(|column| column.values.len() == columns[0].values.len()));
+    }
+    if let Ok(history) = reader().market_history(input) {
+        assert!(history.columns.iter().all(|column| column.values.len() == history.dates.len()));
+    }
 }
 
 /// A workbook whose one sheet has these rows. Bytes changed in a packed one would only fail its checksum.

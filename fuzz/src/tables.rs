@@ -83,6 +83,7 @@ pub fn check_call(bytes: &[u8]) -> bool {
 }
 
 #[test]
-fn the_seed_is_answered() {
+fn the_seeds_are_answered() {
+    assert!(check_call(include_bytes!("../seeds/extract.txt")));
     assert!(check_call(include_bytes!("../seeds/call.txt")) && !check_call(b"rloss,pd"));
 }

@@ -55,8 +55,8 @@ impl Arguments {
 
     /// For a trading book that is stored.
     pub fn refuse_rates(&self) -> Result<(), Failure> {
-        let problem = "--fx: a live trading book keeps each position's currency; give the rates when you ask for its charge";
-        self.fx.as_ref().map_or(Ok(()), |_| Err(Failure::bad_input(problem)))
+        let problem = "a live trading book keeps each position's currency; leave out --fx and --currency, and give them when you ask for its charge";
+        if self.fx.is_some() || self.currency.is_some() { Err(Failure::bad_input(problem)) } else { Ok(()) }
     }
 
     /// Each by its field, or by the name that a report lists it under.

@@ -129,8 +129,13 @@ fn correlations(
     }
     (0..book.len()).filter(is_modelled).for_each(|row| _ = leads[book.obligor_of(row)].get_or_insert(row));
     let (mut rho, mut loadings) = (given.rho.clone(), given.loadings.clone());
-    let any_factor =
-        model.factors.iter().flat_map(|matrix| &matrix.names).next().cloned().unwrap_or_default();
+    // With no loading any factor will do, but the engine wants each to be of one kind.
+    let (first, mut names) =
+        ((0..book.len()).find(is_modelled), model.factors.iter().flat_map(|matrix| &matrix.names));
+    let any_factor = |column: &LoadingColumn| {
+        first.and_then(|row| column.factor.get(row)).or_else(|| names.next()).cloned()
+    };
+    let any_factors = Vec::from_iter(given.loadings.iter().map(any_factor).map(Option::unwrap_or_default));
     for row in (0..book.len()).filter(|row| !is_modelled(row)) {
         let lead = leads[book.obligor_of(row)];
         for cells in
@@ -138,8 +143,10 @@ fn correlations(
         {
             cells[row] = lead.map_or(0.0, |lead| cells[lead]);
         }
-        for picks in loadings.iter_mut().map(|column| &mut column.factor).filter(|own| !own.is_empty()) {
-            picks[row] = lead.map_or(&any_factor, |lead| &picks[lead]).clone();
+        for (LoadingColumn { factor, .. }, any) in
+            loadings.iter_mut().zip(&any_factors).filter(|own| !own.0.factor.is_empty())
+        {
+            factor[row] = lead.map_or(any, |lead| &factor[lead]).clone();
         }
     }
     Ok((rho, loadings))

@@ -14,7 +14,9 @@ use lossfold_run::{Error, Monitor, checkpoint};
 use nalgebra::{DMatrix, DVector};
 
 const FIRST_BETA: f64 = 0.35;
-const FIRST_CORRELATION: f64 = 0.3;
+/// What the factors' correlations start from, and the periods that this counts as. What all obligors have in common
+/// could be put into either kind of factor, and this settles it where the returns do not.
+const USUAL_CORRELATION: (f64, f64) = (0.4, 20.0);
 /// The scatter of loadings among peers: where it starts, with the weight of so many obligors, and its least.
 const SCATTER: (f64, f64) = (0.1, 4.0);
 const LEAST_SCATTER: f64 = 0.03;
@@ -22,8 +24,6 @@ const LEAST_SCATTER: f64 = 0.03;
 const KIND_WEIGHT: f64 = 2.0;
 /// The least of an obligor's variance that is its own, as with two classes of one company's shares.
 const LEAST_OWN: f64 = 0.02;
-/// The share of each factor that is its own, which keeps the matrix invertible.
-const RIDGE: f64 = 1e-4;
 /// The fit ends when a round moves the loadings by less than this in the root mean square, or after so many.
 const SETTLED: f64 = 5e-5;
 const ROUNDS: usize = 5000;
@@ -160,9 +160,10 @@ impl Fit<'_> {
         }
         // The factors get the variance 1 again, and the loadings make up for it. That also saves many rounds.
         let sizes = moments.squares.map_diagonal(|square| (square / scores.periods as f64).sqrt());
-        model.correlations = moments.squares.map_with_location(|a, b, square| match a == b {
-            true => 1.0,
-            false => (1.0 - RIDGE) * square / (scores.periods as f64 * sizes[a] * sizes[b]),
+        let (usual, weight) = USUAL_CORRELATION;
+        model.correlations = DMatrix::from_fn(sizes.len(), sizes.len(), |a, b| {
+            let square = moments.squares[(a.max(b), a.min(b))] / (sizes[a] * sizes[b]);
+            if a == b { 1.0 } else { (square + weight * usual) / (scores.periods as f64 + weight) }
         });
         for &obligor in &self.observed {
             let own = model.betas_mut(obligor).iter_mut().zip(structure.picks(obligor));
@@ -236,7 +237,7 @@ pub fn fit(
         kinds,
         betas: vec![first_beta; structure.len() * kinds],
         own: vec![0.6; structure.len()],
-        correlations: DMatrix::from_fn(count, count, |a, b| if a == b { 1.0 } else { FIRST_CORRELATION }),
+        correlations: DMatrix::from_fn(count, count, |a, b| if a == b { 1.0 } else { USUAL_CORRELATION.0 }),
         converged: false,
     };
     let mut peers = Peers { means: vec![first_beta; count], variances: vec![SCATTER.0.powi(2); kinds] };

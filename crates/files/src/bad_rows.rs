@@ -19,7 +19,7 @@ impl BadRows {
         let own = self.reasons.entry(row).or_default();
         if own.is_empty() {
             reason.clone_into(own);
-        } else if self.unfit.is_none() && own.len() < ENOUGH {
+        } else if own.len() < ENOUGH {
             *own += &format!(". Also {reason}");
         }
     }

@@ -48,6 +48,8 @@ pub struct Sheet<'a> {
     repeat: Option<usize>,
     /// With this, the faults of single rows go here and refuse nothing.
     pub bad_rows: Option<BadRows>,
+    /// Whether the current row has a fault that all its others would follow from.
+    pub is_ruined: bool,
     pub notation: Notation,
     /// The first number that only the decimal mark can settle.
     /// With the path of its cell.
@@ -101,6 +103,7 @@ impl<'a> Sheet<'a> {
             codes: Vec::new(),
             repeat: None,
             bad_rows: None,
+            is_ruined: false,
             id_column: None,
             row,
             count: 0,
@@ -199,9 +202,8 @@ impl<'a> Sheet<'a> {
     /// After the last row: makes an earlier one the current row, which has this place in the message.
     pub fn repeat(&mut self, Saved(row, count): &Saved<'a>, place: usize) -> Result<(), String> {
         self.row.clone_from(row);
-        (self.count, self.repeat) = (*count, Some(place));
+        (self.count, self.repeat, self.is_ruined) = (*count, Some(place), false);
         if let Some(bad) = &mut self.bad_rows {
-            bad.unfit = None;
             bad.note_line(place, row.line);
         }
         self.meter_row()
@@ -273,7 +275,7 @@ impl<'a> Sheet<'a> {
                     return false;
                 }
                 Ok(true) => {
-                    self.count += 1;
+                    (self.count, self.is_ruined) = (self.count + 1, false);
                     if let Some(bad) = &mut self.bad_rows {
                         bad.unfit = None;
                         bad.note_line(self.count - 1, self.row.line);
@@ -367,6 +369,7 @@ impl<'a> Sheet<'a> {
             if let Some(bad) = &mut self.bad_rows {
                 bad.add(self.count - 1, &format!("the row {problem}"));
                 bad.unfit = Some(self.row.texts().map(str::to_owned).collect());
+                self.is_ruined = true;
                 // Any cell may be under the wrong heading. The id only helps to find the row.
                 let others =
                     self.row.cells.iter_mut().enumerate().filter(|own| Some(own.0) != self.id_column);
@@ -509,6 +512,9 @@ impl<'a> Sheet<'a> {
 
     /// As [`Self::cell_fault`], for a text that already names its place.
     pub fn fault_of_cell(&mut self, column: usize, fault: String) {
+        if self.is_ruined {
+            return;
+        }
         let (place, row) = (self.place(), self.place_in_message());
         match self.bad_rows.as_mut().zip(row) {
             Some((bad, row)) => {

@@ -146,9 +146,9 @@ def _stress(given: Mapping[str, Any]) -> DrcStress:
 
 
 def refuse_rates(query: Mapping[str, Any]) -> None:
-    if query.get("fx") is not None:
+    if query.get("fx") is not None or query.get("currency") is not None:
         raise InputError(
-            "a live trading book keeps each position's currency; give fx when you ask for its charge"
+            "a live trading book keeps each position's currency; give fx and currency when you ask for its charge"
         )
 
 

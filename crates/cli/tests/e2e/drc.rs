@@ -139,14 +139,19 @@ fn a_manifest_outlives_its_server_and_is_stored_once() {
     let local = folder.run("drc --manifest night/batch.toml");
     assert!(local.out.contains("7.26000") && local.out.contains("failed"), "{}", local.out);
     folder.refuses("drc --manifest night/batch.toml --rules eu", &["--rules"]);
-    for (from, to, words) in [
-        ("pd-scale", "pd-scal", "a/calm: there is no key"),
-        ("0.01", "'x'", "a/calm: invalid value"),
-        ("../bad", "gone", "b/base: night/gone.csv"),
-    ] {
+    for (from, to, words) in
+        [("pd-scale", "pd-scal", "a/calm: there is no key"), ("0.01", "'x'", "a/calm: invalid value")]
+    {
         folder.write("night/batch.toml", MANIFEST.replace(from, to));
         folder.refuses("drc --manifest night/batch.toml", &[words]);
     }
+    folder.write("night/batch.toml", MANIFEST.replace("../bad", "gone"));
+    let ran = folder.run("drc --manifest night/batch.toml");
+    assert!(
+        ran.status == 2 && ran.out.contains("7.26000") && ran.err.contains("b/base: night/gone.csv"),
+        "{}",
+        ran.err
+    );
 }
 
 #[test]

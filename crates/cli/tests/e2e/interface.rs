@@ -58,6 +58,11 @@ fn json_and_csv_keep_their_names() {
         "counts probability --means 2,3 --at 1,2 --rho 0.5",
         "counts sample --means 2,3 --rows 2 --rho 0.5",
         "counts fit examples/incidents.csv",
+        "factors examples/drc/prices.csv --prices --issuers examples/drc/issuers.csv",
+        &format!(
+            "drc {} --approach both --contributions --supervisor-pack",
+            crate::night::extract("examples/drc/")
+        ),
     ] {
         let mut lines = BTreeSet::new();
         shape(

@@ -15,6 +15,7 @@ mod live_books;
 mod memory;
 mod models;
 mod nats;
+mod night;
 mod pairings;
 mod pre_trade;
 mod security;

@@ -31,7 +31,7 @@ fn every_stage_of_the_checks_sets_its_rows_aside_under_their_own_numbers() {
         (3, "column rating: \"B\" has no pd"),
         (4, "column beta_a: 0.3 differs from 0.4 in row 5"),
         (5, "column beta_a: 0.4 differs from 0.3 in row 4"),
-        (6, "column beta_a: 1.5"),
+        (6, "column beta_a: with 1.5 here"),
         (7, "column id: it is a duplicate of the id in row 1"),
     ];
     assert_eq!(rejects.len(), wanted.len(), "{rejects:?}");
@@ -39,7 +39,9 @@ fn every_stage_of_the_checks_sets_its_rows_aside_under_their_own_numbers() {
         assert!(reject.row == row && reject.reason.starts_with(reason), "{reject:?}");
     }
     assert_eq!((&book.given().id[..], gross), (&["1", "8"].map(str::to_owned)[..], 71.0));
-    assert!(warning.unwrap().contains("leaves out 6 of the 8 positions, which were rejected. They have a gross amount of 71.00, or 7.10%"));
+    assert!(warning.unwrap().contains(
+        "leaves out 6 of the 8 positions, which were rejected. They have a gross amount of 71.00, or 7.10%"
+    ));
     assert_eq!(screened(BOOK, Approach::Standardised, 0.25).unwrap().rejects.len(), 2);
 }
 
@@ -47,16 +49,24 @@ fn every_stage_of_the_checks_sets_its_rows_aside_under_their_own_numbers() {
 fn too_many_or_too_large_rejects_fail_the_run() {
     let refusal = |table: &str, most| screened(table, Approach::Standardised, most).err().unwrap();
     let by_rows = refusal(BOOK, 0.2);
-    assert!(by_rows.to_string().contains("25.00% of the positions") && by_rows.listed[1].description.starts_with("row 2 (id \"2\"), column rating"));
+    assert!(
+        by_rows.to_string().contains("25.00% of the positions")
+            && by_rows.listed[1].description.starts_with("row 2 (id \"2\"), column rating")
+    );
     assert!(refusal(&BOOK.replace("-20", "-2000"), 0.3).to_string().contains("67.15% of the gross amount"));
-    assert!(refusal(&BOOK.replace("corp", "x"), 1.0).to_string().contains("8 or more of the 8 positions are bad"));
+    assert!(
+        refusal(&BOOK.replace("corp", "x"), 1.0).to_string().contains("8 or more of the 8 positions are bad")
+    );
     assert!(refusal(&BOOK.replace("bucket", "sort"), 1.0).to_string().contains("needs a bucket column"));
     assert!(refusal(BOOK, f64::NAN).to_string().contains("is no share"));
 }
 
 #[test]
 fn thousands_of_bad_rows_keep_the_ids_that_their_places_gave_the_others() {
-    let rows = Vec::from_iter((0..9000).map(|row| if row % 3 == 0 { "corp Z senior 1" } else { "corp A senior 1" }));
-    let found = screened(&format!("bucket rating seniority jump\n{}", rows.join("\n")), Approach::Standardised, 0.5).unwrap();
+    let rows =
+        Vec::from_iter((0..9000).map(|row| if row % 3 == 0 { "corp Z senior 1" } else { "corp A senior 1" }));
+    let found =
+        screened(&format!("bucket rating seniority jump\n{}", rows.join("\n")), Approach::Standardised, 0.5)
+            .unwrap();
     assert_eq!((found.rejects.len(), &*found.book.id(5999)), (3000, "9000"));
 }

@@ -8,16 +8,27 @@ use lossfold_drc::{Approach, Stress};
 fn book(own: impl Fn(usize) -> (f64, f64, f64, f64)) -> String {
     let row = |row: usize| {
         let ((pd, lgd, maturity, scale), amount) = (own(row % 2), 100 * (row + 1));
-        format!("{} BB senior {amount} {amount} {pd} {lgd} {maturity} {} {}", ["a", "b"][row % 2], 0.3 * scale, 0.4 * scale)
+        format!(
+            "{} BB senior {amount} {amount} {pd} {lgd} {maturity} {} {}",
+            ["a", "b"][row % 2],
+            0.3 * scale,
+            0.4 * scale
+        )
     };
-    format!("desk rating seniority notional value pd lgd maturity beta_x beta_y\n{}", Vec::from_iter((0..20).map(row)).join("\n"))
+    format!(
+        "desk rating seniority notional value pd lgd maturity beta_x beta_y\n{}",
+        Vec::from_iter((0..20).map(row)).join("\n")
+    )
 }
 
 const PLAIN: (f64, f64, f64, f64) = (0.02, 0.5, 0.5, 1.0);
 
 fn ask() -> Ask {
     let mut ask = Ask::new(Approach::Internal, rules("basel"));
-    ask.model.factors = Some(CorrelationMatrix { names: ["x", "y"].map(str::to_owned).into(), values: vec![1.0, 0.5, 0.5, 1.0] });
+    ask.model.factors = Some(CorrelationMatrix {
+        names: ["x", "y"].map(str::to_owned).into(),
+        values: vec![1.0, 0.5, 0.5, 1.0],
+    });
     ask
 }
 
@@ -44,7 +55,8 @@ fn each_stress_is_the_changed_book() {
 
 #[test]
 fn the_pack_has_each_size_up_and_down_and_the_jumps() {
-    let found = Ask { pack: Some(Stress { pd_scale: Some(1.5), ..Stress::default() }), ..ask() }.of(&book(|_| PLAIN));
+    let found =
+        Ask { pack: Some(Stress { pd_scale: Some(1.5), ..Stress::default() }), ..ask() }.of(&book(|_| PLAIN));
     let ids = Vec::from_iter(found.stresses.iter().map(|own| &*own.id)).join(" ");
     let wanted = "pd-scale=1.5 pd-scale=0.5 pd-shift=0.0001 pd-shift=-0.0001 correlation-shift=0.1 correlation-shift=-0.1 \
         recovery-shift=0.1 recovery-shift=-0.1 copula=t,dof=8 constant-positions";
@@ -53,7 +65,10 @@ fn the_pack_has_each_size_up_and_down_and_the_jumps() {
     (under_t.model.copula, under_t.model.dof) = ("t".to_owned(), Some(8.0));
     assert_eq!(found.stresses[8].charge.after.value, under_t.of(&book(|_| PLAIN)).amount);
     let jumps = Vec::from_iter(found.jumps.iter().map(|own| (own.by, &*own.id, own.long, own.count)));
-    assert_eq!(jumps, [("rating", "BB", 10_500.0, 20), ("factor", "x", 10_500.0, 20), ("factor", "y", 10_500.0, 20)]);
+    assert_eq!(
+        jumps,
+        [("rating", "BB", 10_500.0, 20), ("factor", "x", 10_500.0, 20), ("factor", "y", 10_500.0, 20)]
+    );
 }
 
 #[test]
@@ -65,9 +80,15 @@ fn a_stress_that_cannot_be_meant_is_refused() {
         (Stress { recovery_shift: Some(10.0), ..none() }, "10 is no shift of recoveries"),
         (Stress { pd_scale: Some(f64::NAN), ..none() }, "is no scale of PDs"),
         (Stress { copula: "t".to_owned(), ..none() }, "dof"),
-        (Stress { copula: "t".to_owned(), dof: Some(5.0), aim: desk("a"), ..none() }, "holds for all obligors"),
+        (
+            Stress { copula: "t".to_owned(), dof: Some(5.0), aim: desk("a"), ..none() },
+            "holds for all obligors",
+        ),
     ] {
-        let refusal = Ask { stresses: vec![stress], ..ask() }.try_of(positions(&book(|_| PLAIN))).unwrap_err().to_string();
+        let refusal = Ask { stresses: vec![stress], ..ask() }
+            .try_of(positions(&book(|_| PLAIN)))
+            .unwrap_err()
+            .to_string();
         assert!(refusal.contains(words), "{refusal}");
     }
 }

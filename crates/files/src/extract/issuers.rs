@@ -78,7 +78,7 @@ impl Issuers {
         while sheet.advance() {
             agencies.iter_mut().for_each(|agencies| agencies.complete(sheet));
             let name = composed(sheet.cell(obligor));
-            if name.is_empty() || sheet.bad_rows.as_ref().is_some_and(|bad| bad.unfit.is_some()) {
+            if name.is_empty() || sheet.is_ruined {
                 sheet.warnings.add(format_args!(
                     "{} has no obligor or the wrong number of cells, and is left out; mend it",
                     sheet.place()
@@ -182,6 +182,10 @@ impl Issuers {
             LabelColumn { name: if is_known { heading.name } else { heading.text }, values: cells }
         };
         let obligors = LabelColumn { name: "obligor".to_owned(), values: self.names };
-        [obligors].into_iter().chain(self.columns.into_iter().map(column)).collect()
+        // A rating that was chosen among the agencies' would win over any later change of theirs.
+        let is_own = |own: &Column| {
+            sheet.headings[..sheet.own_columns].iter().any(|heading| heading.text == own.heading.text)
+        };
+        [obligors].into_iter().chain(self.columns.into_iter().filter(is_own).map(column)).collect()
     }
 }

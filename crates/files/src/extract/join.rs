@@ -172,5 +172,6 @@ impl<'t> Join<'t> {
             lacked.from.heading.name.escape_debug()
         );
         sheet.cell_fault(self.obligor, problem);
+        sheet.is_ruined = true;
     }
 }

@@ -96,7 +96,6 @@ fn a_date_that_can_be_read_in_two_ways_needs_the_flag_or_a_neighbour() {
 #[test]
 fn what_would_be_lost_in_silence_is_refused() {
     let book = |column| read(bonds(&["2"], column), "", calendar(None));
-    assert_names(book(("Side", "Short")), &["called short", "negative"]);
     assert_names(book(("Recovery rate", "0.4")), &["may be meant for lgd"]);
     assert_names(book(("JTD (EUR m)", "1")), &["not in the unit of the other amounts"]);
     assert_names(book(("roh", "0.2")), &["looks like rho"]);
@@ -114,7 +113,7 @@ fn what_would_be_lost_in_silence_is_refused() {
 }
 
 #[test]
-fn a_history_is_sorted_by_its_dates_and_must_be_weekly() {
+fn a_history_gives_one_charge_for_each_earlier_week() {
     let history = |text: &str| {
         let mut reader = reader("");
         reader.set_calendar(calendar(None));
@@ -126,9 +125,14 @@ fn a_history_is_sorted_by_its_dates_and_must_be_weekly() {
     );
     assert_eq!(history("charge\n5\n4").unwrap(), [5.0, 4.0]);
     assert_names(
-        history("date,charge\n2026-12-17,1\n2026-12-18,2"),
-        &["2026-12-18 is not in the week after 2026-12-17"],
+        history("date,charge\n2026-11-27,1\n2026-12-18,2"),
+        &["2026-12-18 is not in the week after 2026-11-27"],
     );
-    assert_names(history("date,charge\n2026-12-23,1"), &["each week before this one"]);
+    assert_eq!(history("date,charge\n2026-12-18,1\n2026-12-23,2").unwrap(), [1.0]);
+    // The book is that of Wednesday the 23rd. The 9th is a holiday.
+    let daily = "date,charge\n2026-12-07,1\n2026-12-08,2\n2026-12-10,3\n2026-12-16,4\n2026-12-17,5";
+    assert_eq!(history(daily).unwrap(), [2.0, 4.0]);
+    assert_names(history(&daily.replace("12-10", "12-08")), &["2026-12-08 has two charges"]);
+    assert_names(history(&daily.replace("12-0", "11-0")), &["more than a week after 2026-11-08"]);
     assert_names(history("date,charge\n2026-12-18,"), &["the cell is empty"]);
 }

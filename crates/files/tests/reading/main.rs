@@ -3,6 +3,7 @@
 mod asides;
 mod counts;
 mod drc;
+mod extracts;
 mod refusals;
 mod samples;
 mod seeded;
@@ -19,6 +20,7 @@ fn reader(flags: &str) -> Reader {
             ("strict", _) => options.strict = true,
             ("sheet", value) => options.sheets.push(value.parse().unwrap()),
             ("column", value) => options.columns.push(value.parse().unwrap()),
+            ("currency", value) => options.currency = Some(value.to_owned()),
             ("decimal", value) => options.decimal = Some(value.parse().unwrap()),
             ("encoding", value) => options.encoding = Some(value.parse().unwrap()),
             other => panic!("{other:?} is no flag"),

@@ -56,7 +56,6 @@ fn ordinary_labels_are_only_listed() {
         ("currency", "EUR|eur"),
         ("country", "DEU|DEU|FRA"),
         ("x", "BBB|BBB|A"),
-        ("side", "Long|Long"),
         ("name", "Acme|Beta"),
         ("Loan number", "17|18"),
         ("x", "2027-01-01|2027-01-01"),

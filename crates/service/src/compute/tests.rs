@@ -117,6 +117,18 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
     let column =
         |by: u32| CountColumn { id: String::new(), values: (0..200).map(|row| row * by % 11 / 2).collect() };
     let fit = CountsFitQuery { columns: vec![column(3), column(7)], ..Default::default() };
+    let names = Vec::from_iter((0..40).map(|name| name.to_string()));
+    let series = |(place, obligor): (usize, &String)| MarketSeries {
+        obligor: obligor.clone(),
+        values: numbers(100, |x| (x * x).sin() + (x * x * (place + 2) as f64).sin()),
+    };
+    let history = MarketHistory {
+        dates: (1900..2000).map(|year| format!("{year}-01-01")).collect(),
+        columns: names.iter().enumerate().map(series).collect(),
+    };
+    let regions = LabelColumn { name: "factor_region".to_owned(), values: vec!["north".to_owned(); 40] };
+    let issuers = vec![LabelColumn { name: "obligor".to_owned(), values: names }, regions];
+    let factors = FactorsQuery { history: Some(history), issuers, ..Default::default() };
     let plain = RiskQuery { model: model(), ..RiskQuery::default() };
     let query =
         Some(RiskQuery { source: Some(Source::Book(book(300))), tolerance: Some(0.05), ..plain.clone() });
@@ -137,6 +149,7 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
             30,
         ),
         ("sample", Work::CountsSample(SampleCountsRequest { query: Some(sample), priority: 0 }), 2000),
+        ("factors", Work::Factors(EstimateFactorsRequest { query: Some(factors), priority: 0 }), 50),
         ("fit", Work::CountsFit(FitCountsRequest { query: Some(fit), priority: 0 }), 50),
     ]
 }
