@@ -6,6 +6,7 @@ from pathlib import Path
 
 from . import (
     aggregate,
+    capital,
     cluster,
     counts,
     drc,
@@ -29,6 +30,7 @@ SECTIONS = {
     "files": files.run,
     "drc": drc.run,
     "extracts": extracts.run,
+    "capital": capital.run,
     "aggregate": aggregate.run,
     "counts": counts.run,
     "cluster": cluster.run,

@@ -41,6 +41,8 @@ fn part(bytes: &[u8]) -> Option<Part> {
     let mut next = || fields.next().unwrap_or_default();
     Some(match kind {
         b'o' => Part::Options(ReadingOptions {
+            lgd: None,
+            recovery: None,
             column: next().split(';').map(str::to_owned).collect(),
             decimal: next(),
             date_order: next(),
@@ -51,6 +53,7 @@ fn part(bytes: &[u8]) -> Option<Part> {
             keep_bad_rows: !next().is_empty(),
         }),
         b't' => Part::Table(Table {
+            uses: ["capital", "optimise", "tranche", "credit-risk-plus"].map(str::to_owned).into(),
             kind: next().parse().unwrap_or(1),
             as_of: next(),
             terms: Some(DrcTerms { approach: next(), rules: next(), ..DrcTerms::default() }),

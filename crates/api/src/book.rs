@@ -1,7 +1,7 @@
 //! Cuts a book into chunks and joins them again.
 
 use crate::v1::upload_book_request::Part;
-use crate::v1::{Book, LabelColumn, LoadingColumn, StateLossColumn, UploadBookRequest};
+use crate::v1::{Book, LabelColumn, LoadingColumn, NumberColumn, StateLossColumn, UploadBookRequest};
 use std::ops::Range;
 
 /// About the size of a chunk, far below the 4 MiB that gRPC peers accept by default.
@@ -13,7 +13,7 @@ macro_rules! columns {
     ($book:expr, $iter:ident, $($mutable:tt)?) => {{
         let Book {
             id, obligor, loss, exposure, lgd, pd, rating, rho, loadings, labels, lgd_sd, lgd_rho, state_losses,
-            coupon, maturity,
+            coupon, maturity, numbers: further,
         } = $book;
         let mut numbers = vec![loss, exposure, lgd, pd, rho, lgd_sd, lgd_rho, coupon, maturity];
         let mut texts = vec![id, obligor, rating];
@@ -22,6 +22,7 @@ macro_rules! columns {
             texts.push(factor);
         }
         numbers.extend(state_losses.$iter().map(|column| &$($mutable)? column.loss));
+        numbers.extend(further.$iter().map(|column| &$($mutable)? column.values));
         texts.extend(labels.$iter().map(|column| &$($mutable)? column.values));
         (numbers, texts)
     }};
@@ -49,11 +50,22 @@ impl Book {
 
     /// The same columns with these rows alone.
     pub fn rows(&self, rows: Range<usize>) -> Self {
-        fn cut<T: Clone>(from: Vec<&Vec<T>>, to: Vec<&mut Vec<T>>, rows: &Range<usize>) {
-            for (from, to) in from.into_iter().zip(to) {
-                *to = from[rows.start.min(from.len())..rows.end.min(from.len())].to_vec();
+        self.select(rows.start..rows.end.min(self.row_count()))
+    }
+
+    /// The same columns with these rows, in this order. A row may come more than once.
+    pub fn select(&self, rows: impl Iterator<Item = usize> + Clone) -> Self {
+        fn cut<T: Clone>(
+            from: Vec<&Vec<T>>,
+            to: Vec<&mut Vec<T>>,
+            rows: &(impl Iterator<Item = usize> + Clone),
+        ) {
+            for (from, to) in from.into_iter().zip(to).filter(|column| !column.0.is_empty()) {
+                to.reserve_exact(rows.size_hint().0);
+                to.extend(rows.clone().filter_map(|row| from.get(row).cloned()));
             }
         }
+        let further = |column: &NumberColumn| NumberColumn { name: column.name.clone(), values: Vec::new() };
         let loading =
             |column: &LoadingColumn| LoadingColumn { name: column.name.clone(), ..Default::default() };
         let label = |column: &LabelColumn| LabelColumn { name: column.name.clone(), values: Vec::new() };
@@ -63,12 +75,23 @@ impl Book {
             loadings: self.loadings.iter().map(loading).collect(),
             labels: self.labels.iter().map(label).collect(),
             state_losses: self.state_losses.iter().map(state).collect(),
+            numbers: self.numbers.iter().map(further).collect(),
             ..Self::default()
         };
         let (from, to) = (self.columns(), part.columns_mut());
         cut(from.0, to.0, &rows);
         cut(from.1, to.1, &rows);
         part
+    }
+
+    /// Turns its further numbers into labels, for a place that keeps only those.
+    pub fn numbers_to_labels(&mut self) {
+        let text = |value: &f64| if value.is_nan() { String::new() } else { value.to_string() };
+        let label = |column: NumberColumn| LabelColumn {
+            name: column.name,
+            values: column.values.iter().map(text).collect(),
+        };
+        self.labels.extend(self.numbers.drain(..).map(label));
     }
 
     /// The rows in chunks of a size that suits a stream.

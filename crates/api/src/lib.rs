@@ -62,6 +62,13 @@ pub struct Answer {
     pub explanation: Option<v1::ExplainResult>,
     /// The answer of `EstimateFactors`.
     pub factors: Option<v1::FactorsResult>,
+    /// The answer of `ComputeCapital`, and its page of HTML if that was asked for.
+    pub capital: Option<v1::CapitalResult>,
+    pub report: Option<String>,
+    /// The answer of `OptimiseSizes`.
+    pub optimum: Option<v1::OptimiseResult>,
+    /// The answer of `PriceTranches`.
+    pub tranches: Option<v1::TrancheResult>,
 }
 
 impl Extend<v1::RiskEvent> for Answer {
@@ -70,6 +77,11 @@ impl Extend<v1::RiskEvent> for Answer {
             match event.kind {
                 Some(Kind::Result(result)) => self.result = Some(result),
                 Some(Kind::Details(chunk)) => {
+                    let tranches = self.result.as_mut().map(|result| &mut result.tranches);
+                    if let Some(tranche) = tranches.and_then(|all| all.get_mut(chunk.tranche_index as usize))
+                    {
+                        tranche.shares.extend(chunk.tranche_shares);
+                    }
                     if let Some(measures) = self
                         .result
                         .as_mut()
@@ -128,6 +140,20 @@ impl Extend<v1::RiskEvent> for Answer {
                         whole.pairs.extend(part.pairs);
                     }
                 },
+                Some(Kind::Capital(part)) => match &mut self.capital {
+                    None => self.capital = Some(part),
+                    Some(whole) => {
+                        whole.groups.extend(part.groups);
+                        whole.obligors.extend(part.obligors);
+                        whole.positions.extend(part.positions);
+                    }
+                },
+                Some(Kind::Optimum(part)) => match &mut self.optimum {
+                    None => self.optimum = Some(part),
+                    Some(whole) => whole.sizes.extend(part.sizes),
+                },
+                Some(Kind::Tranches(result)) => self.tranches = Some(result),
+                Some(Kind::Report(page)) => self.report = Some(page),
                 Some(Kind::Progress(_) | Kind::Estimate(_)) | None => {}
             }
         }

@@ -5,6 +5,7 @@ mod ask;
 mod bench;
 mod books;
 mod calibrate;
+mod capital;
 mod connection;
 mod counts;
 mod doctor;
@@ -21,6 +22,7 @@ mod logging;
 mod manifest;
 mod model;
 mod notes;
+mod optimise;
 mod output;
 mod page;
 mod print;
@@ -32,7 +34,9 @@ mod rules;
 mod sample;
 mod serve;
 mod stress;
+mod tape;
 mod time_left;
+mod tranche;
 
 use alloc_metrics::MetricAlloc;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -66,6 +70,21 @@ enum Command {
         after_help = "Examples:\n  lossfold risk examples/sovereigns.csv --rho 0.3 --contributions\n  lossfold risk book.xlsx --sheet Positions --group-by desk --report risk.html"
     )]
     Risk(Box<risk::Arguments>),
+    /// Compute a loan book's IRB capital, economic capital and concentration, with each borrower's share
+    #[command(
+        after_help = "Examples:\n  lossfold capital examples/loans.csv\n  lossfold capital examples/loans.csv --rho 0.2 --group-by sector --scenario name=Downturn,pd-scale=2 --report capital.html"
+    )]
+    Capital(Box<capital::Arguments>),
+    /// Find the sizes of hedges, sales or deals that make expected shortfall least within a budget
+    #[command(
+        after_help = "Example:\n  lossfold optimise examples/loans.csv --rho 0.2 --candidates examples/hedges.csv --budget 150000 --frontier 5"
+    )]
+    Optimise(Box<optimise::Arguments>),
+    /// Price tranches and n-th-to-default swaps over several years, or find the base correlations of quotes
+    #[command(
+        after_help = "Examples:\n  lossfold tranche examples/loans.csv --rho 0.3 --tranche 0-3% --tranche 3-6% --years 5 --rate 0.05\n  lossfold tranche index.csv --tranche 0-3% --quote 500bp+30% --tranche 3-6% --quote 250bp --years 5 --rate 0.03"
+    )]
+    Tranche(Box<tranche::Arguments>),
     /// Estimate the asset correlation from a book's history of losses
     #[command(after_help = "Example:\n  lossfold calibrate book.csv --losses history.csv")]
     Calibrate(Box<calibrate::Arguments>),
@@ -140,6 +159,9 @@ fn write_completions(shell: clap_complete::Shell) -> Result<(), failure::Failure
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Risk(arguments) => risk::run(&arguments),
+        Command::Capital(arguments) => capital::run(&arguments),
+        Command::Optimise(arguments) => optimise::run(&arguments),
+        Command::Tranche(arguments) => tranche::run(&arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments),
         Command::Drc(arguments) => match &arguments.manifest {
             Some(path) => manifest::run(path, &arguments),

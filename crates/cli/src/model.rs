@@ -1,8 +1,8 @@
 //! The flags of a credit model and of its accuracy, which several commands share.
 
 use crate::failure::Failure;
-use lossfold_api::v1::{FactorValue, Model};
-use lossfold_files::{Input, Reader};
+use lossfold_api::v1::{FactorValue, Model, SectorVariance};
+use lossfold_files::{Input, Reader, Use};
 use std::path::PathBuf;
 
 #[derive(Clone, clap::Args)]
@@ -20,15 +20,18 @@ pub struct ModelArguments {
     /// A table with the columns rating and pd, for a book that has ratings and no PDs
     #[arg(long, value_name = "FILE")]
     pub ratings: Option<PathBuf>,
-    /// gaussian, t, gaussian-t, clayton or gumbel [default: gaussian]
+    /// gaussian, t, gaussian-t, double-t, clayton, gumbel or credit-risk-plus [default: gaussian]
     #[arg(long, value_name = "C")]
     copula: Option<String>,
-    /// The degrees of freedom of the copulas t and gaussian-t
+    /// The degrees of freedom of the copulas t, gaussian-t and double-t
     #[arg(long, value_name = "N")]
     dof: Option<f64>,
     /// The parameter of the copulas clayton and gumbel
     #[arg(long, value_name = "T")]
     theta: Option<f64>,
+    /// For credit-risk-plus: the variance of one sector's factor, or without a name that of all others
+    #[arg(long, value_name = "[SECTOR=]V", value_parser = sector_variance)]
+    sector_variance: Vec<SectorVariance>,
     /// Rating migration: a transition matrix, for a book with the columns rating and loss_<state>
     #[arg(long, value_name = "FILE")]
     transitions: Option<PathBuf>,
@@ -71,14 +74,27 @@ pub struct Accuracy {
     pub pass_limit: Option<u32>,
 }
 
-fn factor_value(text: &str) -> Result<FactorValue, &'static str> {
+pub fn factor_value(text: &str) -> Result<FactorValue, &'static str> {
     let parsed = text
         .rsplit_once('=')
         .and_then(|(id, value)| Some(FactorValue { id: id.to_owned(), value: value.parse().ok()? }));
     parsed.ok_or("give a factor and a number, such as common=-2.5")
 }
 
+pub fn sector_variance(text: &str) -> Result<SectorVariance, &'static str> {
+    let (id, variance) = text.rsplit_once('=').unwrap_or(("", text));
+    Ok(SectorVariance {
+        id: id.to_owned(),
+        variance: variance.parse().map_err(|_| "give a number, or a sector and one, such as Energy=1.5")?,
+    })
+}
+
 impl ModelArguments {
+    /// The further columns that the model reads.
+    pub fn uses(&self) -> Option<Use> {
+        (self.copula.as_deref() == Some("credit-risk-plus")).then_some(Use::CreditRiskPlus)
+    }
+
     /// Read this before the book.
     pub fn read(&self, reader: &mut Reader) -> Result<Model, Failure> {
         let factors = self.factors.as_deref().map(|path| reader.factors(&Input::open(path)?)).transpose()?;
@@ -96,6 +112,7 @@ impl ModelArguments {
             copula: self.copula.clone().unwrap_or_default(),
             dof: self.dof,
             theta: self.theta,
+            sector_variances: self.sector_variance.clone(),
             transitions,
             rescale_transitions: self.rescale_transitions,
             curves,
@@ -117,9 +134,10 @@ impl ModelArguments {
         ]
     }
 
-    /// For a command that counts only defaults.
+    /// For a command that counts only defaults, each at most once.
     pub fn hide_migration(flag: clap::Arg) -> clap::Arg {
-        let migrates = ["transitions", "rescale_transitions", "curves"].contains(&flag.get_id().as_str());
+        let migrates = ["transitions", "rescale_transitions", "curves", "sector_variance"]
+            .contains(&flag.get_id().as_str());
         if migrates { flag.hide(true) } else { flag }
     }
 }

@@ -51,7 +51,8 @@ pub fn origin(notes: &Notes, path: &str) -> Option<String> {
         "model" | "data" => return note("model").or_else(|| note("book")),
         "credit" => return note(first).or_else(|| Some(format!("{}, {first}", note("model")?))),
         file @ ("book" | "what_if" | "factors" | "ratings" | "transitions" | "curves" | "history"
-        | "losses" | "columns" | "issuers" | "rule_set" | "limits" | "exchange_rates")
+        | "candidates" | "losses" | "columns" | "issuers" | "rule_set" | "limits"
+        | "exchange_rates")
             if notes.contains_key(file) || !["limits", "exchange_rates"].contains(&file) =>
         {
             return note(file);
@@ -63,6 +64,10 @@ pub fn origin(notes: &Notes, path: &str) -> Option<String> {
         "stresses" => "stress",
         "confidences" => "confidence",
         "copulas" => "copula",
+        "tranches" => "tranche",
+        "quotes" => "quote",
+        "scenarios" => "scenario",
+        "sector_variances" => "sector_variance",
         "fixed_factors" => "fix_factor",
         "nodes" => "node",
         "observations" => "observe",

@@ -192,7 +192,11 @@ pub fn model_inputs(model: Model, files: &Notes) -> Vec<(String, String)> {
         rescale_transitions,
         curves,
         strict: _,
+        sector_variances,
     } = model;
+    let variances = Vec::from_iter(
+        sector_variances.iter().map(|own| format!("{} {}", own.id, own.variance).trim().to_owned()),
+    );
     let repair = if repair_factors { ", repaired if impossible" } else { "" };
     let held: Vec<String> =
         fixed_factors.iter().map(|factor| format!("{} = {}", factor.id, factor.value)).collect();
@@ -213,6 +217,7 @@ pub fn model_inputs(model: Model, files: &Notes) -> Vec<(String, String)> {
                 .and_then(|matrix| Some(file("transitions", matrix.states.len(), "state")? + rescaled)),
         ),
         ("Curves", curves.and_then(|curves| file("curves", curves.ratings.len(), "rating"))),
+        ("Sector variances", (!variances.is_empty()).then(|| variances.join(", "))),
         ("Asset correlation", rho.map(|rho| rho.to_string())),
         ("Factors", factors.and_then(|matrix| Some(file("factors", matrix.names.len(), "factor")? + repair))),
         ("Ratings", file("ratings", ratings.len(), "rating")),
@@ -245,6 +250,8 @@ fn bare(query: &RiskQuery) -> RiskQuery {
     RiskQuery {
         what_if: query.what_if.clone().filter(|trades| trades.candidate.is_empty()),
         cdf_at: Vec::new(),
+        tranches: Vec::new(),
+        hurdle_rate: None,
         pmf: false,
         contributions: false,
         group_by: String::new(),

@@ -24,13 +24,44 @@ pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result
         return counts(result, arguments);
     }
     if let Some(result) = &answer.factors {
-        let report =
-            |_: &Path| Err(Failure::bad_input("--report: a factor model has none; leave the flag out"));
-        return deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
+        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
             match format {
                 Format::Table => Terminal::new(out, is_styled(&io::stdout())).factors(result),
                 Format::Json => write_json(out, result),
                 Format::Csv => lossfold_report::write_factors_csv(out, result),
+            }
+        });
+    }
+    if let Some(result) = &answer.capital {
+        let report = |path: &Path| match &answer.report {
+            Some(page) => {
+                write_file(path, |mut out| out.write_all(page.as_bytes()).and_then(|()| out.flush()))
+            }
+            None => no_report(path),
+        };
+        return deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
+            match format {
+                Format::Table => Terminal::new(out, is_styled(&io::stdout())).capital(result),
+                Format::Json => write_json(out, result),
+                Format::Csv => lossfold_report::write_capital_csv(out, result),
+            }
+        });
+    }
+    if let Some(result) = &answer.optimum {
+        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
+            match format {
+                Format::Table => Terminal::new(out, is_styled(&io::stdout())).optimum(result),
+                Format::Json => write_json(out, result),
+                Format::Csv => lossfold_report::write_optimum_csv(out, result),
+            }
+        });
+    }
+    if let Some(result) = &answer.tranches {
+        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
+            match format {
+                Format::Table => Terminal::new(out, is_styled(&io::stdout())).tranches(result),
+                Format::Json => write_json(out, result),
+                Format::Csv => lossfold_report::write_tranches_csv(out, result),
             }
         });
     }
@@ -47,6 +78,10 @@ pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result
         Format::Json => write_json(out, result),
         Format::Csv => lossfold_report::write_csv(out, result),
     })
+}
+
+fn no_report(_: &Path) -> Result<(), Failure> {
+    Err(Failure::bad_input("--report: this answer has none; leave the flag out"))
 }
 
 fn calibrate(

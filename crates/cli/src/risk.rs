@@ -9,7 +9,7 @@ use crate::{ask, connection, extracts, output, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{ComputeLossDistributionRequest, ComputeSensitivitiesRequest, RiskQuery};
-use lossfold_files::{Input, Labels, Reader};
+use lossfold_files::{Input, Labels, Reader, Use};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -45,6 +45,12 @@ pub struct Arguments {
     /// Add the distribution function at these losses
     #[arg(long, value_name = "LOSS,...", value_delimiter = ',', allow_hyphen_values = true)]
     cdf_at: Vec<f64>,
+    /// Add the expected loss of a tranche, such as 3-6%, 1e6-5e6 or 2nd, and its chance of being hit. --contributions splits it
+    #[arg(long, value_name = "POINTS")]
+    tranche: Vec<String>,
+    /// Add the spread at which the trades earn this return on the economic capital that they add, such as 0.12
+    #[arg(long, value_name = "RATE", requires = "what_if")]
+    hurdle_rate: Option<f64>,
     /// Add the mean of each factor when the loss is beyond VaR
     #[arg(long)]
     reverse_stress: bool,
@@ -54,6 +60,8 @@ pub struct Arguments {
     extracts: extracts::Arguments,
     #[command(flatten)]
     reading: reading::Arguments,
+    #[command(flatten)]
+    lgd: crate::tape::Lgd,
     #[command(flatten)]
     day: reading::Day,
     #[command(flatten)]
@@ -124,6 +132,8 @@ impl Arguments {
             group_by: self.group_by.clone().unwrap_or_default(),
             reverse_stress: self.reverse_stress,
             what_if,
+            tranches: self.tranche.clone(),
+            hurdle_rate: self.hurdle_rate,
             seed: self.accuracy.seed,
             pass_limit: self.accuracy.pass_limit,
             paths: self.simulation.paths,
@@ -159,7 +169,9 @@ impl Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let Arguments { output, connection, .. } = arguments;
-    let mut reader = arguments.extracts.reader(arguments.reading.options())?;
+    let mut reader = arguments.extracts.reader(arguments.lgd.with(arguments.reading.options()))?;
+    let of_tranches = (!arguments.tranche.is_empty()).then_some(Use::Tranche);
+    reader.set_uses(&Vec::from_iter(arguments.model.uses().into_iter().chain(of_tranches)));
     reader.set_calendar(arguments.day.calendar());
     let (query, notes) = (arguments.query(&mut reader)?, arguments.notes());
     let extras = Extras::of_query(&query, &notes, reading::finish(reader)?);

@@ -19,6 +19,7 @@ pub const ATTRIBUTED_CONFIDENCES: usize = 8;
 pub const SENSITIVITIES: usize = 25_000_000;
 /// In one what-if.
 pub const CANDIDATES: usize = 10_000;
+pub const TRANCHES: usize = 32;
 pub const CDF_POINTS: usize = 256;
 /// Beyond this, 1 − α has fewer than four digits.
 pub const CONFIDENCE: f64 = 1.0 - 1e-12;

@@ -31,7 +31,7 @@ impl Shelf {
     pub fn key(book: &Arrays) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new();
         let mut add = |bytes: &[u8]| _ = hasher.update(&bytes.len().to_le_bytes()).update(bytes);
-        add(cast_slice(&[book.factors, book.link as usize, book.linked]));
+        add(cast_slice(&[book.factors, crate::layout::link_code(book.link), book.linked]));
         add(cast_slice(&book.buckets.iter().map(|bucket| bucket.end).collect::<Vec<_>>()));
         numbers(book).for_each(|array| add(cast_slice(array)));
         for (_, pick) in &book.loadings {
@@ -108,7 +108,7 @@ impl Shelf {
             columns,
             factors: book.factors,
             independent: usize::from(book.own_deviations.is_empty()),
-            link: book.link as usize,
+            link: crate::layout::link_code(book.link),
             linked: book.linked,
             losses: values.at(0),
             thresholds: values.at(names),

@@ -4,6 +4,7 @@
 use bytemuck::{Pod, Zeroable};
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::cumulants::ORDER;
+use lossfold_numerics::kernel::link::Link;
 
 /// The size of every block.
 pub const THREADS: usize = 256;
@@ -133,4 +134,14 @@ kernels! {
     spectral_histogram(SpectralHistogram { job: Spectral })
     spectral_summaries(SpectralSummaries { job: Spectral })
     spectral_products(SpectralProducts { job: Spectral })
+}
+
+/// The number by which the kernels know a link.
+pub fn link_code(link: Link) -> usize {
+    match link {
+        Link::Normal => 0,
+        Link::LogLog => 1,
+        Link::ComplementaryLogLog => 2,
+        Link::Student(_) => unreachable!("a book with this link stays on the CPU"),
+    }
 }

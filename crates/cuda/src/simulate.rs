@@ -8,7 +8,6 @@ use crate::kernels::{blocks, results};
 use crate::layout::{self, Address};
 use bytemuck::cast_slice;
 use lossfold_credit::backend::Simulator;
-use lossfold_numerics::kernel::link::Link;
 use lossfold_numerics::kernel::paths::Variables;
 use lossfold_numerics::kernel::random::Key;
 use lossfold_run::Stop;
@@ -43,11 +42,7 @@ impl Simulation {
             };
             let layout = layout::Variables {
                 count: counts.len(),
-                noise: match noise {
-                    Link::Normal => 0,
-                    Link::LogLog => 1,
-                    Link::ComplementaryLogLog => 2,
-                },
+                noise: crate::layout::link_code(*noise) as _,
                 reach: f64::from(*reach),
                 counts: place(cast_slice(counts))?,
                 scales: place(cast_slice(scales))?,

@@ -50,14 +50,14 @@ impl Monitor for Aside<'_> {
     }
 }
 
-/// A request with several runs has one confidence, and no list of them.
-fn placed(mut faults: Violations) -> Violations {
-    let of_confidence = faults.listed.iter_mut().filter(|fault| fault.field == "confidences[0]");
-    of_confidence.for_each(|fault| "confidence".clone_into(&mut fault.field));
-    faults
-}
-
 impl<'a> Engine<'a> {
+    /// A request with several runs has one confidence, and no list of them.
+    pub fn placed(mut faults: Violations) -> Violations {
+        let of_confidence = faults.listed.iter_mut().filter(|fault| fault.field == "confidences[0]");
+        of_confidence.for_each(|fault| "confidence".clone_into(&mut fault.field));
+        faults
+    }
+
     pub fn new(settings: Query, observer: &'a dyn Observer, compute: Compute<'a>) -> Self {
         let (runs, misses, cut_short, gave_up) = Default::default();
         Self { compute, observer, settings, started: Instant::now(), runs, misses, cut_short, gave_up }
@@ -111,7 +111,7 @@ impl<'a> Engine<'a> {
 
     fn run(&self, book: &Book, query: &Query, observer: &dyn Observer) -> Result<Answer, Error> {
         let answer = (self.compute)(book, query, observer).map_err(|error| match error {
-            Error::Invalid(faults) => placed(faults).into(),
+            Error::Invalid(faults) => Self::placed(faults).into(),
             error => error,
         })?;
         self.runs.update(|runs| runs + 1);

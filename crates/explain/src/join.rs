@@ -38,6 +38,7 @@ impl<'a> Lowered<'a> {
             maturity,
             base_loss,
             term,
+            sector_weights: _,
         } = book;
         let migration = model.transitions.as_ref().map(|_| {
             let [loss, exposure, lgd, lgd_sd, coupon, maturity] =

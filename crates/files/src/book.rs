@@ -2,10 +2,12 @@
 
 use crate::date::Calendar;
 use crate::extract::{Extract, Purpose, Sides, Tables};
+use crate::further::{Further, Use};
 use crate::heading::same;
 use crate::maturity::Maturities;
 use crate::notation::Quantity;
 use crate::places::{Labels, Loading, Places};
+use crate::pools::Pools;
 use crate::remarks::quoted;
 use crate::sheet::Sheet;
 use crate::totals::Totals;
@@ -28,6 +30,9 @@ pub struct Context {
     pub bonds: bool,
     pub calendar: Calendar,
     pub tables: Tables,
+    pub uses: Vec<Use>,
+    /// One for all rows.
+    pub lgd: Option<f64>,
 }
 
 impl Context {
@@ -84,6 +89,10 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     for column in fractions.into_iter().flatten().chain(betas) {
         sheet.expect_numbers(column, Quantity::Fraction);
     }
+    let (mut further, mut pools) =
+        (Further::find(sheet, &context.uses, trades, places.maturity.is_some()), Pools::find(sheet, trades));
+    let apart = Vec::from_iter(further.columns().chain(pools.as_ref().map(|own| own.column)));
+    places.labels.retain(|label| !apart.contains(&label.1) || places.asked_for.contains(&label.1));
     if !sheet.faults.is_empty() {
         return Default::default();
     }
@@ -94,7 +103,8 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     }
     let (rows, mut totals, mut remove) =
         (sheet.rows_left(), amount_column.map(|column| Totals::new(sheet, column)), Vec::new());
-    let others = sheet.number_columns().filter(|&column| Some(column) != amount_column);
+    let others =
+        sheet.number_columns().filter(|column| Some(*column) != amount_column && !apart.contains(column));
     let mut numbers = Values::new(amount_column.into_iter().chain(others), rows);
     let mut more = extract.advance(sheet);
     if more {
@@ -109,12 +119,12 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     let mut texts = Values::new(texts.chain(places.labels.iter().map(|label| label.1)), rows);
     let known = Known {
         obligor: places.obligor.is_some(),
-        lgd: places.lgd.is_some() || !places.states.is_empty(),
+        lgd: places.lgd.is_some() || context.lgd.is_some() || !places.states.is_empty(),
         ..Known::default()
     };
     let mut unused = Unused::new(
         sheet,
-        &Vec::from_iter(places.of_model().into_iter().chain(extract.columns())),
+        &Vec::from_iter(places.of_model().into_iter().chain(extract.columns()).chain(apart.iter().copied())),
         places.of_obligor(),
         known,
     );
@@ -136,6 +146,8 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
                 };
             numbers.push(|column| if removed { 0.0 } else { number(column) });
             texts.push(|column| sheet.text(column));
+            further.push(sheet, context.calendar);
+            pools.iter_mut().for_each(|pools| pools.push(sheet));
             if !removed && !extract.is_split {
                 unused.note(sheet, amount_column.and_then(|_| numbers.0[0].1.last().copied()).unwrap_or(0.0));
             }
@@ -169,6 +181,24 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     }
     let money = amount_column.map(|column| check_money(sheet, column, context)).unwrap_or_default();
 
+    for (column, amounts) in further.money() {
+        extract.scale(amounts);
+        if sheet.unit(column).multiple != money.multiple {
+            let heading = quoted(&sheet.headings[column].text);
+            sheet.faults.add(format_args!(
+                "column {heading} is in another multiple of money than the amounts; use one unit"
+            ));
+        }
+    }
+    let (further, other_maturities) = further.finish(sheet);
+    let (exposure, mut lgd) = (numbers.take(places.exposure), numbers.take(places.lgd));
+    if places.has_recoveries {
+        sheet.notes.add("each LGD is one less the recovery rate");
+        lgd.iter_mut().for_each(|rate| *rate = one_less(*rate));
+    } else if let Some(own) = context.lgd.filter(|_| lgd.is_empty() && places.loss.is_none()) {
+        lgd = vec![own; exposure.len()];
+    }
+
     let loading = |Loading { name, beta, factor }: &Loading| LoadingColumn {
         name: context.spelling(name),
         beta: numbers.take(Some(*beta)),
@@ -179,8 +209,9 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         id: texts.take(places.id),
         obligor: texts.take(places.obligor),
         loss: numbers.take(places.loss),
-        exposure: numbers.take(places.exposure),
-        lgd: numbers.take(places.lgd),
+        exposure,
+        lgd,
+        numbers: further,
         pd: numbers.take(places.pd),
         rating: texts.take(places.rating),
         rho: numbers.take(places.rho),
@@ -192,14 +223,26 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         lgd_sd: numbers.take(places.lgd_sd),
         lgd_rho: numbers.take(places.lgd_rho),
         coupon: numbers.take(places.coupon),
-        maturity: maturities.map(|maturities| maturities.finish(sheet)).unwrap_or_default(),
+        maturity: maturities
+            .map(|maturities| maturities.finish(sheet))
+            .or(other_maturities)
+            .unwrap_or_default(),
         state_losses: places
             .states
             .into_iter()
             .map(|(state, column)| StateLossColumn { state, loss: numbers.take(Some(column)) })
             .collect(),
     };
+    let book = match pools {
+        Some(pools) => pools.split(sheet, book),
+        None => book,
+    };
     (Trades { positions: Some(book), remove, candidate: texts.take(places.candidate) }, money)
+}
+
+/// Without the rounding error that would hide the unit of the losses.
+pub fn one_less(rate: f64) -> f64 {
+    ((1.0 - rate) * 1e15).round() / 1e15
 }
 
 /// The id of a position nearly always has a digit, and is often one short word.

@@ -61,11 +61,12 @@ impl FromStr for Renaming {
                 .chain(&drc::LIMIT_COLUMNS)
                 .chain(&drc::RATE_COLUMNS)
                 .chain(&crate::extract::COLUMNS)
+                .chain(&crate::further::COLUMNS)
                 .any(|column| column.0 == lower);
         let name = if known { Some(lower) } else { family_member(name.trim()) };
         let name = name.or_else(|| Some(format!("loss_{}", state_in(text.split_once('=')?.0.trim())?)));
         let name = name.ok_or(
-            "the name before = must be id, obligor, loss, exposure, lgd, lgd_sd, lgd_rho, coupon, maturity, loss_<state>, pd, rating, rho, beta_<factor>, factor_<kind>, remove, candidate, label, or a column of `lossfold drc` such as notional",
+            "the name before = must be id, obligor, loss, exposure, lgd, lgd_sd, lgd_rho, coupon, maturity, loss_<state>, pd, rating, rho, beta_<factor>, factor_<kind>, recovery, pool_size, remove, candidate, label, or a column of another command, such as notional or income",
         )?;
         Ok(Self { name, heading: heading.trim().to_owned() })
     }
@@ -115,7 +116,7 @@ impl Heading {
             let mut unit = Unit::default();
             words(text).iter().for_each(|word| _ = unit.absorb(word));
             // In a free heading, a word such as "k" or "EUR" may as well be a factor's name.
-            let is_money = ["loss", "exposure", "limit", "mtm"]
+            let is_money = ["loss", "exposure", "limit", "mtm", "income", "cost"]
                 .iter()
                 .chain(&drc::MONEY)
                 .any(|&name| name == renaming.name);

@@ -1,6 +1,7 @@
 //! Where the columns of a book, or of trades, are in a sheet.
 
 use crate::book::Context;
+use crate::further::{self, Use};
 use crate::heading::same;
 use crate::number::Written;
 use crate::remarks::quoted;
@@ -32,7 +33,9 @@ pub struct Places {
     pub obligor: Option<usize>,
     pub loss: Option<usize>,
     pub exposure: Option<usize>,
+    /// With `has_recoveries`, it holds one less each LGD.
     pub lgd: Option<usize>,
+    pub has_recoveries: bool,
     pub pd: Option<usize>,
     pub rating: Option<usize>,
     pub rho: Option<usize>,
@@ -62,7 +65,17 @@ impl Places {
             let lgd = quoted(&sheet.headings[lgd].text);
             sheet.warnings.add(format_args!("the loss column is lost in full on default, and the LGD is not used; give its heading with --column exposure=HEADING if it is the exposure, or --column label={lgd} if it is the loss"));
         }
-        let (exposure, lgd) = exposure.zip(lgd).unzip();
+        let lacks_lgd = exposure.is_some() && lgd.or(loss).is_none() && states.is_empty();
+        if context.lgd.is_some() && !lacks_lgd && !trades {
+            sheet.faults.add("one LGD for all rows needs exposures alone, with no loss or lgd column; leave out those columns or that LGD");
+        }
+        let recovery =
+            (lacks_lgd && context.lgd.is_none()).then(|| further::claim(sheet, further::RECOVERY)).flatten();
+        let has_lgd = lgd.or(recovery).is_some() || (lacks_lgd && context.lgd.is_some());
+        let counts_alone =
+            loss.is_some() && context.uses.iter().any(|own| matches!(own, Use::Capital | Use::Tranche));
+        let (exposure, lgd) =
+            (exposure.filter(|_| has_lgd || counts_alone), lgd.or(recovery).filter(|_| exposure.is_some()));
         let migrates = !(states.is_empty() && context.states.is_empty());
         // A stored book may be given a transition matrix later.
         let is_stored = matches!(labels, Labels::Stored(_));
@@ -75,7 +88,11 @@ impl Places {
         let (coupon, maturity) = terms.flatten().unzip();
         if loss.or(exposure).or(remove).is_none() && states.is_empty() && !migrates {
             let name = if lone_lgd.is_some() { "exposure" } else { "loss" };
-            sheet.lacks("a loss column, or exposure and lgd columns", &format!("{RENAME} {name}=HEADING"));
+            let or_flag = if lacks_lgd { ", or give one LGD for all rows with --lgd" } else { "" };
+            sheet.lacks(
+                "a loss column, or exposure and lgd columns",
+                &format!("{RENAME} {name}=HEADING{or_flag}"),
+            );
         }
         // A trade may take its PD from its obligor, or from the position that it replaces.
         if pd.or(rating).or(remove).or(obligor.or(id).filter(|_| trades)).is_none() {
@@ -91,6 +108,7 @@ impl Places {
             loss,
             exposure,
             lgd,
+            has_recoveries: recovery.is_some(),
             pd,
             rating,
             rho,
@@ -106,6 +124,10 @@ impl Places {
             trades,
             asked_for: Vec::new(),
         };
+        let class =
+            context.uses.contains(&Use::Capital).then(|| further::claim(sheet, further::CLASS)).flatten();
+        places.asked_for.extend(class);
+        places.labels.extend(class.map(|column| (further::CLASS.0.to_owned(), column)));
         match labels {
             Labels::Only(labels) | Labels::Stored(Some(labels)) => {
                 labels.iter().for_each(|label| places.add_label(sheet, label))
@@ -139,7 +161,8 @@ impl Places {
             (0..sheet.headings.len()).filter(|&column| same(&sheet.headings[column].text, label)).collect();
         let found = by_text.first().copied().or_else(|| sheet.column(label));
         self.asked_for.extend(found);
-        self.labels.extend(found.map(|column| (label.to_owned(), column)));
+        let is_new = self.labels.iter().all(|own| own.0 != label);
+        self.labels.extend(found.filter(|_| is_new).map(|column| (label.to_owned(), column)));
         if by_text.len() > 1 {
             sheet.faults.add(format_args!("column {} is there twice; keep one", quoted(label)));
         } else if found.is_none() && !self.trades {

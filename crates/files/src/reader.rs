@@ -11,7 +11,7 @@ use crate::remarks::{Listing, about, quoted};
 use crate::sheet::Sheet;
 use crate::source::{self, Encoding, Layout, Row, Source};
 use crate::top::{self, Likeness};
-use crate::{Error, Input, Labels, Meter, counts, drc, history, market, migration, tables};
+use crate::{Error, Input, Labels, Meter, Use, counts, drc, history, market, migration, tables};
 use lossfold_api::v1::{
     Book, CorrelationMatrix, CountColumn, DrcBook, DrcLimit, DrcTerms, DrcTrades, ExchangeRate, Fault,
     ForwardCurves, LabelColumn, MarketHistory, RatingPd, Trades, TransitionMatrix,
@@ -70,6 +70,9 @@ pub struct Options {
     pub currency: Option<String>,
     /// A trading book's bad rows are then given with their faults, and refuse nothing.
     pub keeps_bad_rows: bool,
+    /// One LGD for all rows of a book, or one less it.
+    pub lgd: Option<f64>,
+    pub recovery: Option<f64>,
 }
 
 /// The service's checks of a book's values. Each gives faults whose fields are paths within the book.
@@ -151,6 +154,7 @@ impl Reader {
         let checks = Checks { book: |_| Vec::new(), drc_book: |_, _| Vec::new() };
         let (mut context, meter, remarks): (Context, _, _) = Default::default();
         context.tables.currency.clone_from(&options.currency);
+        context.lgd = options.lgd.or(options.recovery.map(book::one_less));
         Self { unused: options.clone(), options, context, checks, meter, lines: Vec::new(), remarks }
     }
 
@@ -165,6 +169,11 @@ impl Reader {
 
     pub fn is_strict(&self) -> bool {
         self.options.strict
+    }
+
+    /// For the books and trades that follow.
+    pub fn set_uses(&mut self, uses: &[Use]) {
+        self.context.uses = uses.to_vec();
     }
 
     /// For the dates of the files that follow.
@@ -362,6 +371,7 @@ impl Reader {
 
     /// A second book must have the first one's unit of money.
     pub fn book(&mut self, input: &Input, labels: Labels) -> Result<Book, Error> {
+        self.use_lgd()?;
         let (context, check) = (self.context.clone(), self.checks.book);
         let (book, money) = self.read_columns(input, None, |sheet| {
             let (rows, money) = book::read(sheet, labels, false, &context);
@@ -380,6 +390,7 @@ impl Reader {
     /// Rows like a book's, with the optional columns `remove` and `candidate`. Read this after the book,
     /// whose unit of money the trades must have.
     pub fn trades(&mut self, input: &Input, labels: &[&str]) -> Result<Trades, Error> {
+        self.use_lgd()?;
         let context = self.context.clone();
         let flag = self.context.money.as_ref().map(|_| "what-if").or(self.has_sheet_for("what-if"));
         self.read_columns(input, flag, |sheet| book::read(sheet, Labels::Only(labels), true, &context).0)
@@ -404,6 +415,22 @@ impl Reader {
         self.read(input, None, &renamings, &counts::likeness, |sheet| counts::read(sheet, only))
     }
 
+    fn use_lgd(&mut self) -> Result<(), Error> {
+        match (self.unused.lgd.take(), self.unused.recovery.take()) {
+            (Some(_), Some(_)) => {
+                Err(Error::one("--recovery", "an LGD is given too; keep one of the two".to_owned()))
+            }
+            (Some(share), None) | (None, Some(share)) if !(0.0..=1.0).contains(&share) => {
+                let flag = if self.options.lgd.is_some() { "--lgd" } else { "--recovery" };
+                Err(Error::one(
+                    flag,
+                    format!("{share} is not a number from 0 to 1; give a fraction, such as 0.45"),
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// An option that fitted no file is a fault,
     /// since the column that it was meant to replace may have been used.
     pub fn finish(self) -> Result<Remarks, Error> {
@@ -415,6 +442,11 @@ impl Reader {
             (_, Some(sheet)) => (
                 "--sheet",
                 format!("no file is left to have the sheet {}; name one sheet per file", quoted(&sheet.name)),
+            ),
+            (None, None) if self.unused.lgd.or(self.unused.recovery).is_some() => (
+                "--lgd",
+                "no file of positions is read that it could hold for; leave out --lgd and --recovery"
+                    .to_owned(),
             ),
             (None, None) => return Ok(self.remarks),
         };

@@ -321,6 +321,11 @@ impl<'a> Sheet<'a> {
         Ok(())
     }
 
+    /// Tells the meter of memory that is about to be taken for other than rows.
+    pub fn foresee(&self, bytes: usize) -> Result<(), String> {
+        self.meter.take(bytes as u64)
+    }
+
     /// Whether the row is a footnote or a subheading. The user is then told that it is left out.
     #[inline]
     fn is_aside(&mut self, is_apart: bool) -> bool {

@@ -151,9 +151,13 @@ pub struct Table {
 
 /// Both ways between a message and a table. The fields are listed once, and a new one cannot be forgotten.
 macro_rules! conversions {
-    ($message:ident, $kind:ident, [$($text:ident),*], [$($number:ident),*], [$($states:ident)?]) => {
+    ($message:ident, $kind:ident, [$($text:ident),*], [$($number:ident),*], [$($states:ident, $further:ident)?]) => {
         impl From<$message> for Table {
-            fn from($message { $($text,)* $($number,)* $($states,)? loadings, labels }: $message) -> Self {
+            fn from(#[allow(unused_mut, reason = "a trading book has no further numbers")] mut book: $message) -> Self {
+                $(if !book.$further.is_empty() {
+                    book.numbers_to_labels();
+                })?
+                let $message { $($text,)* $($number,)* $($states, $further: _,)? loadings, labels } = book;
                 let mut columns = vec![
                     $((Column::Plain(stringify!($text)), Cells::Texts($text)),)*
                     $((Column::Plain(stringify!($number)), Cells::Numbers($number)),)*
@@ -200,7 +204,7 @@ conversions!(
     Credit,
     [id, obligor, rating],
     [loss, exposure, lgd, pd, rho, lgd_sd, lgd_rho, coupon, maturity],
-    [state_losses]
+    [state_losses, numbers]
 );
 conversions!(
     DrcBook,

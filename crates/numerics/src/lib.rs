@@ -18,5 +18,6 @@ pub mod normal;
 pub mod parallel;
 pub mod payoff;
 pub mod quantile;
+pub mod student;
 pub mod tabulated;
 pub mod tail;

@@ -305,7 +305,7 @@ fn allocation<T>(
         &[&["", "Charge", "±", "Share"], head].concat(),
         rows,
     )
-    .without_unknown_errors();
+    .without_empty_columns();
     Some(Allocation { table, bars: listed.iter().map(|entry| (name(entry), charge(entry))).collect() })
 }
 

@@ -51,6 +51,19 @@ pub fn error(value: Option<f64>) -> String {
     }
 }
 
+/// A figure up to the first digit that its error touches, and with six digits at most.
+pub fn rounded(value: f64, error: Option<f64>) -> String {
+    let by_size = if value == 0.0 { 0 } else { value.abs().log10().floor() as i32 - 5 };
+    let by_error = error.filter(|&error| error > 0.0).map_or(i32::MIN, |error| error.log10().floor() as i32);
+    let power = by_size.min(0).max(by_error).clamp(-15, 300);
+    fixed((value / 10f64.powi(power)).round() * 10f64.powi(power), (-power).max(0) as usize)
+}
+
+/// A fraction in percent, up to the first digit that its error touches, and with two decimals at most.
+pub fn rounded_percent(value: f64, error: Option<f64>) -> String {
+    rounded(100.0 * value, Some(error.map_or(0.01, |error| (100.0 * error).max(0.01)))) + "%"
+}
+
 /// A mark on an axis that spans so much, as short as it can be: 250k, 1.5m or 0.25.
 pub fn tick(value: f64, span: f64) -> String {
     if value != 0.0 && !(1e-3..3e15).contains(&span) {
@@ -91,6 +104,15 @@ mod tests {
             ["250k", "1.5m", "0.25", "0"]
         );
         assert_eq!([tick(3.0000000000000004e-9, 4e-9), tick(2.5e17, 4e17)], ["3e-9", "2.5e17"]);
+        assert_eq!(
+            [
+                rounded(331_350_412.7, Some(170_000.0)),
+                rounded(0.35625, Some(0.004)),
+                rounded(1_234_567.8, None),
+                rounded_percent(0.12345, Some(0.02))
+            ],
+            ["331,400,000", "0.356", "1,234,568", "12%"]
+        );
         assert_eq!([0.9, 0.999, 0.9997].map(percent), ["90%", "99.9%", "99.97%"]);
     }
 }

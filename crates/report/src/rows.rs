@@ -54,6 +54,9 @@ impl<W: Write> Rows<W> {
     }
 
     fn change(&mut self, id: &str, measures: &Measures) -> io::Result<()> {
+        if let Some(spread) = measures.hurdle_spread {
+            self.write("hurdle_spread", (id, ""), spread, measures.hurdle_spread_error)?;
+        }
         let (Some(change), error) = (measures.change, measures.change_error) else { return Ok(()) };
         self.write(
             "value_at_risk_change",
@@ -111,6 +114,7 @@ pub fn write_csv(out: impl Write, result: &RiskResult) -> io::Result<()> {
             Some(measures.tail_conditional_expectation),
             measures.tail_conditional_expectation_error,
         )?;
+        rows.whole("economic_capital", measures.economic_capital, measures.economic_capital_error)?;
         rows.whole("smoothed_value_at_risk", measures.smoothed_value_at_risk, None)?;
         measures
             .tail_factors
@@ -165,6 +169,18 @@ pub fn write_csv(out: impl Write, result: &RiskResult) -> io::Result<()> {
         rows.write(&format!("{figure}_agrees"), place, u8::from(comparison.agrees).into(), None)?;
     }
     rows.confidence.clear();
+    for own in &result.tranches {
+        rows.write("tranche_expected_loss", (&own.id, ""), own.expected_loss, Some(own.expected_loss_error))?;
+        rows.write(
+            "tranche_hit_probability",
+            (&own.id, ""),
+            own.hit_probability,
+            Some(own.hit_probability_error),
+        )?;
+        own.shares.iter().try_for_each(|share| {
+            rows.write("tranche_share", (&share.id, &own.id), share.expected_loss, share.expected_loss_error)
+        })?;
+    }
     for (number, &loss) in (1u32..).zip(&result.draws) {
         rows.write("draw", (&number.to_string(), ""), loss, None)?;
     }

@@ -91,6 +91,7 @@ pub fn write_book(out: impl Write, book: &Book) -> io::Result<()> {
         state_losses,
         coupon,
         maturity,
+        numbers: further,
     } = book;
     let numbers = [
         ("loss", loss),
@@ -104,6 +105,7 @@ pub fn write_book(out: impl Write, book: &Book) -> io::Result<()> {
         ("rho", rho),
     ];
     let states = state_losses.iter().map(|column| (format!("loss_{}", column.state), &column.loss));
+    let states = states.chain(further.iter().map(|column| (column.name.clone(), &column.values)));
     write_columns(
         out,
         (&[("id", id), ("obligor", obligor), ("rating", rating)], &numbers),

@@ -1,6 +1,6 @@
 //! A result as tables of text, which the terminal and the HTML page both show.
 
-use crate::figures::{amount, decimals_for, error, fixed, percent, printable, signed};
+use crate::figures::{amount, decimals_for, error, fixed, percent, printable, rounded, signed};
 use lossfold_api::v1::{MeasurePair, MeasureShare, Measures, RiskResult};
 
 /// A longer list is cut to its largest entries.
@@ -21,10 +21,10 @@ impl Table {
         Self { title: title.into(), head, rows: rows.into_iter().collect() }
     }
 
-    /// Drops each column of errors that is empty throughout.
-    pub fn without_unknown_errors(mut self) -> Self {
-        for column in (0..self.head.len()).rev() {
-            if self.head[column] == "±" && self.rows.iter().all(|row| row[column].is_empty()) {
+    /// Drops each column of figures that is empty throughout.
+    pub fn without_empty_columns(mut self) -> Self {
+        for column in (1..self.head.len()).rev() {
+            if self.rows.iter().all(|row| row[column].is_empty()) {
                 self.rows.iter_mut().chain([&mut self.head]).for_each(|row| drop(row.remove(column)));
             }
         }
@@ -79,13 +79,20 @@ pub fn changes<'a>(books: impl Iterator<Item = (&'a str, &'a Measures)>) -> Tabl
             [(at.value_at_risk, change.value_at_risk), (at.expected_shortfall, change.expected_shortfall)];
         let figures =
             pairs.into_iter().flat_map(|(after, change)| [fixed(after, decimals), signed(change, decimals)]);
-        Some([printable(id), percent(at.confidence)].into_iter().chain(figures).collect())
+        let spread = [
+            at.hurdle_spread
+                .map(|own| rounded(1e4 * own, at.hurdle_spread_error.map(|own| 1e4 * own)))
+                .unwrap_or_default(),
+            stated(at.hurdle_spread_error.map(|own| 1e4 * own)),
+        ];
+        Some([printable(id), percent(at.confidence)].into_iter().chain(figures).chain(spread).collect())
     };
     Table::new(
         "After the trades",
-        &["", "Confidence", "VaR", "Change", "ES", "Change"],
+        &["", "Confidence", "VaR", "Change", "ES", "Change", "Hurdle spread, bp", "±"],
         books.filter_map(row),
     )
+    .without_empty_columns()
 }
 
 pub fn moments(result: &RiskResult) -> Table {
@@ -100,6 +107,17 @@ pub fn moments(result: &RiskResult) -> Table {
         ("Kurtosis", result.kurtosis.map(|value| fixed(value, 2))),
     ];
     Table::new("", &[], moments.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?])))
+}
+
+pub fn economic_capital(all: &[Measures]) -> Table {
+    let row = |at: &Measures| {
+        Some(vec![
+            percent(at.confidence),
+            fixed(at.economic_capital?, decimals(all)),
+            error(at.economic_capital_error),
+        ])
+    };
+    Table::new("", &["Confidence", "Economic capital", "±"], all.iter().filter_map(row))
 }
 
 pub fn cdf(result: &RiskResult) -> Table {
@@ -170,7 +188,7 @@ pub fn contributions(measures: &Measures) -> Table {
         cut_note(measures.contributions.len())
     );
     Table::new(title, &["", "VaR", "±", "ES", "±", "of ES"], largest.into_iter().chain(&others).map(row))
-        .without_unknown_errors()
+        .without_empty_columns()
 }
 
 pub fn sensitivities(measures: &Measures) -> Table {
@@ -197,7 +215,7 @@ pub fn sensitivities(measures: &Measures) -> Table {
     }
     let title =
         format!("Change per unit of each input at {}{}", percent(measures.confidence), cut_note(all.len()));
-    Table::new(title, &["", "Input", "Smoothed VaR", "±", "ES", "±"], rows).without_unknown_errors()
+    Table::new(title, &["", "Input", "Smoothed VaR", "±", "ES", "±"], rows).without_empty_columns()
 }
 
 pub fn tail_factors(measures: &Measures) -> Table {

@@ -32,7 +32,9 @@ impl<W: Write> Terminal<W> {
         self.table(&tables::changes(books.flat_map(|(id, all)| all.iter().map(move |at| (id, at)))))?;
         self.paragraph("The tail: █ up to VaR, ░ on to expected shortfall", &tail_picture(result))?;
         self.table(&tables::moments(result))?;
+        self.table(&tables::economic_capital(&result.measures))?;
         self.table(&tables::cdf(result))?;
+        crate::tranches::tables(&result.tranches).iter().try_for_each(|table| self.table(table))?;
         self.table(&simulation::validation(result))?;
         self.table(&simulation::draws(result))?;
         for measures in &result.measures {

@@ -43,6 +43,9 @@ impl RiskService for Rpc {
     type FitCountsStream = Responses<FitCountsResponse>;
     type ComputeDefaultRiskChargeStream = Responses<ComputeDefaultRiskChargeResponse>;
     type ExplainChangeStream = Responses<ExplainChangeResponse>;
+    type ComputeCapitalStream = Responses<ComputeCapitalResponse>;
+    type OptimiseSizesStream = Responses<OptimiseSizesResponse>;
+    type PriceTranchesStream = Responses<PriceTranchesResponse>;
     type EstimateFactorsStream = Responses<EstimateFactorsResponse>;
 
     async fn estimate_factors(
@@ -51,6 +54,36 @@ impl RiskService for Rpc {
     ) -> Reply<Self::EstimateFactorsStream> {
         let (call, request) = open(request)?;
         each(self.0.compute.answer(&call, Work::Factors(request)).await?, |event| EstimateFactorsResponse {
+            event,
+        })
+    }
+
+    async fn compute_capital(
+        &self,
+        request: Request<ComputeCapitalRequest>,
+    ) -> Reply<Self::ComputeCapitalStream> {
+        let (call, request) = open(request)?;
+        each(self.0.compute.answer(&call, Work::Capital(request)).await?, |event| ComputeCapitalResponse {
+            event,
+        })
+    }
+
+    async fn optimise_sizes(
+        &self,
+        request: Request<OptimiseSizesRequest>,
+    ) -> Reply<Self::OptimiseSizesStream> {
+        let (call, request) = open(request)?;
+        each(self.0.compute.answer(&call, Work::Optimise(request)).await?, |event| OptimiseSizesResponse {
+            event,
+        })
+    }
+
+    async fn price_tranches(
+        &self,
+        request: Request<PriceTranchesRequest>,
+    ) -> Reply<Self::PriceTranchesStream> {
+        let (call, request) = open(request)?;
+        each(self.0.compute.answer(&call, Work::Tranche(request)).await?, |event| PriceTranchesResponse {
             event,
         })
     }

@@ -8,6 +8,15 @@ print(result.value_at_risk)
 
 from ._aggregate import AggregateJobSpec, AggregateQuery, AggregateResult
 from ._calibration import CalibrationJobSpec, CalibrationQuery, CalibrationResult, CorrelationEstimate
+from ._capital import (
+    CapitalQuery,
+    CapitalResult,
+    OptimiseQuery,
+    OptimiseResult,
+    Scenario,
+    TrancheQuery,
+    TrancheResult,
+)
 from ._charge import DrcResult, ExplainResult
 from ._client import Client
 from ._counts import CountsFit, CountsProbability
@@ -26,6 +35,8 @@ __all__ = [
     "CalibrationJobSpec",
     "CalibrationQuery",
     "CalibrationResult",
+    "CapitalQuery",
+    "CapitalResult",
     "Client",
     "CorrelationEstimate",
     "CountsFit",
@@ -43,10 +54,15 @@ __all__ = [
     "InputError",
     "Job",
     "LiveBook",
+    "OptimiseQuery",
+    "OptimiseResult",
     "RiskJobSpec",
     "RiskQuery",
     "RiskResult",
     "RiskWarning",
+    "Scenario",
     "StoredBook",
     "Stress",
+    "TrancheQuery",
+    "TrancheResult",
 ]

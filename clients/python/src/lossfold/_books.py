@@ -52,6 +52,7 @@ def joined(parts: Iterable[Book]) -> dict[str, Any]:
         named: dict[str, Any] = {label.name: label.values for label in part.labels}
         named |= {name: getattr(part, name) for name in TEXTS + NUMBERS if getattr(part, name)}
         named |= {f"loss_{column.state}": column.loss for column in part.state_losses}
+        named |= {column.name: column.values for column in part.numbers}
         for loading in part.loadings:
             named |= {f"beta_{loading.name}": loading.beta, f"factor_{loading.name}": loading.factor}
         for name, values in named.items():

@@ -9,9 +9,22 @@ from typing import Any, Self, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from . import _aggregate, _books, _calibration, _charge, _counts, _drc, _factors, _live, _query, _records
+from . import (
+    _aggregate,
+    _books,
+    _calibration,
+    _capital,
+    _charge,
+    _counts,
+    _drc,
+    _factors,
+    _live,
+    _query,
+    _records,
+)
 from ._aggregate import AggregateJobSpec, AggregateQuery, AggregateResult
 from ._calibration import CalibrationJobSpec, CalibrationQuery, CalibrationResult
+from ._capital import CapitalQuery, CapitalResult, OptimiseQuery, OptimiseResult, TrancheQuery, TrancheResult
 from ._charge import DrcResult, ExplainResult
 from ._counts import CountsFit, CountsProbability
 from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery, LiveBookTerms
@@ -105,6 +118,8 @@ class Client:
                 "cubature",
                 "validate",
                 "draws",
+                "tranches",
+                "hurdle_rate",
             ):
                 rough.ClearField(field)
             if rough.method not in _query.SIMULATIONS:
@@ -125,6 +140,46 @@ class Client:
         rpc = "ComputeSensitivities" if sensitivities else "ComputeLossDistribution"
         return assemble(
             self._events(rpc, getattr(risks, f"{rpc}Request")(query=query, priority=priority), timeout)
+        )
+
+    def capital(
+        self, book: Table, *, timeout: float | None = None, **query: Unpack[CapitalQuery]
+    ) -> CapitalResult:
+        """A loan book's IRB capital and concentration, and with a correlation its economic capital and each one's share."""
+        _query.check_keywords(query, CapitalQuery.__annotations__)
+        reader = Reader(self._transport, timeout)
+        request, about = _capital.capital_request(reader, book, query), _capital.report_of(book, query)
+
+        def report(title: str) -> list[RiskEvent]:
+            again = risks.ComputeCapitalRequest(query={"report": about})
+            again.MergeFrom(request)
+            again.query.report.title = title
+            return self._events("ComputeCapital", again, timeout)
+
+        return CapitalResult(
+            self._events("ComputeCapital", request, reader.left()), self._frames or library_of(book), report
+        )
+
+    def optimise(
+        self, book: Table, candidates: Table, *, timeout: float | None = None, **query: Unpack[OptimiseQuery]
+    ) -> OptimiseResult:
+        """The sizes of candidate hedges, sales or deals that make expected shortfall least within a budget."""
+        _query.check_keywords(query, OptimiseQuery.__annotations__)
+        reader = Reader(self._transport, timeout)
+        request = _capital.optimise_request(reader, book, candidates, query)
+        return OptimiseResult(
+            self._events("OptimiseSizes", request, reader.left()), self._frames or library_of(book)
+        )
+
+    def tranche(
+        self, pool: Table, *, timeout: float | None = None, **query: Unpack[TrancheQuery]
+    ) -> TrancheResult:
+        """The fair spreads of tranches or n-th-to-default swaps, or the base correlations of their quotes."""
+        _query.check_keywords(query, TrancheQuery.__annotations__)
+        reader = Reader(self._transport, timeout)
+        request = _capital.tranche_request(reader, pool, query)
+        return TrancheResult(
+            self._events("PriceTranches", request, reader.left()), self._frames or library_of(pool)
         )
 
     def drc(
@@ -431,6 +486,12 @@ class Client:
                 return _charge.charge(events, library)
             case "explanation":
                 return _charge.explanation(events, library)
+            case "capital":
+                return CapitalResult(events, library, None)
+            case "optimum":
+                return OptimiseResult(events, library)
+            case "tranches":
+                return TrancheResult(events, library)
             case "factors":
                 return FactorsResult(events, [], library)
             case "calibration":

@@ -1,7 +1,7 @@
 """What can be asked about a book, and the request that asks it."""
 
 import datetime
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Required, TypedDict, cast
 
 import numpy as np
@@ -16,10 +16,9 @@ from .v1.model_pb2 import Model
 from .v1.table_service_pb2 import ReadTablesResponse
 
 
-class RiskQuery(Extracts, total=False):
-    """The keywords of `Client.risk`. Each means what the flag of `lossfold risk` with its name means."""
+class LoanBook(Extracts, total=False):
+    """The keywords of a book's model and accuracy. Each means what the flag of `lossfold risk` with its name means."""
 
-    confidence: ArrayLike
     rho: float | None
     factors: Table | None
     repair_factors: bool
@@ -27,13 +26,29 @@ class RiskQuery(Extracts, total=False):
     copula: str
     dof: float | None
     theta: float | None
+    sector_variance: float | Mapping[str, float] | None
+    """In a dict, the name "" stands for all other sectors."""
     transitions: Table | None
     rescale_transitions: bool
     curves: Table | None
     fix_factor: Mapping[str, float]
     pd_scale: float | None
-    what_if: Table | None
+    lgd: float | None
+    recovery: float | None
     as_of: datetime.date | None
+    tolerance: float | None
+    time_limit: float | None
+    seed: int
+    priority: Literal["interactive", "batch"] | None
+
+
+class RiskQuery(LoanBook, total=False):
+    """The keywords of `Client.risk`. Each means what the flag of `lossfold risk` with its name means."""
+
+    confidence: ArrayLike
+    tranche: str | Sequence[str]
+    hurdle_rate: float | None
+    what_if: Table | None
     contributions: bool
     group_by: str | None
     sensitivities: bool
@@ -41,17 +56,13 @@ class RiskQuery(Extracts, total=False):
     cdf_at: ArrayLike
     reverse_stress: bool
     pmf: bool
-    tolerance: float | None
-    time_limit: float | None
     pass_limit: int | None
-    seed: int
     method: str
     cubature: str
     paths: float | None
     inner_paths: int | None
     validate: bool
     draws: int | None
-    priority: Literal["interactive", "batch"] | None
 
 
 class JobKeywords(TypedDict, total=False):
@@ -145,6 +156,8 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
     """`read` has the model's tables, and may have others."""
     ratings = query.get("ratings")
     pairs = ratings.items() if ratings is not None and is_mapping(ratings) else ()
+    variance = query.get("sector_variance")
+    variances: Any = {} if variance is None else variance if is_mapping(variance) else {"": variance}
     message = Model(
         rho=query.get("rho"),
         repair_factors=query.get("repair_factors", False),
@@ -154,12 +167,23 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
         copula=query.get("copula"),
         dof=query.get("dof"),
         theta=query.get("theta"),
+        sector_variances=[{"id": name, "variance": value} for name, value in variances.items()],
         rescale_transitions=query.get("rescale_transitions", False),
         strict=query.get("strict", False),
     )
     for table in read:
         message.MergeFrom(table.model)
     return message
+
+
+def texts(given: str | Iterable[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
+def uses(query: Mapping[str, Any]) -> list[str]:
+    """What decides the further columns that are read."""
+    given = {"credit-risk-plus": query.get("copula") == "credit-risk-plus", "tranche": query.get("tranche")}
+    return [name for name, is_used in given.items() if is_used]
 
 
 def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_pb2.RiskQuery:
@@ -169,9 +193,9 @@ def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_p
     if isinstance(book, str | LiveBook) and what_if is None:
         refuse_joins(query)
     if not isinstance(book, str | LiveBook):
-        wanted.append(Wanted("BOOK", book, "query.book", labels, as_of))
+        wanted.append(Wanted("BOOK", book, "query.book", labels, as_of, uses=uses(query)))
     if what_if is not None:
-        wanted.append(Wanted("TRADES", what_if, "query.what_if.positions", labels, as_of))
+        wanted.append(Wanted("TRADES", what_if, "query.what_if.positions", labels, as_of, uses=uses(query)))
     read = reader.read(wanted, query)
     by_kind = {one.kind: table for one, table in zip(wanted, read, strict=True)}
     same_names = (
@@ -185,6 +209,7 @@ def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_p
         "method",
         "cubature",
         "validate",
+        "hurdle_rate",
     )
     return query_pb2.RiskQuery(
         book=by_kind["BOOK"].book if "BOOK" in by_kind else None,
@@ -195,6 +220,7 @@ def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_p
         confidences=np.ravel(query.get("confidence", [])).tolist(),
         cdf_at=np.ravel(query.get("cdf_at", [])).tolist(),
         group_by=group_by,
+        tranches=texts(query.get("tranche")),
         time_limit_seconds=query.get("time_limit"),
         paths=_count(query.get("paths"), "paths", 64),
         inner_paths=_count(query.get("inner_paths"), "inner_paths", 32),

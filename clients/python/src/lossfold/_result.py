@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import _notebook
 from ._errors import Error, RiskWarning
 from ._frames import Array, Library, frame
 from .v1 import result_pb2
@@ -24,6 +25,8 @@ def assemble(events: Iterable[RiskEvent]) -> tuple[result_pb2.RiskResult, PmfChu
         match event.WhichOneof("kind"):
             case "result":
                 result = event.result
+            case "details" if result is not None and event.details.tranche_shares:
+                result.tranches[event.details.tranche_index].shares.extend(event.details.tranche_shares)
             case "details" if result is not None:
                 measures = result.measures[event.details.measures_index]
                 measures.contributions.extend(event.details.contributions)
@@ -53,6 +56,8 @@ def _measures(all_measures: Sequence[Measures]) -> dict[str, Any]:
     columns = {name: _column(all_measures, name) for name in ("confidence", *MEASURES)}
     if any(measures.HasField("smoothed_value_at_risk") for measures in all_measures):
         columns["smoothed_value_at_risk"] = _column(all_measures, "smoothed_value_at_risk")
+    if any(measures.HasField("hurdle_spread") for measures in all_measures):
+        columns |= {name: _column(all_measures, name) for name in ("hurdle_spread", "hurdle_spread_error")}
     for field in ("change", "change_error"):
         if any(measures.HasField(field) for measures in all_measures):
             pairs = [
@@ -62,6 +67,12 @@ def _measures(all_measures: Sequence[Measures]) -> dict[str, Any]:
                 f"{name}_{field}": np.array([getattr(pair, name, np.nan) for pair in pairs]) for name in PAIR
             }
     return columns
+
+
+def tranche_columns(tranches: Sequence[Any], more: Sequence[str]) -> dict[str, Any]:
+    figures = (name + end for name in ("expected_loss", "hit_probability", *more) for end in ("", "_error"))
+    numbers = {name: _column(tranches, name) for name in ("attachment", "detachment", *figures)}
+    return {"id": [own.id for own in tranches]} | numbers
 
 
 class RiskResult:
@@ -89,6 +100,8 @@ class RiskResult:
         self.value_at_risk_error = _column(self.message.measures, "value_at_risk_error")
         self.expected_shortfall = _column(self.message.measures, "expected_shortfall")
         self.expected_shortfall_error = _column(self.message.measures, "expected_shortfall_error")
+        self.economic_capital = _column(self.message.measures, "economic_capital")
+        """VaR less the expected loss. It has the error of VaR."""
         for warning in self.message.warnings:
             warnings.warn(warning, RiskWarning, stacklevel=3)
 
@@ -96,6 +109,30 @@ class RiskResult:
         rows = zip(self.confidence, self.value_at_risk, self.expected_shortfall, strict=True)
         figures = "; ".join(f"at {confidence}: VaR {var:,.6g}, ES {es:,.6g}" for confidence, var, es in rows)
         return f"<RiskResult {figures}{'' if self.converged else '; tolerance not met'}>"
+
+    def _repr_html_(self) -> str:
+        names = (*PAIR, "economic_capital")
+        columns = [
+            map(_notebook.rounded, *(_column(self.message.measures, name + end) for end in ("", "_error")))
+            for name in names
+        ]
+        rows = zip((f"{100 * own:.10g}%" for own in self.confidence), *columns, strict=True)
+        return _notebook.table(["Confidence", "VaR", "ES", "Economic capital"], rows, self.converged)
+
+    @property
+    def tranches(self) -> Any:
+        """One row per `tranche`: its expected loss and its chance of being hit."""
+        return frame(tranche_columns(self.message.tranches, ()), self._library)
+
+    @property
+    def tranche_shares(self) -> Any:
+        """With `contributions`, one row per tranche and position, or group."""
+        rows = [(own.id, share) for own in self.message.tranches for share in own.shares]
+        columns: dict[str, Any] = {"tranche": [row[0] for row in rows], "id": [row[1].id for row in rows]}
+        names = ("expected_loss", "expected_loss_error")
+        return frame(
+            columns | {name: _column((row[1] for row in rows), name) for name in names}, self._library
+        )
 
     @property
     def measures(self) -> Any:

@@ -26,6 +26,7 @@ Table: TypeAlias = Frame | File
 # What one message holds: far below the least message-limit that a server can have.
 CHUNK_BYTES = 1 << 18
 CHUNK_CELLS = 1 << 13
+NAMED_COLUMNS = ("loadings", "labels", "numbers", "state_losses", "counts", "issuers", "columns")
 PACKAGE = str(Path(__file__).parent)
 
 log = logging.getLogger("lossfold")
@@ -65,6 +66,7 @@ class Wanted:
     labels: Sequence[str] = ()
     as_of: datetime.date | None = None
     terms: DrcTerms | None = None
+    uses: Sequence[str] = ()
 
 
 def is_path(source: object) -> bool:
@@ -81,6 +83,8 @@ def _options(keywords: Mapping[str, Any]) -> tables.ReadingOptions:
         sheet=_texts(keywords.get("sheet") or []),
         column=[f"{name}={heading}" for name, headings in named for heading in _texts(headings)],
         **{name: keywords.get(name) for name in ("decimal", "encoding", "date_order", "strict", "currency")},
+        lgd=keywords.get("lgd"),
+        recovery=keywords.get("recovery"),
         keep_bad_rows=keywords.get("max_rejected") is not None,
     )
 
@@ -107,6 +111,7 @@ def _requests(wanted: Wanted) -> Iterator[tables.ReadTablesRequest]:
         labels=wanted.labels,
         as_of=None if wanted.as_of is None else datetime.date.isoformat(wanted.as_of),
         terms=wanted.terms,
+        uses=wanted.uses,
     )
     if is_path(source):
         table.name = os.fsencode(source).decode(errors="replace")
@@ -134,7 +139,7 @@ def _append(whole: Message, part: Message) -> None:
     """As `MergeFrom`, but the rows of a list of named columns go on those columns."""
     for field, value in part.ListFields():
         own = getattr(whole, field.name)
-        if field.name in ("loadings", "labels", "state_losses", "counts", "issuers", "columns") and own:
+        if field.name in NAMED_COLUMNS and own:
             for column, more in zip(own, value, strict=True):
                 column.MergeFrom(more)
         elif field.is_repeated:

@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod books;
+mod capital;
 mod cluster;
 mod command;
 mod counts;

@@ -5,7 +5,7 @@
 
 use crate::book::Book;
 use crate::book::input::{Model, Positions};
-use crate::copula::{Family, Mixing};
+use crate::copula::{CREDIT_RISK_PLUS, Family, Mixing};
 use crate::limits;
 use crate::measure::Pmf;
 use crate::model::dependence::Latent;
@@ -96,9 +96,10 @@ fn check(positions: &Positions, model: &Model, losses: &[f64]) -> Result<(), Vio
         ),
         (
             model.theta.is_some()
+                || model.copula == CREDIT_RISK_PLUS
                 || Family::named(&model.copula).map(Family::mixing) == Some(Mixing::Frailty),
             "model.copula",
-            "only the copulas gaussian, t and gaussian-t have a correlation; choose one of those",
+            "only the copulas gaussian, t, gaussian-t and double-t have a correlation; choose one of those",
         ),
     ];
     refusals.iter().filter(|refusal| refusal.0).for_each(|(_, field, problem)| faults.add(field, problem));

@@ -1,16 +1,19 @@
 //! From a book and a query to an answer, and what is built on one answer or on many.
 
+pub mod allocation;
 pub mod calibration;
 mod draws;
 mod validation;
 pub mod what_if;
+
+pub use crate::solver::compute_with;
 
 use crate::backend::{Backend, Cpu};
 use crate::book::Book;
 use crate::measure::Answer;
 use crate::query::Query;
 use crate::solver::{self, Observer, Problem};
-use lossfold_run::{Clock, Error, Watch};
+use lossfold_run::{Clock, Error, Violations, Watch};
 
 /// Runs on the current rayon pool. The result has the same bits on any number of threads, unless the
 /// time limit cuts it short.
@@ -25,6 +28,11 @@ pub fn compute_on(
     observer: &dyn Observer,
     backend: &dyn Backend,
 ) -> Result<Answer, Error> {
+    if query.hurdle_rate.is_some() {
+        return Err(
+            Violations::one("hurdle_rate", "there are no trades to price; give some as a what-if").into()
+        );
+    }
     let problem = Problem::new(book, query)?.observed_by(observer);
     let clock = Clock::new(query.refining_time(), query.pass_limit);
     let watch = Watch { monitor: observer, clock: Some(&clock), pieces: observer.pieces() };
@@ -36,4 +44,9 @@ pub fn compute_on(
         validation::add_to(&mut answer, (book, query), seconds, observer, backend)?;
     }
     Ok(answer)
+}
+
+/// Refuses what [`compute`] would, without any work.
+pub fn check(book: &Book, query: &Query) -> Result<(), Violations> {
+    Problem::new(book, query).map(drop)
 }

@@ -30,6 +30,7 @@ pub fn add_to(
     };
     let clock = Clock::new(seconds.max(0.0), None);
     let (problem, watch) = (Problem::new(book, &plain)?, Watch::new(monitor, Some(&clock)));
+    let backend = crate::backend::for_book(book, backend);
     let simulated = MonteCarlo::second_opinion(&problem, watch, backend)?.solve()?.answer();
     let comparisons = compare(answer, &simulated);
     let missed = comparisons.iter().filter(|comparison| !comparison.agrees).count();

@@ -88,3 +88,12 @@ pub struct Estimate {
     pub nanoseconds: f64,
     pub nodes: usize,
 }
+
+/// No device has the link of the double-t copula, so such a book stays on the CPU.
+pub(crate) fn for_book<'a>(book: &crate::book::Book, offered: &'a dyn Backend) -> &'a dyn Backend {
+    if matches!(book.copula.link(), lossfold_numerics::kernel::link::Link::Student(_)) {
+        &Cpu
+    } else {
+        offered
+    }
+}

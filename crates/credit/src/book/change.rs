@@ -2,8 +2,9 @@
 
 use super::input::LabelColumn;
 use super::trades::{Change, Trade, Trades};
-use super::{Book, Column, Loadings, Migration, Pick, Recovery};
+use super::{Book, Column, Loadings, Migration, Pick, Recovery, Sector};
 use foldhash::{HashMap, HashSet};
+use lossfold_run::Violations;
 
 /// The obligors that a change touches, each with all its positions: as they were, and as they are. Either may have
 /// none. Both have the model of the book that is changed.
@@ -15,7 +16,7 @@ pub struct Edit {
 
 /// Where a row of the changed book comes from.
 #[derive(Clone, Copy)]
-enum Source<'a> {
+pub(super) enum Source<'a> {
     Kept(usize),
     Traded(&'a Trade),
 }
@@ -43,6 +44,16 @@ impl Trades {
         Edit { before, after }
     }
 
+    /// What a change adds to the exposure. The trades' own stand in for those of a book that gives only its losses.
+    pub(crate) fn added_exposure(&self, book: &Book, change: &Change) -> Result<f64, Violations> {
+        let (traded, kept) =
+            (self.rows.exposures()?, if change.gone.is_empty() { &[] } else { book.exposures()? });
+        let mut gone = Vec::from_iter(change.gone.iter().copied());
+        gone.sort_unstable();
+        let added: f64 = change.trades.iter().map(|trade| traded[trade.row]).sum();
+        Ok(added - gone.into_iter().map(|row| kept[row]).sum::<f64>())
+    }
+
     /// A trade takes the place of the position that it replaces. The others come last.
     pub(crate) fn apply(&self, book: &Book, change: &Change) -> Book {
         let replacing: HashMap<usize, &Trade> =
@@ -55,7 +66,7 @@ impl Trades {
         self.assemble(book, &Vec::from_iter(in_place.chain(added.map(Source::Traded))))
     }
 
-    fn assemble(&self, book: &Book, sources: &[Source]) -> Book {
+    pub(super) fn assemble(&self, book: &Book, sources: &[Source]) -> Book {
         let places = || {
             sources.iter().map(|source| match source {
                 Source::Kept(row) => (book, *row),
@@ -104,11 +115,22 @@ impl Trades {
                 losses: rows().flat_map(|(migration, row)| migration.losses_of(row)).copied().collect(),
             }
         });
+        let sector = |(index, sector): (usize, &Sector)| {
+            let weight = |(book, row): (&Book, usize)| {
+                book.sectors.as_ref().expect("both have the model")[index].weights[row]
+            };
+            Sector {
+                name: sector.name.clone(),
+                variance: sector.variance,
+                weights: places().map(weight).collect(),
+            }
+        };
         let recoveries = places().map(|(book, row)| book.recoveries.get(row).copied());
         let terms = places().map(|(book, row)| book.terms.get(row).copied());
         let mut changed = Book {
             copula: book.copula.clone(),
             migration,
+            sectors: book.sectors.as_ref().map(|sectors| sectors.iter().enumerate().map(sector).collect()),
             recoveries: filled(recoveries.collect(), Recovery::default()),
             terms: filled(terms.collect(), 1.0),
             ids: sources.iter().map(|&source| self.id(book, source)).collect(),

@@ -27,6 +27,7 @@ pub(super) fn count_rows(positions: &Positions) -> Result<usize, Violations> {
         maturity,
         base_loss,
         term,
+        sector_weights,
     } = positions;
     let texts =
         [("id", id), ("obligor", obligor), ("rating", rating)].map(|(name, column)| (name, column.len()));
@@ -48,6 +49,9 @@ pub(super) fn count_rows(positions: &Positions) -> Result<usize, Violations> {
         plain.filter(|column| column.1 > 0).map(|(name, len)| (name.to_owned(), len)).collect();
     for (index, column) in state_losses.iter().enumerate() {
         lengths.push((format!("state_losses[{index}].loss"), column.loss.len()));
+    }
+    for column in sector_weights.iter().flatten() {
+        lengths.push((format!("weight_{}", column.sector.escape_debug()), column.weights.len()));
     }
     for (index, column) in loadings.iter().enumerate() {
         lengths.push((format!("loadings[{index}].beta"), column.beta.len()));
@@ -243,6 +247,11 @@ pub(super) fn check_agreement(
         && here.correlation != there.correlation
     {
         disagree("lgd_rho".into(), shown(here.correlation), shown(there.correlation));
+    }
+    for (here, there) in book.sectors.iter().flatten().zip(other.sectors.iter().flatten()) {
+        if here.weights[row] != there.weights[lead] {
+            disagree(here.heading().as_str().into(), shown(here.weights[row]), shown(there.weights[lead]));
+        }
     }
     for (here, there) in book.loadings.columns.iter().zip(&other.loadings.columns) {
         if (here.beta[row], here.pick.factor(row)) != (there.beta[lead], there.pick.factor(lead)) {

@@ -1,6 +1,6 @@
 //! A book and its model as users give them, not yet checked.
 
-use crate::copula::Chosen;
+use crate::copula::{CREDIT_RISK_PLUS, Chosen};
 use lossfold_run::Violations;
 
 /// One entry per position in each column. An empty column is one that was not given.
@@ -26,6 +26,15 @@ pub struct Positions {
     /// The share of the year for which a position is exposed. It loses if its obligor defaults by then,
     /// which has the probability 1 − (1 − PD)^term.
     pub term: Vec<f64>,
+    /// For CreditRisk+. `None` where the caller would not carry them along, so that the model is refused.
+    pub sector_weights: Option<Vec<SectorColumn>>,
+}
+
+/// The share of each position's default rate that follows one sector.
+#[derive(Clone, Debug, Default)]
+pub struct SectorColumn {
+    pub sector: String,
+    pub weights: Vec<f64>,
 }
 
 /// What each position loses if its obligor ends the year in `state`.
@@ -71,6 +80,8 @@ pub struct Model {
     pub copula: String,
     pub dof: Option<f64>,
     pub theta: Option<f64>,
+    /// For CreditRisk+: by sector. An empty name stands for all others.
+    pub sector_variances: Vec<(String, f64)>,
     pub transitions: Option<TransitionMatrix>,
     pub rescale_transitions: bool,
     pub curves: Option<ForwardCurves>,
@@ -107,6 +118,14 @@ pub struct CorrelationMatrix {
 
 impl Model {
     pub(crate) fn chosen_copula(&self) -> Result<Chosen, Violations> {
-        Chosen::new(&self.copula, self.dof, self.theta)
+        if self.is_credit_risk_plus() {
+            Ok(Chosen::default())
+        } else {
+            Chosen::new(&self.copula, self.dof, self.theta)
+        }
+    }
+
+    pub fn is_credit_risk_plus(&self) -> bool {
+        self.copula == CREDIT_RISK_PLUS
     }
 }

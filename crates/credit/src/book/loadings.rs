@@ -14,6 +14,9 @@ use std::ops::Range;
 /// The name of the one factor behind a `rho`.
 const COMMON_FACTOR: &str = "common";
 
+/// The warning for a book that has no dependence at all.
+pub const INDEPENDENT: &str = "No correlation was given, so the names default independently.";
+
 /// Rows are worked on in blocks that keep all their columns in cache.
 const BLOCK: usize = 1024;
 
@@ -73,7 +76,7 @@ impl Column {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Loadings {
     pub correlation: Correlation,
     pub factors: Factors,
@@ -113,12 +116,8 @@ impl Loadings {
             }
             (None, false, false) => {
                 let linked = copula.mixing_transform(-1.0).offset != 1.0;
-                let effect = if linked {
-                    "only the copula's common scale links the names"
-                } else {
-                    "the names default independently"
-                };
-                warnings.push(format!("No correlation was given, so {effect}."));
+                let by_scale = "No correlation was given, so only the copula's common scale links the names.";
+                warnings.push(if linked { by_scale } else { INDEPENDENT }.to_owned());
                 Self::default()
             }
             (Some(rho), false, false) => {

@@ -14,25 +14,29 @@ mod own_factors;
 mod pd_scale;
 mod ratings;
 mod recovery;
-mod rows;
+pub mod rows;
+mod sectors;
+mod sizes;
 mod states;
 mod trades;
 mod transitions;
 
 pub use change::Edit;
-pub use loadings::Pick;
 pub(crate) use loadings::{Column, Correlation, Loadings};
+pub use loadings::{INDEPENDENT, Pick};
 pub(crate) use migration::Migration;
 pub(crate) use outcomes::{Outcome, OutcomeLaw};
 pub use pd_scale::PdScale;
 pub(crate) use recovery::Recovery;
+pub(crate) use sectors::Sector;
+pub use sizes::Sizable;
 pub use trades::Trades;
 
 use crate::book::names::Names;
-use crate::copula::Chosen;
+use crate::copula::{Chosen, Family};
 use foldhash::HashMap;
 use input::{LabelColumn, Model, Positions};
-use lossfold_run::{Quoted, Violations};
+use lossfold_run::{Checkpoints, Quoted, Violations};
 use rows::Rows;
 use std::borrow::Cow;
 use std::sync::OnceLock;
@@ -43,6 +47,8 @@ pub struct Book {
     labels: Vec<LabelColumn>,
     /// On default, at the mean LGD.
     pub(crate) losses: Vec<f64>,
+    /// Empty if they were not given.
+    exposures: Vec<f64>,
     /// After scaling by `pd_scale`.
     pub(crate) pds: Vec<f64>,
     pub(crate) pd_scale: f64,
@@ -51,6 +57,8 @@ pub struct Book {
     pub(crate) loadings: Loadings,
     pub(crate) copula: Chosen,
     pub(crate) migration: Option<Migration>,
+    /// Under CreditRisk+, which has no use for the loadings or the copula.
+    pub(crate) sectors: Option<Vec<Sector>>,
     /// These two are empty if they were not given.
     pub(crate) recoveries: Vec<Recovery>,
     terms: Vec<f64>,
@@ -98,6 +106,7 @@ impl Book {
     ) -> Result<Self, Violations> {
         let mut warnings = Vec::new();
         let recoveries = recovery::read(positions, rows, &mut warnings);
+        let exposures = positions.exposure.clone();
         let migration = Migration::new(positions, model, rows, &mut warnings)?;
         let (losses, pds) = match &migration {
             Some(migration) => migration.on_default(),
@@ -112,7 +121,11 @@ impl Book {
             (0.0, 1.0),
             "give the share of the year for which it is exposed",
         );
-        let loadings = Loadings::new(positions, model, &copula, rows, &mut warnings);
+        let sectors = sectors::read(positions, model, rows, &mut warnings);
+        let loadings = match sectors {
+            Some(_) => Loadings::default(),
+            None => Loadings::new(positions, model, &copula, rows, &mut warnings),
+        };
         rows.faults.check()?;
         let follows_nothing = |(row, recovery): (usize, &Recovery)| {
             recovery.is_random()
@@ -126,7 +139,19 @@ impl Book {
             );
         }
         let terms = std::mem::take(&mut positions.term);
-        Ok(Self { losses, pds, loadings, copula, migration, recoveries, terms, warnings, ..Self::default() })
+        Ok(Self {
+            losses,
+            exposures,
+            pds,
+            loadings,
+            copula,
+            migration,
+            sectors,
+            recoveries,
+            terms,
+            warnings,
+            ..Self::default()
+        })
     }
 
     fn scale_pds(&mut self, model: &Model, faults: &mut Violations) {
@@ -161,10 +186,11 @@ impl Book {
     pub fn bytes(&self) -> usize {
         let texts = self.labels.iter().flat_map(|column| &column.values).chain(&self.ids);
         let factors = self.factor_names().len();
+        let columns = self.loadings.columns.len() + self.sectors.as_ref().map_or(0, Vec::len);
         let states = self.migration.as_ref().map_or(2, |migration| migration.transitions.states.len());
         let outcomes = if self.is_multi_state() { 150 + 100 * states } else { 0 };
         texts.map(|text| 2 * (text.len() + 40)).sum::<usize>()
-            + self.position_count() * (40 + 9 * self.loadings.columns.len() + outcomes)
+            + self.position_count() * (48 + 9 * columns + outcomes)
             + 16 * factors * factors
     }
 
@@ -175,6 +201,42 @@ impl Book {
 
     pub fn position_count(&self) -> usize {
         self.losses.len()
+    }
+
+    /// On default, at the mean LGD.
+    pub fn losses(&self) -> &[f64] {
+        &self.losses
+    }
+
+    /// A book that gives only its losses has those as its exposures.
+    pub fn exposures(&self) -> Result<&[f64], Violations> {
+        let mut rows = self.rows();
+        rows.within(&self.exposures, "exposure", columns::AMOUNTS, "give the amount at risk");
+        rows.faults.check().map(|()| if self.has_exposures() { &self.exposures[..] } else { &self.losses })
+    }
+
+    pub fn has_exposures(&self) -> bool {
+        !self.exposures.is_empty()
+    }
+
+    /// Whether its model lets the obligors depend on each other.
+    pub fn has_dependence(&self) -> bool {
+        !self.factor_names().is_empty() || self.sectors.is_some() || self.copula.family != Family::Gaussian
+    }
+
+    /// The share of each position's variance that normal factors explain. `None` if the model has none.
+    pub fn asset_correlations(&self) -> Option<&[f64]> {
+        let Loadings { correlation, systematic, .. } = &self.loadings;
+        (![Correlation::None, Correlation::Frailty].contains(correlation)).then_some(systematic)
+    }
+
+    /// For faults in further columns of its rows.
+    pub fn rows(&self) -> Rows<'_> {
+        Rows::new(&self.ids, self.position_count())
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// After any scaling.
@@ -224,6 +286,22 @@ impl Book {
         };
         let of_position = column.values.iter().map(group).collect();
         Ok(Groups { labels, of_position })
+    }
+
+    /// The positions by obligor. One that stands alone has its id as its label.
+    pub fn obligor_groups(&self) -> Groups {
+        let mut groups =
+            Groups { labels: Vec::new(), of_position: Vec::with_capacity(self.position_count()) };
+        for row in (0..self.position_count()).with_checkpoints() {
+            let group = groups.of_position.get(self.lead(row)).copied().unwrap_or(groups.labels.len());
+            groups.labels.extend((self.lead(row) == row).then(|| self.name_of(row).1.into_owned()));
+            groups.of_position.push(group);
+        }
+        groups
+    }
+
+    pub fn has_obligors(&self) -> bool {
+        !self.leads.is_empty()
     }
 
     /// Its obligor's name, or its id if it stands alone.

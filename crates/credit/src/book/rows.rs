@@ -3,7 +3,7 @@
 use lossfold_run::{Quoted, Shown, Violations, checkpoint};
 use std::fmt::{self, Display};
 
-pub(super) struct Rows<'a> {
+pub struct Rows<'a> {
     pub ids: &'a [String],
     pub len: usize,
     pub faults: Violations,
@@ -13,7 +13,7 @@ pub(super) struct Rows<'a> {
 
 /// A column, by its path in the input and by its heading in a file.
 #[derive(Clone, Copy)]
-pub(super) struct Heading<'a> {
+pub struct Heading<'a> {
     pub path: &'a str,
     pub name: &'a str,
 }

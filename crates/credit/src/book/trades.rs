@@ -43,12 +43,14 @@ pub struct Trades {
 #[derive(Debug, Default)]
 pub struct Change {
     pub candidate: String,
+    /// Those of its trades, removals included.
+    pub(super) rows: Vec<usize>,
     /// The book's rows that are removed or replaced.
     pub(super) gone: HashSet<usize>,
     pub(super) trades: Vec<Trade>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Trade {
     pub row: usize,
     pub replaces: Option<usize>,
@@ -78,6 +80,7 @@ impl Trades {
         let mut traded = Book::default();
         if remove.is_empty() || remove.contains(&false) {
             match_loadings(book, &mut positions)?;
+            match_sectors(book, &mut positions)?;
             if book.has_random_lgd() && positions.lgd_sd.is_empty() {
                 let problem =
                     "the book has random LGDs and the trades have no lgd_sd; add it, with 0 for a fixed LGD";
@@ -119,7 +122,7 @@ impl Trades {
         let change = |(name, members): (&str, Vec<usize>)| {
             let mut change = Change::new(book, &members, (&obligors, &remove), &mut rows);
             change.check_obligors(book, &traded, &mut rows);
-            change.candidate = name.to_owned();
+            (change.candidate, change.rows) = (name.to_owned(), members);
             change
         };
         let changes = by_candidate.into_iter().map(change).collect();
@@ -131,7 +134,11 @@ impl Trades {
         Ok(Self { rows: traded, changes, are_candidates: !candidate.is_empty() })
     }
 
-    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+    pub(crate) fn have_exposures(&self) -> bool {
+        self.rows.has_exposures() || self.rows.position_count() == 0
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.rows.warnings.iter().map(|warning| format!("In the trades: {warning}"))
     }
 }
@@ -177,6 +184,7 @@ fn match_loadings(book: &Book, trades: &mut Positions) -> Result<(), Violations>
     };
     let wanted: Vec<String> = match book.loadings.correlation {
         Correlation::Frailty => return Ok(()),
+        _ if book.sectors.is_some() => return Ok(()),
         Correlation::None | Correlation::CommonRho => Vec::new(),
         _ => (book.loadings.columns.iter())
             .map(|column| heading(column.heading().name, matches!(column.pick, Pick::PerRow(_))))
@@ -209,6 +217,22 @@ fn match_loadings(book: &Book, trades: &mut Positions) -> Result<(), Violations>
     };
     trades.loadings.sort_by_cached_key(place);
     faults.check()
+}
+
+/// Puts the trades' weights in the order of the book's sectors.
+fn match_sectors(book: &Book, trades: &mut Positions) -> Result<(), Violations> {
+    let (Some(sectors), Some(given)) = (&book.sectors, &mut trades.sector_weights) else { return Ok(()) };
+    let place = |column: &input::SectorColumn| {
+        sectors.iter().position(|sector| sector.name.to_lowercase() == column.sector.to_lowercase())
+    };
+    given.sort_by_cached_key(place);
+    let is_alike = given.iter().map(place).eq((0..sectors.len()).map(Some));
+    if is_alike
+        || (given.is_empty() && matches!(&sectors[..], [only] if only.weights.iter().all(|&own| own == 1.0)))
+    {
+        return Ok(());
+    }
+    Err(Violations::one("book", "the trades have other weight_ columns than the book; give both the same"))
 }
 
 impl Change {
@@ -253,7 +277,7 @@ impl Change {
     }
 
     /// A trade must agree with the positions of its obligor that stay, and with the other trades.
-    fn check_obligors(&self, book: &Book, traded: &Book, rows: &mut Rows) {
+    pub(super) fn check_obligors(&self, book: &Book, traded: &Book, rows: &mut Rows) {
         let mut leads = HashMap::default();
         for trade in self.trades.iter().filter(|trade| !trade.obligor.is_empty()) {
             let (other, lead, whose) = *leads.entry(&trade.obligor).or_insert_with(|| {

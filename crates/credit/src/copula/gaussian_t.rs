@@ -1,56 +1,87 @@
-//! The Gaussian-t copula (Nayak, section 3.2): the latent variable is βᵀZ/W + sε, with W = √(χ²/ν).
+//! The Gaussian-t copula (Nayak, section 3.2): the latent variable is βᵀZ/W + sε, with W = √(χ²/ν). In the double-t copula
+//! (Hull and White, *Valuation of a CDO and an n-th to default CDS without Monte Carlo simulation*) ε is a t variable too.
 //!
-//! Given W that is normal with the variance s² + βᵀΣβ/W², so a threshold is solved for under a mixture of
-//! normal laws.
+//! Given W, and ε's own such scale V, that is normal with the variance s²/V² + βᵀΣβ/W². So a threshold is solved for under
+//! a mixture of normal laws.
 
 use super::student::Student;
-use super::{Copula, DOF, Family, Kind, MIXING_REACH, Threshold};
-use lossfold_numerics::kernel::link::MixingTransform;
+use super::{Copula, DOF, Family, Kind, MIXING_REACH, Parameter, Threshold};
+use lossfold_numerics::kernel::link::{Link, MixingTransform};
 use lossfold_numerics::kernel::{self, vector};
 use lossfold_numerics::normal;
 use lossfold_numerics::quantile::{Beta, Gamma, Rank};
 use std::sync::Arc;
 
+/// What lies this many deviations further out than a tail is below 1e-12 of it.
+const REACH: f64 = 7.5;
+
 pub(super) const KIND: Kind = Kind {
     family: Family::GaussianT,
     name: "gaussian-t",
     parameter: DOF,
-    new: |dof| Ok(Arc::new(GaussianT::new(dof))),
+    new: |dof| Ok(Arc::new(GaussianT::new(dof, Link::Normal))),
+};
+
+pub(super) const DOUBLE_T: Kind = Kind {
+    family: Family::DoubleT,
+    name: "double-t",
+    parameter: Some(Parameter { field: "dof", range: 3.0..=50.0, usual: 5.0 }),
+    new: |dof| match dof.fract() {
+        0.0 => Ok(Arc::new(GaussianT::new(dof, Link::Student(dof as u8)))),
+        _ => Err("give a whole number"),
+    },
 };
 
 #[derive(Debug)]
 struct GaussianT {
     student: Student,
-    /// An even grid in w, from the top down: each score, its weight, and 1/W² there.
-    scores: Vec<f64>,
-    weights: Vec<f64>,
-    stretches: Vec<f64>,
+    link: Link,
+    /// An even grid in the scores of W and V, from the likeliest out.
+    nodes: Vec<Node>,
+}
+
+#[derive(Debug)]
+struct Node {
+    /// How far it lies toward small scales, in deviations.
+    distance: f64,
+    weight: f64,
+    /// 1/W² and 1/V².
+    stretches: [f64; 2],
 }
 
 impl GaussianT {
-    fn new(dof: f64) -> Self {
+    fn new(dof: f64, link: Link) -> Self {
         let student = Student::new(dof);
         let step = student.mixing_step();
-        let scores = (0..).map(|index| 7.5 - f64::from(index) * step);
-        let scores: Vec<f64> = scores.take_while(|&w| w >= -MIXING_REACH).collect();
-        Self {
-            weights: scores.iter().map(|&w| step * normal::density(w)).collect(),
-            stretches: scores.iter().map(|&w| student.scale(w).powi(-2)).collect(),
-            scores,
-            student,
-        }
+        let scores = (0..).map(|index| REACH - f64::from(index) * step).take_while(|&w| w >= -MIXING_REACH);
+        let line = Vec::from_iter(scores.map(|w| (w, step * normal::density(w), student.scale(w).powi(-2))));
+        let own = if link == Link::Normal { &[(0.0, 1.0, 1.0)][..] } else { &line };
+        let pairs = line.iter().flat_map(|common| own.iter().map(move |own| (common, own)));
+        let mut nodes = Vec::from_iter(pairs.map(|(common, own)| Node {
+            distance: if link == Link::Normal { -common.0 } else { common.0.hypot(own.0) },
+            weight: common.1 * own.1,
+            stretches: [common.2, own.2],
+        }));
+        nodes.sort_by(|a, b| a.distance.total_cmp(&b.distance));
+        Self { student, link, nodes }
     }
 }
 
 impl Copula for GaussianT {
+    fn link(&self) -> Link {
+        self.link
+    }
+
     fn threshold(&self, chance: f64, systematic: f64) -> Threshold {
         let tail = chance.min(1.0 - chance).max(1e-30);
         let normal_size = -normal::quantile(tail);
-        // What lies further out in w is below 1e-12 of the tail.
-        let len = self.scores.partition_point(|&w| w > -normal_size.hypot(7.5));
-        let (weights, stretches) = (&self.weights[..len], &self.stretches[..len]);
-        let inverse = |stretch: &f64| ((1.0 - systematic).max(0.0) + systematic * stretch).sqrt().recip();
-        let inverses: Vec<f64> = stretches.iter().map(inverse).collect();
+        let len = self.nodes.partition_point(|node| node.distance < normal_size.hypot(REACH));
+        let (nodes, shares) = (&self.nodes[..len], [systematic, (1.0 - systematic).max(0.0)]);
+        let weights = &Vec::from_iter(nodes.iter().map(|node| node.weight));
+        let inverse = |Node { stretches, .. }: &Node| {
+            (shares[1] * stretches[1] + shares[0] * stretches[0]).sqrt().recip()
+        };
+        let inverses: Vec<f64> = nodes.iter().map(inverse).collect();
         let (zeros, mut values) = (vec![0.0; len], vec![0.0; len]);
         let (mut size, mut density) = (normal_size, normal::PEAK);
         // Newton's method on the logarithms of both. That curve is nearly straight under a power tail.
@@ -70,8 +101,9 @@ impl Copula for GaussianT {
                 break;
             }
         }
-        let widening =
-            (0..len).map(|at| weights[at] * values[at] * inverses[at].powi(2) * (stretches[at] - 1.0));
+        let widening = nodes.iter().zip(values.iter().zip(&inverses)).map(|(node, (value, inverse))| {
+            node.weight * value * inverse.powi(2) * (node.stretches[0] - node.stretches[1])
+        });
         let value = size.copysign(chance - 0.5);
         Threshold {
             value,

@@ -18,6 +18,9 @@ use std::sync::Arc;
 /// Beyond this many deviations of w, the mixing transform stays as it is. Less than 1e-32 lies there.
 pub const MIXING_REACH: f64 = 12.0;
 
+/// Users choose this model where they choose a copula, though it has no latent variables.
+pub const CREDIT_RISK_PLUS: &str = "credit-risk-plus";
+
 /// Where a copula's w comes from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mixing {
@@ -78,6 +81,7 @@ pub enum Family {
     Gaussian,
     Student,
     GaussianT,
+    DoubleT,
     Clayton,
     Gumbel,
 }
@@ -90,7 +94,7 @@ impl Family {
     pub fn mixing(self) -> Mixing {
         match self {
             Self::Gaussian => Mixing::None,
-            Self::Student | Self::GaussianT => Mixing::Scale,
+            Self::Student | Self::GaussianT | Self::DoubleT => Mixing::Scale,
             Self::Clayton | Self::Gumbel => Mixing::Frailty,
         }
     }
@@ -111,7 +115,8 @@ impl Kind {
 }
 
 /// The first is the default.
-const KINDS: [Kind; 5] = [gaussian::KIND, student::KIND, gaussian_t::KIND, clayton::KIND, gumbel::KIND];
+const KINDS: [Kind; 6] =
+    [gaussian::KIND, student::KIND, gaussian_t::KIND, gaussian_t::DOUBLE_T, clayton::KIND, gumbel::KIND];
 
 const DOF: Option<Parameter> = Some(Parameter { field: "dof", range: 1.0..=1e6, usual: 5.0 });
 
@@ -152,7 +157,8 @@ impl Chosen {
     pub fn new(name: &str, dof: Option<f64>, theta: Option<f64>) -> Result<Self, Violations> {
         let Some(kind) = Kind::named(name) else {
             let names = KINDS.map(|kind| kind.name).join(", ");
-            let problem = format!("there is no copula {}; choose from {names}", Quoted(name));
+            let problem =
+                format!("there is no copula {}; choose from {names}, {CREDIT_RISK_PLUS}", Quoted(name));
             return Err(Violations::one("model.copula", problem));
         };
         let (name, mut faults, mut value) = (kind.name, Violations::default(), 0.0);

@@ -16,6 +16,9 @@ impl Answer {
         let points = self.cdf.iter().flat_map(|point| [point.exceedance, point.error]);
         let pmf = self.pmf.iter().flat_map(|pmf| pmf.losses.iter().chain(&pmf.probabilities));
         numbers("the distribution", points.chain(pmf.copied()))?;
+        let of_tranches = self.tranches.iter().flat_map(|own| [own.expected_loss, own.hit_probability]);
+        let shares = self.tranches.iter().flat_map(|own| own.shares.iter().copied());
+        numbers("a tranche", of_tranches.flat_map(|own| [own.value, own.error]).chain(shares))?;
         numbers("a candidate", self.candidates.iter().map(|candidate| candidate.expected_loss))?;
         let of_candidates = self.candidates.iter().flat_map(|candidate| &candidate.measures);
         self.measures.iter().chain(of_candidates).try_for_each(measures)

@@ -17,6 +17,9 @@ pub struct Answer {
     pub kurtosis: Option<f64>,
     pub measures: Vec<Measures>,
     pub cdf: Vec<CdfPoint>,
+    /// E[max(L − x, 0)] at each loss of `cdf`, from a solver that takes tranches. They are taken out with their points.
+    pub excesses: Vec<Estimate>,
+    pub tranches: Vec<TrancheLoss>,
     pub pmf: Option<Pmf>,
     pub plan: Plan,
     pub converged: bool,
@@ -54,6 +57,26 @@ impl Answer {
         const MARGIN: f64 = 1.04;
         self.errs_within(MARGIN, Measures::errors)
     }
+}
+
+/// A figure, and how far it may lie from the model's true value.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Estimate {
+    pub value: f64,
+    pub error: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TrancheLoss {
+    pub attachment: f64,
+    pub detachment: f64,
+    pub expected_loss: Estimate,
+    /// That of a loss beyond the attachment.
+    pub hit_probability: Estimate,
+    /// Each position's share of the expected loss, if contributions were asked for.
+    pub shares: Vec<f64>,
+    /// Their errors are those of its figures for ES.
+    pub share_errors: Option<Uncertainty>,
 }
 
 /// The answer beside a plain simulation.
@@ -139,6 +162,8 @@ pub struct Measures {
     /// The mean of each factor in the tail beyond VaR, if asked for.
     pub tail_factors: Vec<f64>,
     pub change: Option<Change>,
+    /// In a what-if with a hurdle rate: the yearly spread on the added exposure that earns it.
+    pub hurdle_spread: Option<(f64, Option<f64>)>,
 }
 
 impl Measures {

@@ -141,6 +141,7 @@ pub(crate) fn check(query: &Query, faults: &mut Violations) {
             "cdf_at",
             "cannot state the error of a probability; ask for its pmf, or choose clt",
         ),
+        (!query.tranches.is_empty(), "tranches", "gives no tranches; choose auto"),
         (
             query.cubature.is_some(),
             "cubature",
@@ -152,9 +153,11 @@ pub(crate) fn check(query: &Query, faults: &mut Violations) {
     }
 }
 
-/// Validation and draws are of one book.
+/// Validation, draws and tranches are of one book.
 pub(crate) fn check_what_if(query: &Query) -> Result<(), Violations> {
-    match [("validate", query.validate), ("draws", query.draws > 0)].into_iter().find(|asked| asked.1) {
+    let asked =
+        [("validate", query.validate), ("draws", query.draws > 0), ("tranches", !query.tranches.is_empty())];
+    match asked.into_iter().find(|asked| asked.1) {
         Some((field, _)) => {
             Err(Violations::one(field, "this does not go with a what-if; ask about the changed book itself"))
         }

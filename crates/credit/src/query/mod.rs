@@ -1,6 +1,9 @@
 //! What is asked about a book.
 
 pub mod alternative;
+mod tranche;
+
+pub use tranche::{Layer, Tranche};
 
 use crate::book::Book;
 use crate::limits;
@@ -18,6 +21,9 @@ pub struct Query {
     pub smoothing: Option<f64>,
     /// Losses at which the distribution function is wanted.
     pub cdf_at: Vec<f64>,
+    pub tranches: Vec<Tranche>,
+    /// In a what-if: the return on capital that the trades are to earn.
+    pub hurdle_rate: Option<f64>,
     pub pmf: bool,
     pub contributions: bool,
     pub sensitivities: bool,
@@ -166,6 +172,8 @@ impl Query {
         Self {
             smoothing: None,
             cdf_at: Vec::new(),
+            tranches: Vec::new(),
+            hurdle_rate: None,
             pmf: false,
             contributions: false,
             sensitivities: false,
@@ -175,7 +183,7 @@ impl Query {
     }
 
     pub fn is_plain(&self) -> bool {
-        *self == self.plain()
+        *self == Self { hurdle_rate: self.hurdle_rate, ..self.plain() }
     }
 
     /// VaR is a step function, so its sensitivities need some smoothing even if none was asked for.
@@ -262,7 +270,32 @@ impl Query {
                 "the names are independent, so there is no factor to report; give a correlation",
             );
         }
+        if let Some(rate) = self.hurdle_rate.filter(|rate| !(0.0..=1.0).contains(rate)) {
+            faults.add(
+                "hurdle_rate",
+                format!("{} is not a number from 0 to 1; give a yearly fraction, such as 0.12", Shown(rate)),
+            );
+        }
+        if book.sectors.is_some() {
+            self.check_for_credit_risk_plus(&mut faults);
+        }
         alternative::check(self, &mut faults);
         faults.check()
+    }
+
+    fn check_for_credit_risk_plus(&self, faults: &mut Violations) {
+        let asked = [
+            ("method", self.method != MethodChoice::Auto, "has one method; choose auto"),
+            (
+                "cubature",
+                self.cubature.is_some(),
+                "integrates its sectors in closed form; leave the cubature out",
+            ),
+            ("sensitivities", self.sensitivities, "gives no sensitivities; ask for contributions"),
+            ("validate", self.validate, "has no latent variables to simulate; leave this out"),
+        ];
+        for (field, _, problem) in asked.into_iter().filter(|asked| asked.1) {
+            faults.add(field, format!("CreditRisk+ {problem}"));
+        }
     }
 }

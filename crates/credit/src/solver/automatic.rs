@@ -120,7 +120,8 @@ impl Solver for Automatic<'_> {
             if broke_even {
                 return Ok(true);
             }
-            if spent < RACE.0 || foreseen < RACE.1 || std::mem::replace(&mut raced, true) {
+            let can_simulate = problem.layers.is_empty();
+            if !can_simulate || spent < RACE.0 || foreseen < RACE.1 || std::mem::replace(&mut raced, true) {
                 return Ok(false);
             }
             let simulated = MonteCarlo::foreseen_cost(problem, spectral.tolerance(), *watch)?;

@@ -6,6 +6,7 @@
 
 mod asymptotic;
 mod automatic;
+mod credit_risk_plus;
 mod in_time;
 pub mod monte_carlo;
 mod problem;
@@ -13,9 +14,12 @@ pub mod quadrature;
 mod select;
 mod shared;
 mod spectral;
+mod tranches;
 
+pub use credit_risk_plus::covariances as sector_covariances;
 pub use problem::{Observer, Problem};
 use select::select;
+pub use spectral::conditional::{Conditional, Sampled};
 pub use spectral::repricing::{Repriced, Repricer, Shift, Variants, Walker};
 
 use crate::backend::{Backend, Cpu};
@@ -54,11 +58,18 @@ impl Solution for Complete {
 
 /// Solves a problem, and answers all that its query asks of the law.
 pub fn answer(problem: &Problem, watch: Watch, backend: &dyn Backend) -> Result<Answer, Error> {
+    let backend = crate::backend::for_book(problem.book, backend);
     let solver = select(problem, watch, backend)?;
     let mut solution = solver.solve()?;
     let mut answer = measures(&mut *solution, watch);
     if problem.query.needs_attribution() {
         solution.attribute(&mut answer)?;
+    }
+    drop(solution);
+    drop(solver);
+    tranches::read(problem, &mut answer);
+    if problem.query.contributions && !answer.tranches.is_empty() {
+        tranches::add_shares(problem, &mut answer, watch, backend)?;
     }
     answer.check()?;
     Ok(answer)

@@ -2,7 +2,7 @@
 
 use crate::book::Book;
 use crate::measure::Answer;
-use crate::query::Query;
+use crate::query::{Layer, Query, Tranche};
 use lossfold_run::{Monitor, Pieces, Unwatched, Violations};
 
 /// Follows the computation of a single book more closely than a [`Monitor`] does.
@@ -24,6 +24,8 @@ pub struct Problem<'a> {
     /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of each one's
     /// band, the larger first.
     pub tails: Vec<f64>,
+    /// Those of the tranches. Their ends have been added to the losses of `cdf_at`.
+    pub layers: Vec<Layer>,
     /// Being private, it also keeps other modules from building a problem without the checks.
     observer: &'a dyn Observer,
 }
@@ -37,8 +39,10 @@ impl<'a> Problem<'a> {
         };
         let tails = own.clone().chain(own.flat_map(band)).collect();
         // Draws are made from the pmf.
-        let query = Query { pmf: query.pmf || query.draws > 0, ..query.clone() };
-        Ok(Self { book, query, tails, observer: &Unwatched })
+        let mut query = Query { pmf: query.pmf || query.draws > 0, ..query.clone() };
+        let layers = Tranche::layers(&query.tranches, book)?;
+        query.cdf_at.extend(layers.iter().flat_map(|layer| [layer.attachment, layer.detachment]));
+        Ok(Self { book, query, tails, layers, observer: &Unwatched })
     }
 
     pub fn observed_by(self, observer: &'a dyn Observer) -> Self {
@@ -48,8 +52,19 @@ impl<'a> Problem<'a> {
     /// Passes on an answer that is not yet the last.
     pub fn tell(&self, estimate: &Answer) {
         if estimate.check().is_ok() {
-            self.observer.estimate(estimate);
+            let cdf = estimate.cdf.iter().copied().take(self.own_points()).collect();
+            self.observer.estimate(&Answer { cdf, ..estimate.clone() });
         }
+    }
+
+    /// How many losses of `cdf_at` the query itself asked for.
+    pub fn own_points(&self) -> usize {
+        self.query.cdf_at.len() - 2 * self.layers.len()
+    }
+
+    /// Whether more of the law is read than its tails.
+    pub fn needs_body(&self) -> bool {
+        self.query.pmf || !self.query.cdf_at.is_empty()
     }
 
     pub fn rarest_tail(&self) -> f64 {

@@ -1,6 +1,7 @@
 //! Chooses the solver for a problem.
 
 use super::automatic::Automatic;
+use super::credit_risk_plus::CreditRiskPlus;
 use super::spectral::{self, Spectral};
 use super::{Problem, Solver};
 use crate::backend::Backend;
@@ -17,6 +18,7 @@ pub fn select<'a>(
     backend: &'a dyn Backend,
 ) -> Result<Box<dyn Solver + 'a>, Error> {
     Ok(match problem.query.method {
+        _ if problem.book.sectors.is_some() => Box::new(CreditRiskPlus::new(problem, watch)?),
         MethodChoice::Auto => Box::new(Automatic::new(problem, watch, backend)?),
         MethodChoice::Exact | MethodChoice::Forced(_) => Box::new(Quadrature::new(problem, watch, backend)?),
         MethodChoice::Spectral => {

@@ -106,7 +106,7 @@ impl Arrays {
                 Ok(buffers.push_mut(lane.stream.upload_under(device.book_budget(), bytes)?).address())
             };
             let grid = SpectralGrid {
-                link: model.link as usize,
+                link: crate::layout::link_code(model.link),
                 small: small.variables.len(),
                 large: large.variables.len(),
                 small_runs,

@@ -209,7 +209,10 @@ impl Case<'_> {
             && self.texts().any(|text| number(text) > Some(1.0))
         {
             let problem = "may count the loans of a row, and each row counts as one loan that defaults whole";
-            doubt(problem.to_owned(), "give each loan a row")
+            doubt(
+                problem.to_owned(),
+                format!("give --column pool_size={} if they share its amounts", quoted(&self.heading.text)),
+            )
         } else if !known.lgd
             && (self.is_headed(RECOVERY_HEADINGS) || self.has_word("rr rec"))
             && are_shares(100.0)

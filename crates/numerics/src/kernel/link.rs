@@ -3,6 +3,7 @@
 use super::elementary::exp;
 use super::lanes::{Lanes, Part, polynomial, splat};
 use super::normal::cdf_and_bell;
+use crate::student;
 use fearless_simd::prelude::*;
 
 /// A distribution function that turns an argument u into a probability.
@@ -14,6 +15,8 @@ pub enum Link {
     LogLog,
     /// 1 − exp(−e^u).
     ComplementaryLogLog,
+    /// Student's t law with so many degrees of freedom. It is found lane by lane, and no device has it.
+    Student(u8),
 }
 
 /// An argument is `offset`·k + `linear`·x + `shift`, where k is fixed and x is straight along a line.
@@ -77,6 +80,11 @@ fn rate_and_survival<S: Simd>(x: Lanes<S>) -> (Lanes<S>, Lanes<S>) {
 }
 
 #[inline(always)]
+fn by_lane<S: Simd>(u: Lanes<S>, function: impl Fn(f64) -> f64) -> Lanes<S> {
+    Lanes::from_slice(u.simd, &u.to_array().map(function))
+}
+
+#[inline(always)]
 fn probability<S: Simd>(link: Link, u: Lanes<S>) -> Lanes<S> {
     /// (1 − e^(−r))/r, for r up to 1/16.
     const SERIES: [f64; 9] = [
@@ -92,6 +100,7 @@ fn probability<S: Simd>(link: Link, u: Lanes<S>) -> Lanes<S> {
     ];
     match link {
         Link::Normal => cdf_and_bell(u).0,
+        Link::Student(dof) => by_lane(u, |u| student::cdf(dof, u)),
         Link::LogLog => rate_and_survival(u * -1.0).1,
         Link::ComplementaryLogLog => {
             let (rate, survival) = rate_and_survival(u);
@@ -131,11 +140,13 @@ pub fn probabilities_at(
 pub fn densities(link: Link, values: &mut [f64]) {
     vectorised!(s => for_parts!(values.len(), part => {
         let u = part.load(s, values);
-        let density = if link == Link::Normal {
-            cdf_and_bell(u).1 * crate::normal::PEAK
-        } else {
-            let (rate, survival) = rate_and_survival(if link == Link::LogLog { u * -1.0 } else { u });
-            rate * survival
+        let density = match link {
+            Link::Normal => cdf_and_bell(u).1 * crate::normal::PEAK,
+            Link::Student(dof) => by_lane(u, |u| student::density(dof, u)),
+            Link::LogLog | Link::ComplementaryLogLog => {
+                let (rate, survival) = rate_and_survival(if link == Link::LogLog { u * -1.0 } else { u });
+                rate * survival
+            }
         };
         part.store(density, values);
     }));

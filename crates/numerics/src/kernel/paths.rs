@@ -166,7 +166,7 @@ fn bundle<S: Simd>(
                 latent = normals!();
             } else {
                 for at in 0..TOGETHER {
-                    latent[at] = generators[at].skewed(variables.noise);
+                    latent[at] = generators[at].linked(variables.noise);
                 }
             }
             for at in 0..TOGETHER {

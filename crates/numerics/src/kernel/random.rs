@@ -117,11 +117,18 @@ impl<S: Simd> Generator<S> {
         [radius * polynomial(square, COSINE), radius * turn * polynomial(square, SINE)]
     }
 
-    /// A variable whose distribution function is one of the two skewed links. Its low values come from small
+    /// A variable whose distribution function is a link other than the normal one. Its low values come from small
     /// uniform ones.
     #[inline(always)]
-    pub fn skewed(&mut self, link: Link) -> Singles<S> {
+    pub fn linked(&mut self, link: Link) -> Singles<S> {
         let (uniform, one) = (self.uniform(), Singles::splat(self.0[0].simd, 1.0));
+        if let Link::Student(dof) = link {
+            // Bailey's polar method, in *Polar generation of random variates with the t-distribution*.
+            let (dof, [along, across]) = (f32::from(dof), self.normals());
+            let radius = uniform.to_array().map(|u| (dof * (u.powf(-2.0 / dof) - 1.0)).max(0.0).sqrt());
+            let length = (along * along + across * across).sqrt().max(1e-20);
+            return Singles::from_slice(one.simd, &radius) * along / length;
+        }
         if link == Link::LogLog {
             return -logarithm((-logarithm(uniform)).max(STEP));
         }
@@ -163,14 +170,14 @@ mod tests {
     fn each_law_has_its_distribution_function() {
         const ROUNDS: usize = 40_000;
         let paths: Vec<u64> = (0..WIDTH as u64).collect();
-        for link in [Link::Normal, Link::LogLog, Link::ComplementaryLogLog] {
+        for link in [Link::Normal, Link::LogLog, Link::ComplementaryLogLog, Link::Student(5)] {
             let mut values = Vec::new();
             vectorised!(s => {
                 let mut generator = Generator::new(s, [7, 1], &paths);
                 for _ in 0..ROUNDS {
                     let pair = match link {
                         Link::Normal => generator.normals(),
-                        _ => [generator.skewed(link), generator.skewed(link)],
+                        _ => [generator.linked(link), generator.linked(link)],
                     };
                     values.extend(pair.iter().flat_map(|lanes| lanes.to_array()));
                 }
@@ -178,6 +185,7 @@ mod tests {
             for x in [-8.0, -3.5, -2.0, -1.0, -0.2, 0.0, 0.7, 2.0, 3.5] {
                 let want = match link {
                     Link::Normal => crate::normal::cdf(x),
+                    Link::Student(dof) => crate::student::cdf(dof, x),
                     Link::LogLog => (-(-x).exp()).exp(),
                     Link::ComplementaryLogLog => -(-x.exp()).exp_m1(),
                 };

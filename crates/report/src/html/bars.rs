@@ -115,12 +115,25 @@ pub fn waterfall(
 /// A waterfall across the whole page, with a row for each step. A day's change is a sliver of the figure, so the
 /// axis covers only the levels on the way, and the two ends are marks in place of bars.
 pub fn bridge(before: f64, steps: &[(String, f64)], after: f64, decimals: usize) -> io::Result<Markup> {
-    let mut rows = vec![("Before".to_owned(), before, before, fixed(before, decimals))];
-    for (name, change) in steps {
+    let changes = steps.iter().map(|step| signed(step.1, decimals));
+    let figures =
+        Vec::from_iter([fixed(before, decimals)].into_iter().chain(changes).chain([fixed(after, decimals)]));
+    labelled_bridge(("Before", before), steps, ("After", after), &figures)
+}
+
+/// The same between two named ends, with the text of each row's figure.
+pub fn labelled_bridge(
+    (first, before): (&str, f64),
+    steps: &[(String, f64)],
+    (last, after): (&str, f64),
+    figures: &[String],
+) -> io::Result<Markup> {
+    let mut rows = vec![(first.to_owned(), before, before, figures[0].clone())];
+    for ((name, change), figure) in steps.iter().zip(&figures[1..]) {
         let level = rows[rows.len() - 1].2;
-        rows.push((shortened(name), level, level + change, signed(*change, decimals)));
+        rows.push((shortened(name), level, level + change, figure.clone()));
     }
-    rows.push(("After".to_owned(), after, after, fixed(after, decimals)));
+    rows.push((last.to_owned(), after, after, figures[steps.len() + 1].clone()));
     let (low, high) =
         rows.iter().fold((before, before), |(low, high), row| (row.2.min(low), row.2.max(high)));
     let widest = |text: fn(&(String, f64, f64, String)) -> &String| {

@@ -4,6 +4,8 @@ mod aggregate;
 mod bars;
 mod calibration;
 mod canvas;
+mod capital;
+mod curve;
 mod drc;
 mod explain;
 mod law;
@@ -12,6 +14,7 @@ mod what_if;
 
 pub use aggregate::AggregatePage;
 pub use calibration::write_calibration_page;
+pub use capital::CapitalPage;
 pub use drc::{BatchPage, BatchRun, DrcPage};
 pub use explain::ExplanationPage;
 
@@ -58,6 +61,7 @@ impl Page<'_> {
             result.measures.iter().flat_map(|at| [tables::sensitivities(at), tables::tail_factors(at)]);
         let details: Vec<Table> = [tables::cdf(result), simulation::draws(result)]
             .into_iter()
+            .chain(crate::tranches::tables(&result.tranches))
             .chain(details)
             .filter(|table| !table.rows.is_empty())
             .collect();

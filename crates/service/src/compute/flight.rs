@@ -68,12 +68,15 @@ fn marked(mut event: RiskEvent, cached: bool) -> RiskEvent {
         Some(Kind::CountsSample(answer)) => answer.cached = cached,
         Some(Kind::CountsFit(answer)) => answer.cached = cached,
         Some(Kind::Factors(result)) => result.cached = cached,
+        Some(Kind::Capital(result)) => result.cached = cached,
+        Some(Kind::Optimum(result)) => result.cached = cached,
+        Some(Kind::Tranches(result)) => result.cached = cached,
         Some(Kind::Drc(result)) => result.cached = cached,
         Some(Kind::Explanation(result)) => result.cached = cached,
         Some(
             Kind::Progress(_) | Kind::Estimate(_) | Kind::Details(_) | Kind::Pmf(_) | Kind::Candidates(_),
         )
-        | Some(Kind::Draws(_) | Kind::DrcDetails(_) | Kind::Changes(_))
+        | Some(Kind::Draws(_) | Kind::DrcDetails(_) | Kind::Changes(_) | Kind::Report(_))
         | None => {}
     }
     event

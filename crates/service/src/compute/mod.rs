@@ -2,12 +2,14 @@
 
 mod aggregate;
 mod calibration;
+mod capital;
 mod counts;
 mod drc;
 mod explain;
 mod factors;
 mod flight;
 mod follow;
+mod numbers;
 mod request;
 mod response;
 mod risk;
@@ -20,7 +22,7 @@ mod tests;
 pub use drc::rule_set;
 pub(crate) use drc::{excerpt as drc_excerpt, positions as drc_positions, terms as drc_terms};
 pub(crate) use flight::Finished;
-pub(crate) use request::{model, positions};
+pub(crate) use request::{model, overlaid, positions};
 pub(crate) use task::{book_of, priority_of};
 
 use crate::cache::{Cache, Key};

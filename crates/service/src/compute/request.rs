@@ -1,10 +1,14 @@
 //! From request messages to checked domain types. Messages are taken apart field by field, so that a
 //! new field cannot be forgotten.
 
+use super::run::invalid;
 use lossfold_api::v1;
-use lossfold_credit::book::input;
-use lossfold_credit::query::{Cubature, MethodChoice, Query};
+use lossfold_credit::book::{Book, Trades, input};
+use lossfold_credit::query::{Cubature, MethodChoice, Query, Tranche};
+use lossfold_live::{History, Scope, Version};
 use lossfold_run::Violations;
+use std::sync::Arc;
+use tonic::Status;
 
 pub struct Request {
     pub model: input::Model,
@@ -35,6 +39,8 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
         inner_paths,
         validate,
         draws,
+        tranches,
+        hurdle_rate,
     } = query;
     let query = Query {
         confidences,
@@ -54,6 +60,8 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
         inner_paths,
         validate,
         draws,
+        tranches: Tranche::all_named(&tranches)?,
+        hurdle_rate,
         every_name: false,
     };
     Ok(Request {
@@ -65,6 +73,24 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
 
 pub fn trades(v1::Trades { positions, remove, candidate }: v1::Trades) -> input::Trades {
     input::Trades { positions: self::positions(positions.unwrap_or_default()), remove, candidate }
+}
+
+/// Trades on known obligors may lack those obligors' terms. Finding a book's obligors by name takes about as long as
+/// checking it, so its `history` is asked for only if some trades need that.
+pub fn checked_trades(
+    (book, model): (&Book, &input::Model),
+    given: v1::Trades,
+    history: impl FnOnce() -> Result<Arc<History>, Status>,
+) -> Result<Trades, Status> {
+    let faults = match Trades::new(book, trades(given.clone()), model) {
+        Ok(trades) => return Ok(trades),
+        Err(faults) => faults,
+    };
+    let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
+    let has_obligors = given.name_obligors();
+    let completed = Version { history: &history, step: 0, days: 0 }.complete(&mut given, Scope::All);
+    completed.map_err(|own| invalid(if has_obligors { in_trades(own) } else { faults }))?;
+    Trades::new(book, trades(given.into()), model).map_err(invalid)
 }
 
 /// Gives faults in trades their paths in a query.
@@ -90,7 +116,9 @@ pub fn positions(book: v1::Book) -> input::Positions {
         state_losses,
         coupon,
         maturity,
+        numbers,
     } = book;
+    let sector_weights = Some(super::numbers::sector_weights(numbers, &labels));
     let loadings = loadings
         .into_iter()
         .map(|v1::LoadingColumn { name, beta, factor }| input::LoadingColumn { name, beta, factor })
@@ -121,6 +149,7 @@ pub fn positions(book: v1::Book) -> input::Positions {
         maturity,
         base_loss: Vec::new(),
         term: Vec::new(),
+        sector_weights,
     }
 }
 
@@ -139,6 +168,7 @@ pub fn model(model: v1::Model) -> input::Model {
         rescale_transitions,
         curves,
         strict,
+        sector_variances,
     } = model;
     input::Model {
         rho,
@@ -156,10 +186,41 @@ pub fn model(model: v1::Model) -> input::Model {
         }),
         rescale_transitions,
         strict,
+        sector_variances: sector_variances.into_iter().map(|own| (own.id, own.variance)).collect(),
         curves: curves.map(|v1::ForwardCurves { ratings, years, rates }| input::ForwardCurves {
             ratings,
             years,
             rates,
         }),
+    }
+}
+
+/// What is given, and the stored model's for the rest. A copula comes with its parameter.
+pub fn overlaid(given: v1::Model, stored: v1::Model) -> v1::Model {
+    let parameters = if given.copula.is_empty() { &stored } else { &given };
+    v1::Model {
+        dof: given.dof.or(parameters.dof),
+        theta: given.theta.or(parameters.theta),
+        copula: parameters.copula.clone(),
+        sector_variances: if given.sector_variances.is_empty() {
+            parameters.sector_variances.clone()
+        } else {
+            given.sector_variances.clone()
+        },
+        rho: given.rho.or(stored.rho),
+        repair_factors: given.repair_factors || (given.factors.is_none() && stored.repair_factors),
+        factors: given.factors.or(stored.factors),
+        ratings: if given.ratings.is_empty() { stored.ratings } else { given.ratings },
+        fixed_factors: if given.fixed_factors.is_empty() {
+            stored.fixed_factors
+        } else {
+            given.fixed_factors
+        },
+        pd_scale: given.pd_scale.or(stored.pd_scale),
+        rescale_transitions: given.rescale_transitions
+            || (given.transitions.is_none() && stored.rescale_transitions),
+        transitions: given.transitions.or(stored.transitions),
+        curves: given.curves.or(stored.curves),
+        strict: given.strict || stored.strict,
     }
 }

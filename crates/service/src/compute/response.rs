@@ -5,7 +5,7 @@ use lossfold_api::v1::{self};
 use lossfold_credit::book::{Book, Groups};
 use lossfold_credit::measure::uncertainty::Uncertainty;
 use lossfold_credit::measure::{
-    Answer, Candidate, Comparison, Measures, Pair, Plan, Sensitivities, Validation,
+    Answer, Candidate, Comparison, Estimate, Measures, Pair, Plan, Sensitivities, TrancheLoss, Validation,
 };
 use lossfold_run::{Checkpoints, checkpoint};
 use prost::Message;
@@ -40,6 +40,7 @@ pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::R
         exceedance: point.exceedance,
         error: point.error,
     };
+    let mean = Estimate { value: answer.expected_loss, error: answer.expected_loss_error };
     v1::RiskResult {
         expected_loss: answer.expected_loss,
         standard_deviation: answer.standard_deviation,
@@ -65,7 +66,8 @@ pub fn result(answer: &Answer, factor_names: &[String], took: Duration) -> v1::R
             berry_esseen_bound,
         }),
         cdf: answer.cdf.iter().map(point).collect(),
-        measures: answer.measures.iter().map(|found| measures(found, factor_names)).collect(),
+        measures: answer.measures.iter().map(|found| measures(found, mean, factor_names)).collect(),
+        tranches: Vec::new(),
         candidates: Vec::new(),
         audit: None,
         cached: false,
@@ -86,7 +88,7 @@ fn validation(Validation { paths, agrees, comparisons }: &Validation) -> v1::Val
     }
 }
 
-fn measures(found: &Measures, factor_names: &[String]) -> v1::Measures {
+fn measures(found: &Measures, mean: Estimate, factor_names: &[String]) -> v1::Measures {
     v1::Measures {
         confidence: found.confidence,
         value_at_risk: found.value_at_risk,
@@ -107,6 +109,10 @@ fn measures(found: &Measures, factor_names: &[String]) -> v1::Measures {
             .and_then(|found| derivative(found, |all| all.correlation)),
         contributions: Vec::new(),
         sensitivities: Vec::new(),
+        economic_capital: Some(found.value_at_risk - mean.value),
+        economic_capital_error: found.value_at_risk_error.map(|error| error + mean.error),
+        hurdle_spread: found.hurdle_spread.map(|own| own.0),
+        hurdle_spread_error: found.hurdle_spread.and_then(|own| own.1),
         change: found.change.map(|change| pair(change.value, None)),
         change_error: found.change.and_then(|change| change.error).map(|error| pair(error, None)),
     }
@@ -145,11 +151,13 @@ fn derivative(
 pub fn events(
     answer: &Answer,
     (book, groups): (&Book, Option<&Groups>),
+    tranche_ids: &[String],
     audit: v1::Audit,
     took: Duration,
 ) -> Vec<Kind> {
     let mut kinds = vec![Kind::Result(v1::RiskResult {
         audit: Some(audit),
+        tranches: tranche_ids.iter().zip(&answer.tranches).map(|(id, found)| tranche(id, found)).collect(),
         ..result(answer, book.factor_names(), took)
     })];
     for (measures_index, found) in (0..).zip(&answer.measures) {
@@ -159,7 +167,13 @@ pub fn events(
         let chunks = in_chunks(found.sensitivities.iter().flat_map(|found| sensitivities(found, book)));
         kinds.extend(chunks.map(|sensitivities| Kind::Details(v1::DetailChunk { sensitivities, ..empty() })));
     }
-    let chunks = in_chunks(answer.candidates.iter().map(candidate));
+    for (tranche_index, found) in (0..).zip(&answer.tranches).filter(|own| !own.1.shares.is_empty()) {
+        let chunk = |tranche_shares| {
+            Kind::Details(v1::DetailChunk { tranche_index, tranche_shares, ..Default::default() })
+        };
+        kinds.extend(in_chunks(tranche_shares(found, book, groups)).map(chunk));
+    }
+    let chunks = in_chunks(answer.candidates.iter().map(|own| candidate(own, answer.expected_loss_error)));
     kinds.extend(chunks.map(|candidates| Kind::Candidates(v1::CandidateChunk { candidates })));
     kinds
         .extend(answer.pmf.iter().flat_map(|pmf| pmf_chunks(&pmf.losses, &pmf.probabilities)).map(Kind::Pmf));
@@ -170,14 +184,48 @@ pub fn events(
 
 fn candidate(
     Candidate { id, expected_loss, measures: found, converged, from_transforms }: &Candidate,
+    mean_error: f64,
 ) -> v1::Candidate {
     v1::Candidate {
         id: id.clone(),
         expected_loss: *expected_loss,
-        measures: found.iter().map(|found| measures(found, &[])).collect(),
+        measures: found
+            .iter()
+            .map(|found| measures(found, Estimate { value: *expected_loss, error: mean_error }, &[]))
+            .collect(),
         converged: *converged,
         from_transforms: *from_transforms,
     }
+}
+
+/// Without its shares.
+pub fn tranche(id: &str, found: &TrancheLoss) -> v1::TrancheLoss {
+    v1::TrancheLoss {
+        id: id.to_owned(),
+        attachment: found.attachment,
+        detachment: found.detachment,
+        expected_loss: found.expected_loss.value,
+        expected_loss_error: found.expected_loss.error,
+        hit_probability: found.hit_probability.value,
+        hit_probability_error: found.hit_probability.error,
+        ..Default::default()
+    }
+}
+
+fn tranche_shares(
+    found: &TrancheLoss,
+    book: &Book,
+    groups: Option<&Groups>,
+) -> impl Iterator<Item = v1::TrancheShare> + use<> {
+    let values = Vec::from_iter(
+        found.shares.iter().map(|&expected_shortfall| Pair { expected_shortfall, ..Pair::default() }),
+    );
+    let share = |own: v1::MeasureShare| v1::TrancheShare {
+        id: own.id,
+        expected_loss: own.expected_shortfall,
+        expected_loss_error: own.expected_shortfall_error,
+    };
+    shares((&values, found.share_errors.as_ref()), |row| book.id(row), groups).into_iter().map(share)
 }
 
 pub fn in_chunks<T: Message>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = Vec<T>> {
@@ -198,7 +246,14 @@ pub fn contributions<'a>(
     id: impl Fn(usize) -> Cow<'a, str>,
     groups: Option<&Groups>,
 ) -> Vec<v1::MeasureShare> {
-    let (by_position, errors) = (&found.contributions, found.contribution_errors.as_ref());
+    shares((&found.contributions, found.contribution_errors.as_ref()), id, groups)
+}
+
+fn shares<'a>(
+    (by_position, errors): (&[Pair], Option<&Uncertainty>),
+    id: impl Fn(usize) -> Cow<'a, str>,
+    groups: Option<&Groups>,
+) -> Vec<v1::MeasureShare> {
     let with_error = |value: Pair, errors: Option<&Uncertainty>, place: usize| {
         pair(value, errors.map(|errors| errors.of_position(place)))
     };

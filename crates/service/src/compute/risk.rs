@@ -14,7 +14,7 @@ use lossfold_credit::analysis::what_if::{self, Basis};
 use lossfold_credit::book::{Book, Edit, Trades, input};
 use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
-use lossfold_live::{Excerpt, History, Scope, Version};
+use lossfold_live::{Excerpt, History, Version};
 use lossfold_run::{Clock, Error, Violations, Watch};
 use prost::Message;
 use std::sync::Arc;
@@ -162,6 +162,7 @@ impl Risk {
         query.model = loaded.as_ref().map(|loaded| loaded.model(query.model.clone())).or(query.model);
         let (model_bytes, trades) =
             (query.model.as_ref().map(Message::encode_to_vec).unwrap_or_default(), query.what_if.take());
+        let tranche_ids = query.tranches.clone();
         let request::Request { model, query, group_by } =
             request::resolve(query, self.sensitivities).map_err(invalid)?;
         let asked = Asked {
@@ -197,7 +198,7 @@ impl Risk {
             live_book: live.map(|live| live.reference(step)),
         };
         Ok(Outcome {
-            events: response::events(&answer, (&book, groups.as_ref()), audit, took),
+            events: response::events(&answer, (&book, groups.as_ref()), &tranche_ids, audit, took),
             converged,
             cut_short,
         })
@@ -231,19 +232,7 @@ impl Risk {
         let Some(trades) = trades else {
             return run.credit(&book, query).map(|(answer, device)| Found { answer, book, device, step: 0 });
         };
-        // Finding a book's obligors by name takes about as long as checking it, so it waits until some trades need that.
-        let trades = match Trades::new(&book, request::trades(trades.clone()), model) {
-            Ok(trades) => trades,
-            Err(faults) => {
-                let (history, mut trades) = (self.history(run)?, lossfold_live::Trades::from(trades));
-                let has_obligors = trades.name_obligors();
-                let completed =
-                    Version { history: &history, step: 0, days: 0 }.complete(&mut trades, Scope::All);
-                completed
-                    .map_err(|own| invalid(if has_obligors { request::in_trades(own) } else { faults }))?;
-                Trades::new(&book, request::trades(trades.into()), model).map_err(invalid)?
-            }
-        };
+        let trades = request::checked_trades((&book, model), trades, || self.history(run))?;
         let key =
             Key::new("transforms", &run.caller, &[book_key.hash.as_bytes(), plain_key(query).as_bytes()]);
         let basis = run.cache().get(&key);

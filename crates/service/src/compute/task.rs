@@ -2,6 +2,7 @@
 
 use super::aggregate::Aggregate;
 use super::calibration::Calibrate;
+use super::capital::OnBook;
 use super::counts;
 use super::drc::Drc;
 use super::explain::Explain;
@@ -53,6 +54,9 @@ pub(super) async fn open(
         Work::CountsSample(request) => Box::new(counts::Sample(request.query.unwrap_or_default())),
         Work::CountsFit(request) => Box::new(counts::Fit(request.query.unwrap_or_default())),
         Work::Factors(request) => Box::new(Factors(request.query.unwrap_or_default())),
+        Work::Capital(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
+        Work::Optimise(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
+        Work::Tranche(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
         Work::Drc(request) => Box::new(Drc::open(request.query, caller, shelves).await?),
         Work::Explanation(request) => Box::new(Explain::open(request.query, caller, shelves).await?),
     })
@@ -80,6 +84,9 @@ pub(crate) fn priority_of(work: &Work) -> i32 {
         Work::CountsSample(request) => request.priority,
         Work::CountsFit(request) => request.priority,
         Work::Factors(request) => request.priority,
+        Work::Capital(request) => request.priority,
+        Work::Optimise(request) => request.priority,
+        Work::Tranche(request) => request.priority,
         Work::Drc(request) => request.priority,
         Work::Explanation(request) => request.priority,
     }
@@ -91,6 +98,7 @@ pub(crate) fn book_of(work: &Work) -> Option<&str> {
         Work::LossDistribution(request) => &request.query,
         Work::Sensitivities(request) => &request.query,
         Work::Drc(_) | Work::Explanation(_) | Work::Calibration(_) | Work::Aggregate(_) => return None,
+        Work::Capital(_) | Work::Optimise(_) | Work::Tranche(_) => return None,
         Work::CountsProbability(_) | Work::CountsSample(_) | Work::CountsFit(_) | Work::Factors(_) => {
             return None;
         }

@@ -95,6 +95,14 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
     };
     let explain =
         ExplainQuery { before: side(20), after: side(23), tolerance: Some(0.05), ..Default::default() };
+    let (names, tolerance) = (Some(book(300)), Some(0.05));
+    let capital = CapitalQuery { book: names.clone(), model: model(), tolerance, ..Default::default() };
+    let candidates = Some(Trades { positions: Some(book(3)), ..Default::default() });
+    let optimise =
+        OptimiseQuery { book: names.clone(), model: model(), candidates, tolerance, ..Default::default() };
+    let tranches = vec!["1-2%".to_owned()];
+    let tranche =
+        TrancheQuery { book: names, model: model(), tranches, years: 1.0, tolerance, ..Default::default() };
     let drc_book = DrcBook {
         seniority: vec!["senior".to_owned(); 300],
         jump_to_default: book(300).loss,
@@ -139,6 +147,9 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
         ("drc", Work::Drc(ComputeDefaultRiskChargeRequest { query: Some(drc), priority: 0 }), 50),
         ("explain", Work::Explanation(ExplainChangeRequest { query: Some(explain), priority: 0 }), 50),
         ("calibrate", calibration(), 500),
+        ("capital", Work::Capital(ComputeCapitalRequest { query: Some(capital), priority: 0 }), 1000),
+        ("optimise", Work::Optimise(OptimiseSizesRequest { query: Some(optimise), priority: 0 }), 50),
+        ("tranche", Work::Tranche(PriceTranchesRequest { query: Some(tranche), priority: 0 }), 50),
         ("bfe", Work::Aggregate(ComputeAggregateRequest { query: Some(aggregate), priority: 0 }), 200),
         (
             "probability",

@@ -36,30 +36,9 @@ fn damaged(what: &str) -> Status {
 }
 
 impl Loaded {
-    /// What the query gives, and the stored model's for the rest. A copula comes with its parameter.
+    /// What the query gives, and the stored model's for the rest.
     pub fn model(&self, given: Option<Model>) -> Model {
-        let (given, stored) = (given.unwrap_or_default(), self.header.model.clone().unwrap_or_default());
-        let parameters = if given.copula.is_empty() { &stored } else { &given };
-        Model {
-            dof: given.dof.or(parameters.dof),
-            theta: given.theta.or(parameters.theta),
-            copula: parameters.copula.clone(),
-            rho: given.rho.or(stored.rho),
-            repair_factors: given.repair_factors || (given.factors.is_none() && stored.repair_factors),
-            factors: given.factors.or(stored.factors),
-            ratings: if given.ratings.is_empty() { stored.ratings } else { given.ratings },
-            fixed_factors: if given.fixed_factors.is_empty() {
-                stored.fixed_factors
-            } else {
-                given.fixed_factors
-            },
-            pd_scale: given.pd_scale.or(stored.pd_scale),
-            rescale_transitions: given.rescale_transitions
-                || (given.transitions.is_none() && stored.rescale_transitions),
-            transitions: given.transitions.or(stored.transitions),
-            curves: given.curves.or(stored.curves),
-            strict: given.strict || stored.strict,
-        }
+        crate::compute::overlaid(given.unwrap_or_default(), self.header.model.clone().unwrap_or_default())
     }
 
     /// The same for the terms. A stored choice that the approach has no use for is left out.

@@ -76,7 +76,8 @@ fn read_all(
     tables: Vec<received::Table>,
 ) -> Result<(Vec<Read>, ReadTablesResponse), Status> {
     let mut all = Vec::new();
-    for (place, received::Table { about, calendar, input }) in tables.into_iter().enumerate() {
+    for (place, received::Table { about, calendar, uses, input }) in tables.into_iter().enumerate() {
+        reader.set_uses(&uses);
         let read = read_one(&mut reader, about, calendar, &input);
         all.push(read.map_err(|error| refusal(&format!("tables[{place}]"), error))?);
     }

@@ -3,7 +3,7 @@
 use crate::status;
 use lossfold_api::v1::read_tables_request::Part;
 use lossfold_api::v1::{self, ReadTablesRequest, ReadingOptions, TableColumn, TableKind};
-use lossfold_files::{Calendar, DateOrder, Input, Options, limits};
+use lossfold_files::{Calendar, DateOrder, Input, Options, Use, limits};
 use lossfold_run::Quoted;
 use std::str::FromStr;
 use tokio_stream::{Stream, StreamExt};
@@ -16,6 +16,7 @@ const ENTRIES: usize = 1024;
 pub struct Table {
     pub about: v1::Table,
     pub calendar: Calendar,
+    pub uses: Vec<Use>,
     pub input: Input,
 }
 
@@ -61,8 +62,18 @@ impl Received {
                 }
             }
         }
-        let ReadingOptions { sheet, column, decimal, encoding, date_order, strict, currency, keep_bad_rows } =
-            options.unwrap_or_default();
+        let ReadingOptions {
+            sheet,
+            column,
+            decimal,
+            encoding,
+            date_order,
+            strict,
+            currency,
+            keep_bad_rows,
+            lgd,
+            recovery,
+        } = options.unwrap_or_default();
         let options = Options {
             sheets: each("options.sheet", &sheet)?,
             columns: each("options.column", &column)?,
@@ -71,6 +82,8 @@ impl Received {
             strict,
             currency: Some(currency).filter(|own| !own.is_empty()),
             keeps_bad_rows: keep_bad_rows,
+            lgd,
+            recovery,
         };
         let order = parsed("options.date_order", &date_order)?;
         let tables = tables
@@ -146,7 +159,26 @@ fn table(
         Some(columns) => Input::of_columns(name, columns),
         None => Input::new(name, content.bytes),
     };
-    Ok(Table { calendar: Calendar { as_of: parsed(&field("as_of"), &about.as_of)?, order }, about, input })
+    let named = |name: &String| {
+        let unknown = || {
+            status::bad_field(
+                &field("uses"),
+                format!(
+                    "there is no use {}; choose from {}",
+                    lossfold_run::Quoted(name),
+                    Use::ALL.map(|own| own.0).join(", ")
+                ),
+            )
+        };
+        Use::ALL.iter().find(|own| own.0 == name).map(|own| own.1).ok_or_else(unknown)
+    };
+    let uses = about.uses.iter().map(named).collect::<Result<_, _>>()?;
+    Ok(Table {
+        uses,
+        calendar: Calendar { as_of: parsed(&field("as_of"), &about.as_of)?, order },
+        about,
+        input,
+    })
 }
 
 /// An empty text was not given.

@@ -4,6 +4,7 @@
 //! tolerance, the changed book is computed afresh.
 
 mod candidates;
+mod hurdle;
 
 pub use crate::solver::{Repriced, Repricer, Shift, Variants, Walker};
 
@@ -30,6 +31,7 @@ pub fn repricer(
     watch: Watch,
 ) -> Result<Option<Repricer>, Error> {
     match query.method {
+        _ if book.sectors.is_some() => Ok(None),
         MethodChoice::Auto | MethodChoice::Spectral if watch.check().is_ok() => {
             Repricer::new(book, query, original, label, watch)
         }
@@ -121,10 +123,12 @@ pub fn price_from_basis(
     if trades.are_candidates || !query.is_plain() {
         return Ok(None);
     }
+    query.check(excerpt)?;
     alternative::check_what_if(query)?;
     let shown = basis.shown(excerpt, trades, 0, Watch::new(monitor, None))?;
     let Some(mut answer) = shown.filter(|shown| basis.suffices(shown, query)) else { return Ok(None) };
     answer.warnings.extend(trades.warnings());
+    hurdle::add_spreads(&mut answer, &basis.original, (excerpt, trades), query.hurdle_rate)?;
     (answer.passes, answer.cut_short) = (basis.passes, false);
     answer.check().map(|()| Some(answer))
 }
@@ -185,6 +189,7 @@ pub fn price(
     }
     answer.converged &= missed == 0 && unpriced.is_none() && basis.original.converged;
     answer.warnings.extend(unpriced.into_iter().chain(trades.warnings()));
+    hurdle::add_spreads(&mut answer, &basis.original, (book, trades), query.hurdle_rate)?;
     (answer.passes, answer.cut_short) = (clock.passes(), clock.ran_out());
     answer.check()?;
     Ok(Priced { answer, book: changed, basis: built.filter(|_| complete) })

@@ -5,6 +5,7 @@ use super::shocks::Shocks;
 use crate::book::names::Unit;
 use crate::book::{Book, OutcomeLaw, Recovery};
 use foldhash::HashMap;
+use lossfold_numerics::kernel::link::Link;
 use lossfold_numerics::kernel::paths::{FIRST_FACTOR, Variables};
 use lossfold_numerics::quantile::Beta;
 use lossfold_numerics::{normal, parallel, tabulated};
@@ -85,7 +86,8 @@ impl Obligors {
             (rows, outcome_law)
         };
         let mut outcome_laws: Vec<_> = book.obligors().into_iter().map(with_outcome_law).collect();
-        let pools = if shocks.has_frailty() { Vec::new() } else { pools::gather(book, &mut outcome_laws) };
+        let pools =
+            if shocks.noise() == Link::Normal { pools::gather(book, &mut outcome_laws) } else { Vec::new() };
         let (unit, steps) = steps(book, &outcome_laws);
         let share = |rows: &[u32]| book.loadings.systematic.get(rows[0] as usize).copied().unwrap_or(0.0);
         let chances = outcome_laws.iter().flat_map(|(rows, outcome_law)| {

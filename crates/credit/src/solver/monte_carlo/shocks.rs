@@ -8,6 +8,7 @@
 //! | gaussian   | normal | 1 | 1   | 0     | Φ⁻¹(p)           |
 //! | t          | normal | W | 1   | 0     | solved for       |
 //! | gaussian-t | normal | 1 | 1/W | 0     | solved for       |
+//! | double-t   | t      | 1 | 1/W | 0     | solved for       |
 //! | clayton    | −ln E  | 1 | 0   | −ln V | −ln(p^(−θ) − 1)  |
 //! | gumbel     | ln E   | 1 | 0   | ln V  | θ·ln(−ln(1 − p)) |
 //!
@@ -40,7 +41,7 @@ impl Shocks {
         let stable = (family == Family::Gumbel && parameter > 1.0).then(|| Stable::new(1.0 / parameter));
         let shock = |w: f64| match family {
             Family::Gaussian => 0.0,
-            Family::Student | Family::GaussianT => {
+            Family::Student | Family::GaussianT | Family::DoubleT => {
                 0.5 * (Gamma::new(0.5 * parameter).log_quantile(Rank::of_score(w)) - (0.5 * parameter).ln())
             }
             Family::Clayton => -Gamma::new(1.0 / parameter).log_quantile(Rank::of_score(w)),
@@ -81,6 +82,7 @@ impl Shocks {
         match self.family {
             Family::Clayton => Link::LogLog,
             Family::Gumbel => Link::ComplementaryLogLog,
+            Family::DoubleT => Link::Student(self.parameter as u8),
             Family::Gaussian | Family::Student | Family::GaussianT => Link::Normal,
         }
     }
@@ -92,14 +94,14 @@ impl Shocks {
         match self.family {
             Family::Gaussian => [1.0, 1.0, 0.0],
             Family::Student => [shock().exp(), 1.0, 0.0],
-            Family::GaussianT => [1.0, (-shock()).exp(), 0.0],
+            Family::GaussianT | Family::DoubleT => [1.0, (-shock()).exp(), 0.0],
             Family::Clayton | Family::Gumbel => [1.0, 0.0, shock()],
         }
     }
 
     /// What a threshold depends on of βᵀΣβ.
     pub fn share_for_threshold(&self, share: f64) -> f64 {
-        if self.family == Family::GaussianT { share } else { 0.0 }
+        if matches!(self.family, Family::GaussianT | Family::DoubleT) { share } else { 0.0 }
     }
 
     /// c for a probability. `share` is βᵀΣβ.
@@ -111,25 +113,36 @@ impl Shocks {
             Family::Gaussian => normal::quantile(chance),
             Family::Clayton => theta * chance.ln() - (-(theta * chance.ln()).exp_m1()).ln() + self.median(),
             Family::Gumbel => theta * (-(-chance).ln_1p()).ln(),
-            Family::Student | Family::GaussianT => {
+            Family::Student | Family::GaussianT | Family::DoubleT => {
                 self.distance(chance.min(1.0 - chance), share).copysign(chance - 0.5)
             }
         }
     }
 
-    /// How far out the latent variable has this tail. Given W it is normal.
+    /// How far out the latent variable has this tail. Given W, and the like scale of a t variable e, it is normal.
     fn distance(&self, tail: f64, share: f64) -> f64 {
-        let precision = |&scale: &f64| match self.family {
+        let precision = |scale: f64, own: f64| match self.family {
             Family::Student => scale,
-            Family::GaussianT => ((1.0 - share).max(0.0) + share / (scale * scale)).sqrt().recip(),
+            Family::GaussianT | Family::DoubleT => {
+                ((1.0 - share).max(0.0) / (own * own) + share / (scale * scale)).sqrt().recip()
+            }
             Family::Gaussian | Family::Clayton | Family::Gumbel => unreachable!("they have no scale"),
         };
-        let precisions: Vec<f64> = self.scales.iter().map(precision).collect();
+        let common = || self.weights.iter().copied().zip(self.scales.iter().copied());
+        // Every other node is still close, and keeps the square of their number small.
+        let every = if self.family == Family::DoubleT { 2 } else { 1 };
+        let own = match self.family {
+            Family::DoubleT => Vec::from_iter(common().step_by(every).map(|node| (4.0 * node.0, node.1))),
+            _ => vec![(1.0, 1.0)],
+        };
+        let pairs = common().step_by(every).flat_map(|common| own.iter().map(move |own| (common, own)));
+        let (weights, precisions): (Vec<f64>, Vec<f64>) =
+            pairs.map(|(common, own)| (common.0 * own.0, precision(common.1, own.1))).unzip();
         let zeros = vec![0.0; precisions.len()];
         let shortage = |log: f64| {
             let mut given = zeros.clone();
             kernel::normal::cdf(&zeros, &precisions, -log.exp(), &mut given);
-            (tail / vector::dot(&self.weights, &given)).ln()
+            (tail / vector::dot(&weights, &given)).ln()
         };
         // It lies between about the normal law's distance and Cauchy's.
         let least = (-0.5 * normal::quantile(tail)).max(1e-12);

@@ -2,7 +2,7 @@
 
 use super::Context;
 use crate::book::names::Unit;
-use crate::measure::{Answer, CdfPoint, Measures, Plan, Pmf};
+use crate::measure::{Answer, CdfPoint, Estimate, Measures, Plan, Pmf};
 use crate::model::grid::Resolution;
 use crate::query::Algorithm;
 use crate::solver::quadrature::pass::moments::Moments;
@@ -55,7 +55,11 @@ impl Findings {
         Ok(Self {
             stage: stage.clone(),
             rule: rule.clone(),
-            exceedances: context.points.iter().map(|&loss| reader.exceedance(loss)).collect(),
+            exceedances: context
+                .points
+                .iter()
+                .map(|&loss| reader.exceedance(loss, context.moments.mean))
+                .collect(),
             body: if context.query.pmf { reader.body_figures(bin) } else { Vec::new() },
             pmf: context.query.pmf.then(|| reader.pmf(bin)),
             dropped: reader.dropped,
@@ -121,6 +125,13 @@ impl Findings {
             exceedance: found.probability,
             error: found.error + context.model_error() * found.probability,
         };
+        let excess = |((&loss, &units), found): ((&f64, &f64), &Exceedance)| {
+            // No loss lies between a whole number of units and the next.
+            let beside = loss - unit.loss(units);
+            let value = (unit.amount(found.excess.value) - beside * found.probability).max(0.0);
+            let by_model = context.model_error() * (value + loss.abs() * found.probability);
+            Estimate { value, error: unit.amount(found.excess.error) + beside.abs() * found.error + by_model }
+        };
         let mut answer = Answer {
             measures: context
                 .query
@@ -131,7 +142,14 @@ impl Findings {
                 .map(measures)
                 .collect(),
             cdf: context.query.cdf_at.iter().zip(&self.exceedances).map(point).collect(),
-
+            excesses: context
+                .query
+                .cdf_at
+                .iter()
+                .zip(&context.points)
+                .zip(&self.exceedances)
+                .map(excess)
+                .collect(),
             plan: Plan {
                 method: self.stage.law.algorithm.name(),
                 cubature: self.rule.name(),

@@ -75,7 +75,7 @@ pub struct Cost {
 
 /// The largest tail probability that will be read.
 fn commonest(problem: &Problem) -> f64 {
-    if problem.query.pmf || !problem.query.cdf_at.is_empty() { 1.0 - 1e-4 } else { problem.commonest_tail() }
+    if problem.needs_body() { 1.0 - 1e-4 } else { problem.commonest_tail() }
 }
 
 impl<'a> Quadrature<'a> {

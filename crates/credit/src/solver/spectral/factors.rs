@@ -40,7 +40,8 @@ impl FactorModel {
         let table = (0..mixing_row.map_or(0, |_| (2.0 * REACH / step) as usize + 5))
             .map(|_| OnceLock::new())
             .collect();
-        let axes = Matrix::from_columns(&Vec::from_iter((0..rank).map(axis)));
+        let columns = Vec::from_iter((0..rank).map(axis));
+        let axes = Matrix::from_fn(mean.len(), rank, |row, column| columns[column][row]);
         Self { mean, axes, mixing_row, copula: book.copula.clone(), table, step }
     }
 
@@ -77,7 +78,7 @@ impl FactorModel {
     pub fn set(&self, axes: &Matrix, z: &[Row], factors: &mut Factors) {
         factors.values.clear();
         factors.values.extend(self.mean.iter().map(|&mean| Row::splat(mean as f32)));
-        for (axis, &z) in axes.as_slice().chunks(self.mean.len()).zip(z) {
+        for (axis, &z) in axes.as_slice().chunks(self.mean.len().max(1)).zip(z) {
             factors.values.iter_mut().zip(axis).for_each(|(value, &entry)| *value += z * entry as f32);
         }
         factors.mixing = match self.mixing_row {

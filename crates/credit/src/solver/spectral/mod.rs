@@ -11,6 +11,7 @@
 //! | What to refine next          | `search`, `step`                               |
 //! | The measures                 | `curve`, `comb`, `reading`, `pmf`, `moments`   |
 //! | The way back                 | `adjoint`, `slopes`, `attribution`, `contributions`, `sensitivities` |
+//! | Means and covariances        | `conditional`                                  |
 //! | Changes of the book          | `repricing`                                    |
 
 mod adjoint;
@@ -18,6 +19,7 @@ mod aim;
 mod attribution;
 mod clusters;
 mod comb;
+pub mod conditional;
 mod contributions;
 mod curve;
 mod factor;
@@ -386,6 +388,11 @@ impl Solution for Mixture<'_> {
         answer.warnings.extend(search.findings.body.as_ref().filter(|body| body.miss() > 1.0).map(|body| {
 format!("In the body of the law the distribution function may be off by {:.1e}, where {:.1e} was aimed at.", body.error, body.allowed)
 }));
+        if !solver.problem.layers.is_empty() {
+            let reader = search.reader();
+            let point = |&loss: &f64| reader.point(loss, answer.expected_loss);
+            (answer.cdf, answer.excesses) = solver.problem.query.cdf_at.iter().map(point).unzip();
+        }
         if solver.problem.query.pmf {
             let lowest =
                 search.findings.readings.iter().map(|reading| reading.step_at).fold(f64::INFINITY, f64::min);

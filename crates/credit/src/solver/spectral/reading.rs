@@ -8,7 +8,7 @@ use super::grid::{Band, Grid, Shape};
 use super::levels::{Levels, Replicates};
 use super::residual::Drawn;
 use crate::book::names::Unit;
-use crate::measure::Measures;
+use crate::measure::{CdfPoint, Estimate, Measures};
 
 /// The share of the octave's own sampling error, at 99.7%, that is not held against the grid.
 pub const NOISE_SHARE: f64 = 0.7;
@@ -233,6 +233,45 @@ impl<'a> Reader<'a> {
             high.checked_sub(1).map_or(curve.origin, |before| passed(before, 1.0))
         });
         (low.min(high).clamp(least, most), high.max(low).clamp(least, most))
+    }
+
+    /// The chance of more than a loss in money, and the expected excess over it. The window must hold the whole law, which
+    /// has this `mean`.
+    pub fn point(&self, loss: f64, mean: f64) -> (CdfPoint, Estimate) {
+        let (Self { curve, scale, .. }, grid) = (self, &self.levels.finest().grid);
+        let exact = scale.unit.units(loss - scale.money(0.0));
+        let whole = if scale.has_whole_units { scale.unit.units_up_to(loss) - scale.offset } else { exact };
+        let (lowest, highest) = (curve.origin + 1.0, curve.loss(curve.len() - 1) - 1.0);
+        let beyond_window = scale.unit.amount(scale.misplaced * grid.window.period);
+        if whole < scale.ends.0.max(lowest) || whole >= scale.ends.1.min(highest) {
+            let is_below = whole < scale.ends.0.max(lowest);
+            let point = CdfPoint { loss, exceedance: f64::from(u8::from(is_below)), error: scale.misplaced };
+            return (
+                point,
+                Estimate { value: if is_below { mean - loss } else { 0.0 }, error: beyond_window },
+            );
+        }
+        let place = whole + if scale.has_whole_units { 0.5 } else { 0.0 };
+        let (step, ramp) = (self.expect(Shape::Step, place), self.expect(Shape::Ramp, whole));
+        let (step, ramp, unresolved) =
+            (Replicates::total(&step), Replicates::total(&ramp), curve.filter_error(curve.point(place), 0.0));
+        let [before, after] =
+            [-grid.step, grid.step].map(|aside| curve.tail_without_zero(curve.point(place + aside)));
+        let comb = (self.shifts.0 + self.shifts.1) * (before - after).abs() / grid.step;
+        let exceedance = step.mean().clamp(0.0, 1.0);
+        let error =
+            step.error() + unresolved + comb + scale.misplaced + (ROUNDING + scale.model_error) * exceedance;
+        let point = CdfPoint { loss, exceedance, error: error.min(1.0) };
+        if exact <= scale.ends.0 {
+            return (point, Estimate { value: mean - loss, error: 0.0 });
+        }
+        let value = (ramp.mean() - (exact - whole) * exceedance).max(0.0);
+        let by_grid = (unresolved + comb) * grid.step + (exact - whole).abs() * error;
+        let error = ramp.error()
+            + by_grid
+            + (ROUNDING + scale.model_error) * value
+            + scale.fixed_error(whole) * exceedance;
+        (point, Estimate { value: scale.unit.amount(value), error: scale.unit.amount(error) + beyond_window })
     }
 
     /// `None` if VaR lies outside the window.

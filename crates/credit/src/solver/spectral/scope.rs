@@ -24,18 +24,15 @@ pub fn obstacle(problem: &Problem) -> Option<&'static str> {
     let Problem { book, query, .. } = problem;
     let obstacles = [
         (query.cubature.is_some(), "chooses its own values of the factors, and takes no cubature"),
-        (!query.cdf_at.is_empty(), "gives no distribution function at single losses"),
+        (problem.own_points() > 0, "gives no distribution function at single losses"),
         (problem.commonest_tail() > COMMONEST_TAIL, "takes confidences from 0.5 up"),
-        (
-            book.copula.mixing() == Mixing::Frailty && book.copula.parameter > MOST_THETA,
-            "takes a theta up to 10",
-        ),
     ];
-    obstacles
-        .into_iter()
-        .find(|obstacle| obstacle.0)
-        .map(|obstacle| obstacle.1)
-        .or_else(|| of_recoveries(book))
+    obstacles.into_iter().find(|obstacle| obstacle.0).map(|obstacle| obstacle.1).or_else(|| of_book(book))
+}
+
+pub fn of_book(book: &Book) -> Option<&'static str> {
+    let is_steep = book.copula.mixing() == Mixing::Frailty && book.copula.parameter > MOST_THETA;
+    is_steep.then_some("takes a theta up to 10").or_else(|| of_recoveries(book))
 }
 
 pub fn of_recoveries(book: &Book) -> Option<&'static str> {

@@ -162,7 +162,7 @@ impl<'a> Search<'a> {
     }
 
     pub fn can_focus(&self) -> bool {
-        self.focus.is_none() && self.sampler.sectors.is_none() && !self.solver.problem.query.pmf
+        self.focus.is_none() && self.sampler.sectors.is_none() && !self.solver.problem.needs_body()
     }
 
     fn cheapest(&self) -> &'a Obligors {
@@ -238,7 +238,7 @@ impl<'a> Search<'a> {
         let (highest, wrapped) = (top_of(readings) + ROOM * reach, 0.25 * scale.misplaced);
         let most_exact_cells = if scale.has_whole_units { MOST_CELLS } else { 0 };
         let demand = Demand { lowest, highest, step: reach / CELLS_TO_VAR, wrapped, most_exact_cells };
-        if !problem.query.pmf {
+        if !problem.needs_body() {
             return self.bounds.window(demand, problem.commonest_tail());
         }
         // Every loss is read, and the ringing at the top must stay clear of the last.
@@ -317,7 +317,7 @@ impl<'a> Search<'a> {
     }
 
     fn cover_body(&mut self) {
-        if self.solver.problem.query.pmf {
+        if self.solver.problem.needs_body() {
             self.sampler.proposal = self.sampler.proposal.for_whole_law();
         }
     }
@@ -393,7 +393,7 @@ impl<'a> Search<'a> {
         let readings = problem.tails.iter().zip(residuals).map(read).collect::<Option<_>>()?;
         let mut findings = Findings { readings, body: None, reported: self.findings.reported };
         findings.body =
-            problem.query.pmf.then(|| pmf::body_figure(&reader, findings.bin(self.solver.tolerance())));
+            problem.needs_body().then(|| pmf::body_figure(&reader, findings.bin(self.solver.tolerance())));
         Some(findings)
     }
 

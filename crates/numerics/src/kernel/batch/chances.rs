@@ -4,8 +4,9 @@
 //! variable's systematic part, and (α, γ, δ) what the node's mixing variable makes of them.
 
 use super::row::{Singles, polynomial, power};
-use super::{Row, Variable, entries};
+use super::{NODES, Row, Variable, entries};
 use crate::kernel::link::Link;
+use crate::student;
 use fearless_simd::prelude::*;
 use lossfold_run::Checkpoints;
 use std::f32::consts::LOG2_E;
@@ -57,6 +58,12 @@ pub(super) fn exp2<S: Simd>(x: Singles<S>) -> Singles<S> {
     Singles::from_bits(polynomial(x - (shifted - ROUNDER), EXP2).to_bits() + (shifted.to_bits() << 23))
 }
 
+#[inline(never)]
+fn of_student(dof: u8, arguments: [f32; NODES]) -> [[f32; NODES]; 2] {
+    let single = |value: f64| if value > f64::from(NEGLIGIBLE) { value as f32 } else { 0.0 };
+    [student::cdf, student::density].map(|function| arguments.map(|u| single(function(dof, u.into()))))
+}
+
 /// The link and its derivative.
 #[inline(always)]
 fn linked<S: Simd>(link: Link, u: Singles<S>) -> (Singles<S>, Singles<S>) {
@@ -68,6 +75,10 @@ fn linked<S: Simd>(link: Link, u: Singles<S>) -> (Singles<S>, Singles<S>) {
         let bell = a.simd_lt(NORMAL_REACH).select(exp2(a * a * (-0.5 * LOG2_E)), zero);
         let tail = bell * polynomial(a, NUMERATOR) / polynomial(a, DENOMINATOR);
         return (u.simd_lt(zero).select(tail, one - tail), bell * crate::normal::PEAK as f32);
+    }
+    if let Link::Student(dof) = link {
+        let [chances, densities] = of_student(dof, u.to_array());
+        return (Singles::from_slice(u.simd, &chances), Singles::from_slice(u.simd, &densities));
     }
     let x = (if link == Link::LogLog { -u } else { u }).max(-RATE_REACH).min(RATE_REACH);
     let rate = x.simd_gt(-RATE_REACH).select(exp2(x * LOG2_E), zero);

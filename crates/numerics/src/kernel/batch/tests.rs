@@ -29,9 +29,10 @@ fn each_link_gives_the_outcomes_between_its_thresholds() {
             values: vec![Row::from_fn(|_| rng.random_range(-3.0..3.0))],
             mixing: [1.2, 0.8, -0.3].map(Row::splat),
         };
-        for link in [Link::Normal, Link::LogLog, Link::ComplementaryLogLog] {
+        for link in [Link::Normal, Link::LogLog, Link::ComplementaryLogLog, Link::Student(4)] {
             let plain = |u: f64| match link {
                 Link::Normal => normal::cdf(u),
+                Link::Student(dof) => crate::student::cdf(dof, u),
                 Link::LogLog => (-(-u).exp()).exp(),
                 Link::ComplementaryLogLog => -(-u.exp()).exp_m1(),
             };

@@ -15,7 +15,7 @@ pub use extent::Extent;
 pub use surroundings::Surroundings;
 
 use crate::book::names::Unit;
-use crate::measure::{Measures, Pmf};
+use crate::measure::{Estimate, Measures, Pmf};
 use crate::model::grid::{Grid, Resolution};
 use crate::solver::quadrature::planner::Stage;
 use lossfold_numerics::cubature::{Parts, Rule};
@@ -93,6 +93,8 @@ impl Level {
 pub struct Exceedance {
     pub probability: f64,
     pub error: f64,
+    /// The expected excess over that loss, in units.
+    pub excess: Estimate,
     pub figures: [Figure; 2],
 }
 
@@ -164,12 +166,16 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// `loss` is a whole number of units.
-    pub fn exceedance(&self, loss: f64) -> Exceedance {
+    /// `loss` is a whole number of units, and `mean` the law's.
+    pub fn exceedance(&self, loss: f64, mean: f64) -> Exceedance {
         if loss < self.extent.least || loss >= self.extent.most {
             return Exceedance {
                 probability: f64::from(u8::from(loss < self.extent.least)),
                 error: 0.0,
+                excess: Estimate {
+                    value: if loss < self.extent.least { mean - loss } else { 0.0 },
+                    error: 0.0,
+                },
                 figures: Default::default(),
             };
         }
@@ -179,6 +185,10 @@ impl<'a> Reader<'a> {
             Resolution::Smooth => self.smooth_exceedance(loss),
         };
         let (probability, error) = (probe.value.clamp(0.0, 1.0), self.uncertainty(&probe));
+        let excess = match loss > self.extent.least {
+            true => self.excess(loss, &probe, (blur, shift)),
+            false => Estimate { value: mean - loss, error: ROUNDING * mean.abs() },
+        };
         // Far smaller probabilities than the smallest tail that can be asked for are noise.
         let scale = probability.max(1e-9);
         // At an atom no grid gives the probability, and the loss being right to the tolerance has to do.
@@ -187,7 +197,28 @@ impl<'a> Reader<'a> {
             self.figure(error, scale, 0.0, probe, 1.0),
             Figure { error: resolution, scale: 1.0, resolution, parts: None },
         ];
-        Exceedance { probability, error: (error + blur).min(1.0), figures }
+        Exceedance { probability, error: (error + blur).min(1.0), excess, figures }
+    }
+
+    /// `beyond` is the probability of a greater loss. The grid may have changed that by `blur`, and moved a loss by `shift`.
+    fn excess(&self, loss: f64, beyond: &Probe, (blur, shift): (f64, f64)) -> Estimate {
+        let step = self.grid.step;
+        let (ramp, place, by_grid) = match self.grid.resolution {
+            Resolution::Smooth => self.smooth_excess(loss, beyond.value),
+            Resolution::Exact | Resolution::Rounded { .. } => {
+                let cell = (loss / step).floor();
+                (Payoff::ramp(cell as i64), cell * step, 0.0)
+            }
+        };
+        let (mut beyond, mut ramp) = (beyond.clone(), self.probe(&ramp));
+        self.share_errors(&mut beyond, &mut ramp);
+        let by_nodes =
+            step * (ramp.error + ROUNDING * ramp.value.abs()) + (place - loss).abs() * (beyond.error + blur);
+        let dropped = self.dropped * (self.extent.most - loss);
+        Estimate {
+            value: (step * ramp.value + (place - loss) * beyond.value).max(0.0),
+            error: by_nodes + dropped + by_grid + blur * shift + self.extent.unit.rounding * beyond.value,
+        }
     }
 
     /// The errors of the distribution function across the whole law. Detail within `bin` need not show.

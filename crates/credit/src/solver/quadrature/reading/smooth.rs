@@ -230,6 +230,13 @@ impl Reader<'_> {
         )
     }
 
+    /// The ramp that the excess over `loss` is read with, its place, and how much the grid may have changed its mean.
+    pub(super) fn smooth_excess(&self, loss: f64, beyond: f64) -> (Payoff, f64, f64) {
+        let x = (loss + 0.5) / self.grid.step;
+        let by_grid = self.grid.step * self.filter_error(Shape::Ramp, x) + self.drift() * beyond.abs();
+        (at(Shape::Ramp, x), loss + 0.5, by_grid)
+    }
+
     /// The most that the filter changed the distribution function anywhere.
     pub(super) fn smooth_body_error(&self) -> f64 {
         if self.resolves_units() {

@@ -1,0 +1,49 @@
+//! `lossfold optimise`.
+
+use crate::failure::Failure;
+use crate::page::Extras;
+use crate::tape::Tape;
+use crate::{ask, reading};
+use lossfold_api::v1::job_spec::Work;
+use lossfold_api::v1::{OptimiseQuery, OptimiseSizesRequest};
+use lossfold_files::{Input, Use};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Arguments {
+    /// Trades as for --what-if, with a cost column. Each candidate is taken from min_size to max_size, or from 0 to 1
+    #[arg(long, value_name = "FILE")]
+    candidates: PathBuf,
+    /// The most that they may cost together [default: no limit]
+    #[arg(long, value_name = "AMOUNT")]
+    budget: Option<f64>,
+    /// That of the expected shortfall [default: 0.999]
+    #[arg(long, value_name = "A")]
+    confidence: Option<f64>,
+    /// Add the least expected shortfall at so many budgets
+    #[arg(long, value_name = "N")]
+    frontier: Option<u32>,
+    #[command(flatten)]
+    tape: Tape,
+}
+
+pub fn run(Arguments { candidates, budget, confidence, frontier, tape }: &Arguments) -> Result<(), Failure> {
+    let (book, model, mut reader) = tape.read([Use::Optimise], &[])?;
+    let query = OptimiseQuery {
+        book: Some(book),
+        model: Some(model),
+        candidates: Some(reader.trades(&Input::open(candidates)?, &[])?),
+        confidence: *confidence,
+        budget: *budget,
+        frontier: frontier.unwrap_or(0),
+        tolerance: tape.tolerance,
+        time_limit_seconds: tape.time_limit,
+        seed: tape.seed,
+    };
+    reading::finish(reader)?;
+    let work =
+        Work::Optimise(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
+    let notes = tape.notes(&[("candidates", &Some(candidates.clone()))]);
+    ask::run((&tape.connection, &tape.output(None)), work, &notes, Extras::default(), async |_, _, _| {})
+}
