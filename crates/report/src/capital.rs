@@ -1,11 +1,16 @@
 //! The capital of a book as tables, which the terminal and the page share, and as CSV.
 
-use crate::figures::{error, fixed, percent, printable, rounded, rounded_percent};
+use crate::figures::{error, fixed, percent, printable, rounded_percent};
 use crate::tables::{LISTED, Table, cut_note, group_name, stated};
 use crate::terminal::Terminal;
 use crate::wide::{Cell, Wide};
-use lossfold_api::v1::{CapitalResult, CapitalShare, Concentration, Measures};
+use lossfold_api::v1::{BridgeStep, CapitalResult, CapitalShare, Concentration, Measures};
 use std::io::{self, Write};
+
+/// Up to the first digit that the error touches, and with five digits at most.
+pub fn rounded(value: f64, error: Option<f64>) -> String {
+    crate::figures::rounded(value, Some(error.unwrap_or(0.0).max(1e-4 * value.abs())))
+}
 
 pub fn headline(result: &CapitalResult) -> Table {
     let (total, irb, measures) =
@@ -57,7 +62,12 @@ pub fn step_name(id: &str) -> String {
 pub fn bridge(result: &CapitalResult) -> Table {
     let total = result.total.clone().unwrap_or_default();
     let row = |name: String, value: f64, own: Option<f64>| vec![name, rounded(value, own), error(own)];
-    let steps = result.bridge.iter().map(|own| row(step_name(&own.id), own.amount, own.amount_error));
+    let step = |own: &BridgeStep| {
+        let mut cells = row(step_name(&own.id), own.amount, own.amount_error);
+        cells[1].insert_str(0, if own.amount > 0.0 { "+" } else { "" });
+        cells
+    };
+    let steps = result.bridge.iter().map(step);
     let rows = total.economic_capital.map(|capital| {
         let last = row("Economic capital".to_owned(), capital, total.economic_capital_error);
         [row("IRB capital".to_owned(), total.irb_capital, Some(0.0))].into_iter().chain(steps).chain([last])
@@ -140,19 +150,14 @@ pub fn rankings(result: &CapitalResult) -> Vec<(String, Vec<&CapitalShare>)> {
 }
 
 pub fn shares(title: &str, shares: &[&CapitalShare], total: &CapitalShare) -> Table {
-    // Amounts of one column line up best with one precision, which the largest sets.
-    let digit = |of: fn(&CapitalShare) -> f64| {
-        Some(1e-4 * shares.iter().map(|own| of(own).abs()).fold(0.0, f64::max)).map(|digit| digit.min(1.0))
-    };
-    let digits = [digit(|own| own.exposure), digit(|own| own.expected_loss), digit(|own| own.irb_capital)];
     let row = |own: &&CapitalShare| {
         let of_whole = (capital_of(total) > 0.0)
             .then(|| rounded_percent(capital_of(own) / capital_of(total), Some(1e-3)));
         vec![
             group_name(&own.id),
-            rounded(own.exposure, digits[0]),
-            rounded(own.expected_loss, digits[1].map(|digit| digit.max(own.expected_loss_error))),
-            rounded(own.irb_capital, digits[2]),
+            rounded(own.exposure, None),
+            rounded(own.expected_loss, Some(own.expected_loss_error)),
+            rounded(own.irb_capital, None),
             own.economic_capital.map(|value| rounded(value, own.economic_capital_error)).unwrap_or_default(),
             stated(own.economic_capital_error),
             of_whole.unwrap_or_default(),

@@ -38,7 +38,7 @@ pub struct Proposal {
     /// That of the highest plane there.
     pub value: f64,
     /// The planes' weights, which add up to 1.
-    pub weights: Vec<f64>,
+    weights: Vec<f64>,
 }
 
 /// The least of the highest plane plus a penalty on the distance from one plane's sizes, found within `precision`.
@@ -72,8 +72,34 @@ pub fn propose(planes: &[Plane], centre: usize, stiffness: f64, region: &Region,
     }
 }
 
+/// The highest of some [`lower_bounds`], which are those of steps from `centre` with a penalty and with nearly none.
+pub fn best_bounds(
+    planes: &[Plane],
+    (centre, stiffness): (usize, f64),
+    region: &Region,
+    precision: f64,
+) -> (f64, Option<f64>) {
+    let doubt = |plane: &Plane| plane.errors.as_ref().map_or(0.0, |own| own.1.iter().sum());
+    let mut doubts = Vec::from_iter(planes.iter().map(doubt));
+    doubts.sort_by(f64::total_cmp);
+    // Where two outcomes tie at VaR a gradient is either one's, so its error is large, and other planes give a better bound.
+    let clear =
+        Vec::from_iter(planes.iter().filter(|plane| doubt(plane) <= 2.0 * doubts[doubts.len() / 3]).cloned());
+    let lowest = (0..clear.len())
+        .min_by(|&a, &b| clear[a].value.total_cmp(&clear[b].value))
+        .expect("a third are kept");
+    let tries = [(planes, centre, 1.0), (planes, centre, 0.02), (&clear, lowest, 0.02)];
+    let bounds = tries.map(|(planes, centre, share)| {
+        lower_bounds(planes, &propose(planes, centre, share * stiffness, region, precision).weights, region)
+    });
+    (
+        bounds.iter().fold(f64::NEG_INFINITY, |most, own| own.0.max(most)),
+        bounds.iter().filter_map(|own| own.1).reduce(f64::max),
+    )
+}
+
 /// No sizes in the region have a value below the first. The second also allows for the planes' errors, if they are known.
-pub fn lower_bounds(planes: &[Plane], weights: &[f64], region: &Region) -> (f64, Option<f64>) {
+fn lower_bounds(planes: &[Plane], weights: &[f64], region: &Region) -> (f64, Option<f64>) {
     let held = || planes.iter().zip(weights).filter(|own| *own.1 > 0.0);
     let bound = |doubt: f64| {
         let (mut constant, mut ends) = (0.0, vec![[0.0; 2]; region.bounds.len()]);

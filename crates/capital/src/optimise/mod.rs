@@ -24,6 +24,10 @@ const MOST_RUNS: usize = 150;
 const STIFFENING: (f64, f64) = (0.5, 2.0);
 /// With this penalty a proposal is all but the least of the planes themselves.
 const SLACK: f64 = 1e-6;
+/// A search ends once what it could gain is this share of what the errors of its runs add to the gap.
+const NOISE_SHARE: f64 = 0.25;
+/// If the gap is then over so many tolerances, it goes on from there with runs at the tolerance itself.
+const WIDE_GAP: f64 = 10.0;
 /// A size is taken to curve at least so that its slope halves over this many times its range.
 const FLATTEST: f64 = 50.0;
 
@@ -206,13 +210,9 @@ impl Search<'_> {
                 stiffness *= 0.1;
                 proposal = bundle::propose(&self.planes, centre, stiffness, region, precision);
             }
-            let slack = bundle::propose(&self.planes, centre, 0.02 * stiffness, region, precision);
-            let bounds =
-                [&proposal, &slack].map(|own| bundle::lower_bounds(&self.planes, &own.weights, region));
-            let (likely, bound) =
-                (bounds[0].0.max(bounds[1].0), bounds.iter().filter_map(|own| own.1).reduce(f64::max));
+            let (likely, bound) = bundle::best_bounds(&self.planes, (centre, stiffness), region, precision);
             // Beyond this the errors of the runs would hide any gain.
-            let noise = bound.map_or(0.0, |bound| 0.5 * (likely - bound));
+            let noise = bound.map_or(0.0, |bound| NOISE_SHARE * (likely - bound));
             let is_settled =
                 value - likely <= self.allowed.max(noise) || value - proposal.value < 0.2 * self.allowed;
             if is_settled || runs.next().is_none() || self.engine.gives_up() {
@@ -260,6 +260,15 @@ pub fn optimise(
     let query = Query { contributions: true, tolerance: Some(loose), ..plain.clone() };
     let mut search = Search { sizable, engine, query, allowed, planes: Vec::new() };
     let mut best = search.optimum(&region)?;
+    if best.gap().is_some_and(|gap| gap > WIDE_GAP * allowed) && !engine.gives_up() {
+        let rough = std::mem::take(&mut search.planes);
+        search.query.tolerance = Some(tolerance);
+        search.add_plane(best.sizes.clone(), &region)?;
+        let closer = search.optimum(&region)?;
+        best = Optimum { bound: closer.bound.into_iter().chain(best.bound).reduce(f64::max), ..closer };
+        search.query.tolerance = Some(loose);
+        search.planes.extend(rough);
+    }
     let after = engine.aside(&sizable.at(&best.sizes), &plain, 1)?;
     best.shortfall = shortfall(&after);
 

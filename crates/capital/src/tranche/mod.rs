@@ -5,6 +5,7 @@
 //! quarter, and the premium that has accrued by then is paid.
 
 mod curve;
+mod dates;
 
 pub use curve::years_in;
 
@@ -13,7 +14,7 @@ use curve::Curves;
 use lossfold_credit::analysis::compute_with;
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{Model, Positions};
-use lossfold_credit::measure::{Estimate, TrancheLoss};
+use lossfold_credit::measure::{Answer, Estimate, TrancheLoss};
 use lossfold_credit::query::{Layer, Query, Tranche};
 use lossfold_numerics::{bracket, parallel};
 use lossfold_run::{Error, Shown, Violations, Watch};
@@ -127,21 +128,36 @@ impl Pricer<'_> {
                 Book::new(Positions { pd: self.curves.pds(time(date + 1)), ..positions.clone() }, &model)?;
             let answer = compute_with(&book, &query, self.watch)?;
             self.has_missed.fetch_or(!answer.converged, Relaxed);
-            Ok::<_, Error>(answer.tranches)
+            Ok::<_, Error>(answer)
         };
-        let (dates, discount) = (parallel::try_map(count, 1, at)?, |time: f64| (-rate * time).exp());
+        let anchors =
+            if self.question.later_pds.is_empty() { dates::anchors(count) } else { (0..count).collect() };
+        let runs = parallel::try_map(anchors.len(), 1, |place| at(anchors[place]))?;
+        let losses = |date: usize| {
+            let of = |answer: &Answer| Vec::from_iter(answer.tranches.iter().map(|own| own.expected_loss));
+            let between = |layer: usize| {
+                let known = anchors
+                    .iter()
+                    .zip(&runs)
+                    .map(|(&date, run)| (time(date + 1), run.tranches[layer].expected_loss));
+                dates::between(time(date + 1), &mut Vec::from_iter(known), runs[0].plan.tolerance)
+            };
+            let own = anchors.binary_search(&date).ok().map(|place| of(&runs[place]));
+            own.or_else(|| (0..layers.len()).map(between).collect())
+                .map_or_else(|| at(date).map(|run| of(&run)), Ok)
+        };
+        let (dates, discount) = (parallel::try_map(count, 1, losses)?, |time: f64| (-rate * time).exp());
         // The span of each quarter, and the discounts of its middle and its end. After the last they are 0.
         let period = |date: usize| match (time(date), time(date + 1)) {
             _ if date == count => [0.0; 3],
             (start, end) => [end - start, discount(start.midpoint(end)), discount(end)],
         };
         let legs = |(place, layer): (usize, &Layer)| {
-            let mut legs = Legs { last: dates[count - 1][place].clone(), ..Legs::default() };
+            let mut legs = Legs { last: runs[runs.len() - 1].tranches[place].clone(), ..Legs::default() };
             let written_down = layer.notional / (layer.detachment - layer.attachment);
             for (date, found) in dates.iter().enumerate() {
                 let ([span, middle, end], [next_span, next_middle, _]) = (period(date), period(date + 1));
-                let (loss, accrual) =
-                    (found[place].expected_loss, 0.5 * (span * middle - next_span * next_middle));
+                let (loss, accrual) = (found[place], 0.5 * (span * middle - next_span * next_middle));
                 legs.annuity.value += layer.notional * span * end;
                 for (leg, weight) in [
                     (&mut legs.protection, middle - next_middle),

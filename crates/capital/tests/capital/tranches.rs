@@ -145,3 +145,19 @@ fn the_double_t_copula_has_the_plain_law_by_every_solver() {
         }
     }
 }
+
+/// A curve that repeats the flat hazard makes every date get a run.
+#[test]
+fn dates_between_the_runs_move_no_spread_by_more_than_its_error() {
+    for (rho, years) in [(0.0, 5.0), (0.05, 10.0), (0.3, 5.0), (0.8, 7.1)] {
+        let flat = || Question {
+            years,
+            ..pool(50, with_rho(rho), POINTS.map(|(low, high)| Tranche::Percent(low, high)).to_vec())
+        };
+        let each =
+            Question { later_pds: vec![("pd_2y".to_owned(), vec![-(-0.02f64).exp_m1(); 50])], ..flat() };
+        for (own, known) in prices(&flat()).iter().zip(prices(&each)) {
+            close(own.spread.unwrap().value, known.spread.unwrap().value, own.spread.unwrap().error);
+        }
+    }
+}

@@ -2,10 +2,12 @@
 
 use super::outline::Outline;
 use super::{Sources, bars, curve, frame, law, table, tile, warnings};
-use crate::capital::{bridge, capital_of, concentrations, headline, rankings, scenarios, shares, step_name};
-use crate::figures::{error, percent, printable, rounded, rounded_percent};
+use crate::capital::{
+    bridge, capital_of, concentrations, headline, rankings, rounded, scenarios, shares, step_name,
+};
+use crate::figures::{error, percent, printable, rounded_percent};
 use crate::tables::group_name;
-use lossfold_api::v1::{CapitalReport, CapitalResult, CapitalShare, PmfChunk};
+use lossfold_api::v1::{CapitalReport, CapitalResult, CapitalShare, Measures, PmfChunk};
 use maud::{Markup, html};
 use std::io;
 
@@ -19,6 +21,11 @@ pub struct CapitalPage<'a> {
     pub pmf: &'a PmfChunk,
 }
 
+/// The figure that the tables show.
+fn shown(value: f64, error: Option<f64>) -> f64 {
+    rounded(value, error).replace(',', "").parse().unwrap_or(value)
+}
+
 impl CapitalPage<'_> {
     pub fn to_html(&self) -> io::Result<String> {
         let (Self { about, result, .. }, total) = (self, self.result.total.clone().unwrap_or_default());
@@ -30,8 +37,17 @@ impl CapitalPage<'_> {
         let lead = printable(&Vec::from_iter(lead.into_iter().flatten()).join(" · ")) + " ";
         let inputs = Vec::from_iter(about.inputs.iter().map(|own| (own.name.clone(), own.value.clone())));
         let sources = Sources { subject: "", inputs: &inputs, notes: &result.warnings };
+        let marks = Vec::from_iter(result.measures.iter().map(|own| Measures {
+            value_at_risk: shown(own.value_at_risk, own.value_at_risk_error),
+            expected_shortfall: shown(own.expected_shortfall, own.expected_shortfall_error),
+            ..own.clone()
+        }));
         let body = html! {
-            section #summary { (warnings(result.converged, &[])) (self.tiles(&total)) (table(&headline(result))) }
+            section #summary {
+                (warnings(result.converged, &[]))
+                (self.tiles(&total))
+                div .pair { (table(&headline(result))) figure { (self.largest()?) } }
+            }
             @for (title, list) in rankings(result) {
                 section .split .whole { h2 { (title) } (table(&shares("", &list, &total))) }
             }
@@ -47,7 +63,7 @@ impl CapitalPage<'_> {
             @if let Some(outline) = Outline::new(self.pmf, result.measures.as_slice()).filter(|_| result.measures.is_some()) {
                 section #tail .whole {
                     h2 { "The tail" }
-                    figure { (law::tail(&outline, result.measures.as_slice())?) figcaption { "The chance of losing more than each amount in a year, on a log scale." } }
+                    figure { (law::tail(&outline, &marks)?) figcaption { "The chance of losing more than each amount in a year, on a log scale." } }
                 }
             }
             section #method .whole {
@@ -69,6 +85,13 @@ impl CapitalPage<'_> {
             &body,
         )?;
         String::from_utf8(page).map_err(io::Error::other)
+    }
+
+    fn largest(&self) -> io::Result<Markup> {
+        let (_, borrowers) = rankings(self.result).swap_remove(0);
+        let bars =
+            Vec::from_iter(borrowers.iter().take(DRAWN).map(|own| (group_name(&own.id), capital_of(own))));
+        bars::ranking(&bars, "The borrowers that take most capital")
     }
 
     fn tiles(&self, total: &CapitalShare) -> Markup {
@@ -104,8 +127,8 @@ impl CapitalPage<'_> {
                     figure {
                         (bars::labelled_bridge(("IRB capital", total.irb_capital), &steps, ("Economic capital", capital), &figures)?)
                         figcaption {
-                            "Each step drops one assumption of Basel's formula. The last two are known to ± "
-                            (error(self.result.bridge.last().and_then(|own| own.amount_error))) "."
+                            "Each step drops one assumption of Basel's formula. No step errs by more than "
+                            (error(self.result.bridge.iter().try_fold(0.0, |most, own| Some(own.amount_error?.max(most))))) "."
                         }
                     }
                 }
@@ -121,8 +144,11 @@ impl CapitalPage<'_> {
         });
         let capitals = Vec::from_iter([("Base".to_owned(), capital_of(total))].into_iter().chain(stressed));
         Ok(html! {
-            (table(&scenarios(self.result)))
-            div .pair { figure { (bars::ranking(&capitals, if has_model { "Economic capital" } else { "IRB capital" })?) } }
+            // More than three columns need the width of the page.
+            div .pair[capitals.len() <= 3] {
+                (table(&scenarios(self.result)))
+                figure .half { (bars::ranking(&capitals, if has_model { "Economic capital" } else { "IRB capital" })?) }
+            }
         })
     }
 }
