@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import lossfold
 import openpyxl
 import pandas
 import polars
@@ -58,6 +59,17 @@ def test_a_changed_rule_set(client, tmp_path):
         {"bucket": ["corporates"], "rating": ["BB"], "seniority": ["senior"], "jtd": [100]}
     )
     assert client.drc(book, approach="standardised", rule_set=tmp_path / "rules.toml").charge == 20
+
+
+def test_a_fill_on_a_standardised_book_leaves_out_the_loadings_of_its_issuers(client, frame):
+    issuers = frame({"obligor": ["A"], "bucket": ["corporates"], "rating": ["BB"], "beta_region": [0.3]})
+    first, fill = (
+        frame({"id": [id], "obligor": ["A"], "seniority": ["senior"], "jtd": [100]}) for id in "ab"
+    )
+    version = client.upload_live_book("standardised", first, approach="standardised", issuers=issuers)
+    book = lossfold.LiveBook("standardised")
+    assert client.apply_fill(book, fill, issuers=issuers) == version + 1
+    assert client.drc(book).charge == pytest.approx(0.15 * 200)
 
 
 def test_risk_joins_issuers_and_converts(client, frame):

@@ -30,6 +30,7 @@ from .v1 import counts_pb2, query_pb2, result_pb2
 from .v1 import job_service_pb2 as jobs
 from .v1 import live_book_service_pb2 as live
 from .v1 import risk_service_pb2 as risks
+from .v1.drc_pb2 import DrcTerms
 from .v1.result_pb2 import PmfChunk, RiskEvent
 
 # A chart cannot show a finer distribution, and a finer one can take a hundred times as long as the figures.
@@ -353,13 +354,14 @@ class Client:
         latest = live.GetLiveBookRequest(book={"name": book.name, "owner": book.owner})
         known = self._transport.call("LiveBookService/GetLiveBook", latest, live.GetLiveBookResponse).book
         kind, labels = ("DRC_TRADES", ()) if known.trading else ("TRADES", known.labels)
+        terms = DrcTerms(approach=known.approach) if known.trading else None
         if known.trading:
             _drc.refuse_rates(reading)
         *_, table = Reader(self._transport).read(
             [
                 *_query.mapping(reading),
                 *_query.extracts(reading),
-                Wanted(kind, trades, "query.what_if", labels, as_of),
+                Wanted(kind, trades, "query.what_if", labels, as_of, terms),
             ],
             reading,
         )

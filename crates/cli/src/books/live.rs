@@ -135,8 +135,9 @@ impl Apply {
         self.extracts.read(&mut reader)?;
         let (input, labels) =
             (Input::open(&self.trades)?, Vec::from_iter(book.labels.iter().map(String::as_str)));
+        let terms = DrcTerms { approach: book.approach, ..DrcTerms::default() };
         let fill = match book.trading {
-            true => Fill::DrcTrades(reader.drc_trades(&input, &[], &DrcTerms::default())?),
+            true => Fill::DrcTrades(reader.drc_trades(&input, &[], &terms)?),
             false => Fill::Trades(reader.trades(&input, &labels)?),
         };
         reading::finish(reader)?;

@@ -158,6 +158,22 @@ fn what_ifs_limits_live_books_and_explanations_cover_the_three_classes() {
 }
 
 #[test]
+fn a_fill_on_a_standardised_book_leaves_out_the_loadings_of_its_issuers() {
+    let folder = folder();
+    let server = Server::start(&folder, "--data-dir data");
+    let (at, whole) = (format!("--server {}", server.address), folder.read("clean.csv"));
+    folder.write("before.csv", lines(&whole, |line| !line.starts_with("B1,")));
+    folder.write("fill.csv", lines(&whole, |line| line.starts_with("B1,") || line.starts_with("TRADE_REF")));
+    let terms = format!("{JOINS} {TERMS} --approach standardised");
+    folder.out(&format!("books upload before.csv --name bank {terms} {at}"));
+    folder.out(&format!("books apply bank fill.csv {JOINS} --as-of 2026-12-18 {at}"));
+    assert_near(
+        &folder.json(&format!("drc --book bank {RATES} --as-of 2026-12-18 {at}"))["charge"],
+        number(&folder.json(&format!("drc clean.csv {terms} {RATES}"))["charge"]),
+    );
+}
+
+#[test]
 fn a_printed_rule_set_can_be_changed_and_given_back() {
     let (folder, command) =
         (folder(), format!("drc {} --approach standardised", extract("")).replace(MODEL, ""));

@@ -165,8 +165,8 @@ impl LiveBooks {
         grant: Option<&Grant>,
     ) -> Result<LiveBook, Status> {
         let store = &self.shelves().store;
-        let labels =
-            store.version(shelf, version.upload).await?.map(|upload| upload.labels).unwrap_or_default();
+        let Version { labels, approach, .. } =
+            store.version(shelf, version.upload).await?.unwrap_or_default();
         let mut grants = if grant.is_none() { store.grants(shelf).await? } else { Vec::new() };
         grants.sort_by(|a, b| a.caller.cmp(&b.caller));
         let Version { number, name, time, row_count, trading, as_of, .. } = version;
@@ -180,6 +180,7 @@ impl LiveBooks {
             row_count,
             labels,
             grants,
+            approach,
         })
     }
 
@@ -324,6 +325,7 @@ fn prepare(header: LiveBookHeader, table: Table) -> Result<(Version, Vec<UploadL
         as_of,
         size_bytes: parts.iter().map(|part| part.encoded_len() as u64).sum::<u64>() + OVERHEAD_BYTES,
         labels,
+        approach: terms.approach,
         ..Version::default()
     };
     Ok((upload, parts))

@@ -50,6 +50,9 @@ pub struct Version {
     pub request: Vec<u8>,
     #[prost(bytes = "vec", tag = "15")]
     pub fingerprint: Vec<u8>,
+    /// Of an upload: the approach in its header, which can then be told without loading the rows.
+    #[prost(string, tag = "16")]
+    pub approach: String,
 }
 
 impl Version {
