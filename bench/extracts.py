@@ -117,12 +117,13 @@ def run(harness: Harness) -> None:
         {
             # A heading that no file has is refused once all files are read.
             "Reading and joining alone": ([*charge, "--column", "label=absent"], 2),
-            "The charge, with `--summary`": ([*charge, "--summary"], 0),
-            "With every step, and by desk": ([*charge, "--group-by", "desk"], 0),
+            "The charge": (charge, 0),
+            "By desk": ([*charge, "--group-by", "desk"], 0),
             "With `--rejects` too": (
                 [*charge, "--group-by", "desk", "--rejects", harness.folder / "rejects.csv"],
                 0,
             ),
+            "By desk, with every position as CSV": ([*charge, "--group-by", "desk", "--format", "csv"], 0),
         },
     )
     compare(

@@ -17,6 +17,8 @@ use std::path::{Path, PathBuf};
 
 /// More than this is a fault of the whole extract, such as a join that has failed.
 const MAX_REJECTED: f64 = 0.25;
+/// The lists of a larger book would take more memory than all the rest, for the few rows that a terminal shows.
+const MOST_WITH_STEPS: usize = 100_000;
 
 #[derive(Args)]
 #[command(allow_negative_numbers = true, mut_args(ModelArguments::hide_migration))]
@@ -315,6 +317,17 @@ pub fn work(query: DrcQuery, connection: &connection::Arguments) -> Work {
     Work::Drc(ComputeDefaultRiskChargeRequest { query: Some(query), priority: connection.priority() })
 }
 
+impl Arguments {
+    /// Whether the lists of a large book would serve only the terminal's first two steps of the standardised approach.
+    fn spares_steps(&self, query: &DrcQuery) -> bool {
+        let is_kept = self.output.report.is_some() || !self.outputs.is_empty() || self.connection.detach;
+        matches!(self.output.format, None | Some(Format::Table))
+            && !(is_kept || query.summary || query.contributions || query.what_if.is_some())
+            && !query.terms.as_ref().is_some_and(has_model)
+            && query.book.as_ref().is_some_and(|book| book.row_count() > MOST_WITH_STEPS)
+    }
+}
+
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let Arguments { run, output, outputs, connection, .. } = arguments;
     if connection.detach && (run.rejects.is_some() || run.append_history || !outputs.is_empty()) {
@@ -323,7 +336,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         return Err(Failure::bad_input(format!("--detach: a job has nothing to write yet; {remedy}")));
     }
     filing::check_apart(outputs.iter().map(|own| &*own.path), &run.sources())?;
-    let ((query, remarks, filing), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
+    let ((mut query, remarks, filing), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
     let reported = output.report.as_ref().map(|_| query.clone());
     let inputs = run.inputs(&query, &notes);
     let extras = Extras {
@@ -333,6 +346,11 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         notes: reading::tell_new(remarks, &[]),
         ..Extras::default()
     };
+    if arguments.spares_steps(&query) {
+        query.summary = true;
+        let remedy = "--contributions shows them, and --format csv or --output gives every row";
+        tell("note", &format!("the steps by position and obligor are left out of so large a book; {remedy}"));
+    }
     let mut filed = Ok(());
     let printed = ask::run(
         (connection, output),

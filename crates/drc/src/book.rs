@@ -27,6 +27,7 @@ pub struct Book {
     pub(crate) products: Vec<Option<Product>>,
     pub(crate) mandates: Vec<Option<Mandate>>,
     pub(crate) pd_ratings: Vec<Option<Rating>>,
+    pub(crate) has_several_ratings: Vec<bool>,
     pub(crate) tranche_ratings: Vec<Option<TrancheRating>>,
     /// What sets a row apart from others of its obligor, as a hash that is the same in any book. Empty if nothing does.
     part_keys: Vec<u64>,
@@ -133,6 +134,7 @@ impl Book {
             }),
             mandates: read_each(&given.fund_mandate, Mandate::read),
             pd_ratings: read_each(&given.pd_rating, rating::read),
+            has_several_ratings: read_each(&given.rating, rating::are_several),
             tranche_ratings: read_each(
                 if classes.is_empty() { &[] } else { &given.rating },
                 TrancheRating::read,

@@ -64,6 +64,33 @@ fn both_charges_come_in_one_call_and_in_every_format() {
 }
 
 #[test]
+fn a_summary_has_the_same_input_hash_and_its_own_place_in_the_cache() {
+    let folder = folder();
+    let server = Server::start(&folder, "--data-dir data");
+    let [summary, whole] =
+        ["--summary", ""].map(|flag| folder.json(&format!("{CHARGE} {flag} --server {}", server.address)));
+    assert_eq!(summary["audit"]["inputHash"], whole["audit"]["inputHash"]);
+    assert!(summary["positions"][0].is_null() && whole["positions"][0]["id"] == "B1");
+}
+
+#[test]
+fn the_table_of_a_large_book_has_its_first_steps_only_on_request() {
+    let rows = "Alder,corporates,BB,senior,1\n".repeat(100_001);
+    let folder = Folder::with(&[("large.csv", &format!("obligor,bucket,rating,seniority,jtd\n{rows}"))]);
+    let run = |flags: &str| folder.run(&format!("drc large.csv --approach standardised {flags}"));
+    let (plain, filed) = (run(""), run("--output rows.csv"));
+    assert!(plain.err.contains("left out of so large a book") && !filed.err.contains("left out"));
+    assert!(plain.out.contains("15,000.") && plain.out.contains("3. Buckets"), "{}", plain.out);
+    assert!(!plain.out.contains("1. Gross jump") && filed.out.contains("1. Gross jump"));
+    let hashes = [&plain, &filed].map(|ran| ran.out.split_once("Input hash").unwrap().1);
+    assert_eq!(hashes[0], hashes[1]);
+    assert!(run("--contributions").out.contains("2. Netting"));
+    for rows in [folder.read("rows.csv"), run("--format csv").out, run("--format json").out] {
+        assert!(rows.matches("Alder").count() > 100_001);
+    }
+}
+
+#[test]
 fn a_server_and_a_job_give_what_this_process_does() {
     let folder = folder();
     let server = Server::start(&folder, "--data-dir data");

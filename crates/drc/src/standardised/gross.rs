@@ -4,7 +4,7 @@ use crate::adjustments::{Adjustment, Applied};
 use crate::book::{Book, Stake, jump};
 use crate::charge::Position;
 use crate::input::{Terms, number, text};
-use crate::{Approach, Base, Bucket, Rules, Seniority, rating, tranche};
+use crate::{Approach, Base, Bucket, Rules, Seniority, tranche};
 use lossfold_credit::book::input::Model;
 use lossfold_run::{Violations, checkpoint};
 use lossfold_vocabulary::{DrcClass, Grade, Mandate};
@@ -142,7 +142,7 @@ fn risk_weight(book: &Book, row: usize, rules: &Rules, applied: &mut Applied) ->
             rules.risk_weight(Grade::Unrated)
         };
     }
-    applied.note(Adjustment::SeveralRatings, rating::are_several(&given.rating[row]));
+    applied.note(Adjustment::SeveralRatings, book.has_several_ratings[row]);
     if book.is_tranche(row) {
         let (is_senior, points) = (book.seniorities[row] == Seniority::Senior, book.points(row));
         applied.note(Adjustment::WeightFromRating, true);

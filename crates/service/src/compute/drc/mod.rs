@@ -428,12 +428,16 @@ impl Task for Drc {
         if let (Some(book), Some(_)) = (&self.query.book, &self.query.what_if) {
             self.book_hash = blake3::hash(&book.encode_to_vec()).to_string();
         }
-        several::identify(
+        // It changes no figure, so a filed charge has the same input hash with its lists and without them.
+        let summary = std::mem::take(&mut self.query.summary);
+        let hash = several::identify(
             ("drc", &self.live.as_ref().map(Opened::identity).unwrap_or_default()),
             &mut self.query,
             |query| (&mut query.time_limit_seconds, &mut query.pass_limit),
             &mut self.input_hash,
-        )
+        );
+        self.query.summary = summary;
+        blake3::Hasher::new().update(hash.as_bytes()).update(&[summary.into()]).finalize()
     }
 
     fn memory(&self, workers: u64) -> u64 {
