@@ -10,6 +10,7 @@ use super::{Ask, Count, Law, Memory, Part, Way};
 use lossfold_numerics::cells::Cells;
 use lossfold_numerics::fft::{Complex64, Fft};
 use lossfold_numerics::kernel::vector;
+use lossfold_run::{Checkpoints, checkpoint};
 
 /// `len` points from `start`, in steps.
 #[derive(Clone, Copy, Debug)]
@@ -48,14 +49,17 @@ impl Lattice {
         let len = ((high / self.step - start as f64).ceil().min(most as f64) as usize + 1).min(most);
         let edge = |j: usize, back: f64| ((start + j as i64) as f64 - back) * self.step;
         if share == Share::Atoms {
-            let edges: Vec<f64> = (0..=len).map(|j| edge(j, 0.5)).collect();
+            let edges: Vec<f64> = (0..=len).map(|j| edge(j, 0.5)).with_checkpoints().collect();
             let parts = parts(size, &edges, Ask { atoms_only: true, ..Ask::MASS }, deadline);
             return Cells { start, values: parts.iter().map(|part| part[0]).collect() };
         }
-        let edges: Vec<f64> =
-            [f64::NEG_INFINITY].into_iter().chain((0..=len).map(|j| edge(j, 0.0))).collect();
+        let edges: Vec<f64> = [f64::NEG_INFINITY]
+            .into_iter()
+            .chain((0..=len).map(|j| edge(j, 0.0)))
+            .with_checkpoints()
+            .collect();
         let parts = parts(size, &edges, Ask::moments(1, edges[1]), deadline);
-        let mut values = vec![0.0; len + 1];
+        let mut values = filled(0.0, len + 1);
         values[0] = parts[0][0];
         for (j, &[mass, first, _]) in parts[1..].iter().enumerate() {
             let upper = (first / self.step - j as f64 * mass).min(mass).max(0.0);
@@ -68,11 +72,12 @@ impl Lattice {
 
     /// The transform of masses that are moved down by `origin` points, and tilted from their own start.
     fn transform(&self, fft: &mut Fft, cells: &Cells, origin: i64) -> Vec<Complex64> {
-        let (mut folded, mut spectrum) = (vec![0.0; self.len], Vec::new());
+        let (mut folded, mut spectrum) = (filled(0.0, self.len), Vec::new());
         for (j, (mass, weight)) in cells.values.iter().zip(powers(-self.tilt)).enumerate() {
             folded[(cells.start - origin + j as i64) as usize & (self.len - 1)] += mass * weight;
         }
         fft.forward(&mut folded, &mut spectrum);
+        checkpoint();
         spectrum
     }
 
@@ -85,7 +90,7 @@ impl Lattice {
         memory: &Memory,
     ) -> Vec<f64> {
         let (mut fft, half) = (Fft::default(), self.len / 2 + 1);
-        let (mut factors, mut exponents) = (vec![Complex64::ONE; half], vec![Complex64::ZERO; half]);
+        let (mut factors, mut exponents) = (filled(Complex64::ONE, half), filled(Complex64::ZERO, half));
         // Gains in other terms can bring any value of a term back into the stretch.
         let last = || {
             let gains = terms
@@ -135,6 +140,7 @@ impl Lattice {
                     .for_each(|(all, one)| *all += count.ln_generating(one * factor));
             }
         }
+        checkpoint();
         let (offset, mut values) = (self.start - moved, Vec::new());
         let lift = self.tilt * offset as f64 - (self.len as f64).ln();
         let negligible = exponents[0].re - 60.0;
@@ -143,6 +149,7 @@ impl Lattice {
                 if exponent.re < negligible { Complex64::ZERO } else { *factor * (exponent + lift).exp() };
         }
         fft.inverse(&mut factors, &mut values);
+        checkpoint();
         values.rotate_left(offset as usize & (self.len - 1));
         values.truncate(self.used);
         if self.tilt == 0.0 {
@@ -166,7 +173,20 @@ fn parts(size: &Law, edges: &[f64], ask: Ask, deadline: &Deadline) -> Vec<Part> 
         deadline.check();
         size.parts(&edges[first..=cells.min(first + stretch)], ask)
     };
-    (0..cells).step_by(stretch).flat_map(of_stretch).collect()
+    let mut parts = Vec::with_capacity(cells);
+    (0..cells).step_by(stretch).for_each(|first| parts.extend(of_stretch(first)));
+    parts
+}
+
+/// The first touch of a fine lattice's memory can take a tenth of a second, so it has checkpoints.
+fn filled<T: Copy>(value: T, len: usize) -> Vec<T> {
+    const STEP: usize = 1 << 16;
+    let mut values = Vec::with_capacity(len);
+    while values.len() < len {
+        checkpoint();
+        values.resize(len.min(values.len() + STEP), value);
+    }
+    values
 }
 
 /// exp(`rate`·j) from j = 0 up. Now and then one is computed afresh, so that the rounding errors do not add up.

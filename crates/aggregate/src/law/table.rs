@@ -2,6 +2,7 @@
 
 use super::{Ends, Part, common_unit, moved, plus};
 use crate::rounding::slack;
+use lossfold_run::Checkpoints;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cell {
@@ -38,15 +39,19 @@ pub struct Table {
     pub unit: Option<f64>,
 }
 
+/// From zero on.
+fn running_sums<'a>(parts: impl Iterator<Item = &'a Part>) -> Vec<Part> {
+    let mut sum = [0.0; 3];
+    let add = |part: &Part| {
+        sum = plus(sum, *part);
+        sum
+    };
+    [&[0.0; 3]].into_iter().chain(parts).map(add).with_checkpoints().collect()
+}
+
 impl Table {
     fn summed(origin: f64, cells: Vec<Cell>, parts: &[Part]) -> Self {
-        let running = |sum: &mut Part, part: &Part| {
-            *sum = plus(*sum, *part);
-            Some(*sum)
-        };
-        let start = [[0.0; 3]];
-        let below = start.iter().chain(parts).scan([0.0; 3], running).collect();
-        let mut above: Vec<Part> = start.iter().chain(parts.iter().rev()).scan([0.0; 3], running).collect();
+        let (below, mut above) = (running_sums(parts.iter()), running_sums(parts.iter().rev()));
         above.reverse();
         let unit = cells.iter().all(|cell| cell.low == cell.high);
         let unit = unit.then(|| cells.iter().fold(f64::INFINITY, |unit, cell| common_unit(unit, cell.low)));
@@ -65,7 +70,8 @@ impl Table {
 
     pub fn of_masses(origin: f64, mut cells: Vec<Cell>) -> Self {
         Self::slope(&mut cells);
-        let parts: Vec<Part> = cells.iter().map(|cell| cell.part(0.0, 1.0, origin)).collect();
+        let parts: Vec<Part> =
+            cells.iter().map(|cell| cell.part(0.0, 1.0, origin)).with_checkpoints().collect();
         Self::summed(origin, cells, &parts)
     }
 
@@ -73,13 +79,13 @@ impl Table {
     pub fn of_lattice(origin: f64, mut cells: Vec<Cell>, point: impl Fn(usize) -> f64) -> Self {
         Self::slope(&mut cells);
         let part = |(at, cell): (usize, &Cell)| moved([cell.mass, 0.0, 0.0], 1.0, point(at) - origin);
-        let parts: Vec<Part> = cells.iter().enumerate().map(part).collect();
+        let parts: Vec<Part> = cells.iter().enumerate().map(part).with_checkpoints().collect();
         Self::summed(origin, cells, &parts)
     }
 
     /// Each interval takes its slope from its neighbours, limited so that no new peak arises.
     fn slope(cells: &mut [Cell]) {
-        for at in 0..cells.len() {
+        for at in (0..cells.len()).with_checkpoints() {
             let cell = cells[at];
             let density = |cell: &Cell| cell.mass / (cell.high - cell.low);
             let slope_to = |other: Option<&Cell>| {

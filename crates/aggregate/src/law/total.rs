@@ -13,6 +13,7 @@ use super::{Ask, Cell, Count, EVERYWHERE, Ends, Family, Law, Part, Table, common
 use crate::error::{Fault, Shown};
 use crate::limits;
 use crate::rounding::slack;
+use lossfold_run::Checkpoints;
 use std::sync::{Arc, OnceLock, Weak};
 
 /// The points across a window at the coarsest level, unless the counts are large.
@@ -389,7 +390,11 @@ impl Total {
             Box::new(Window {
                 step,
                 aligned,
-                smooth: Table::of_lattice(self.origin, smooth.iter().enumerate().map(cell).collect(), place),
+                smooth: Table::of_lattice(
+                    self.origin,
+                    smooth.iter().enumerate().map(cell).with_checkpoints().collect(),
+                    place,
+                ),
                 atoms: Table::of_masses(self.origin, atoms.collect()),
             })
         })
