@@ -2,6 +2,7 @@
 
 use crate::books::id;
 use crate::harness::{Folder, Server};
+use crate::models::distinct_lgds;
 use lossfold_api::v1::DownloadBookRequest;
 use lossfold_api::v1::book_service_client::BookServiceClient;
 use tonic::codegen::http::uri::PathAndQuery;
@@ -49,6 +50,16 @@ async fn a_message_is_weighed_before_it_is_unpacked() {
     let health = refusal(&server, "/grpc.health.v1.Health/Check", vec![vec![b'a'; 10_000]]).await;
     assert_eq!(health.code(), Code::OutOfRange);
     server.reaches(RESERVED, 0.0).await;
+}
+
+/// What a law takes must also be freed, after the last checkpoint.
+#[test]
+fn a_law_of_an_lgd_takes_under_three_kilobytes() {
+    let folder = distinct_lgds(20_000);
+    let server = Server::start(&folder, "--workers 1 --memory-limit 56MiB");
+    let flags = format!("--rho 0.2 --method spectral --pass-limit 0 --server {}", server.address);
+    let ran = folder.run(&format!("risk lgds.csv {flags}"));
+    assert!(ran.out.contains("Method spectral"), "{}", ran.err);
 }
 
 #[tokio::test]

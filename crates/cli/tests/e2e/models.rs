@@ -19,6 +19,33 @@ fn folder() -> Folder {
     ])
 }
 
+/// Each position has a law of its own.
+pub fn distinct_lgds(count: u32) -> Folder {
+    let row = |row: u32| {
+        format!(
+            "{},0.01,{},0.2\n",
+            1000 + 1_000_000_000 / (1 + row) / (1 + row % 7),
+            0.3 + 0.4 * f64::from(row) / f64::from(count)
+        )
+    };
+    Folder::with(&[(
+        "lgds.csv",
+        &format!("exposure,pd,lgd,lgd_sd\n{}", String::from_iter((0..count).map(row))),
+    )])
+}
+
+#[test]
+fn auto_tabulates_the_lgds_once_and_gives_the_bits_of_the_solver_that_it_takes() {
+    let (folder, command) = (distinct_lgds(20_000), "risk lgds.csv --rho 0.2 --pass-limit 0 --format json");
+    let ran = folder.command(command).env("LOSSFOLD_LOG", "debug").output().unwrap();
+    let log = String::from_utf8(ran.stderr).unwrap();
+    assert!(log.contains("costs") && log.matches("tabulated LGDs").count() == 1, "{log}");
+    let auto: Value = serde_json::from_slice(&ran.stdout).unwrap();
+    let forced: Value =
+        serde_json::from_str(&folder.run(&format!("{command} --method spectral")).out).unwrap();
+    assert!(auto["method"] == "spectral" && figures(&auto) == figures(&forced), "{auto} {forced}");
+}
+
 fn figures(result: &Value) -> [&Value; 2] {
     [&result["expectedLoss"], &result["measures"]]
 }

@@ -76,7 +76,8 @@ impl<'a> Automatic<'a> {
         let cost = if has_few { automatic.quadrature()?.cost()? } else { None };
         if !cost.as_ref().is_some_and(|cost| automatic.is_quick(cost)) {
             automatic.break_even = cost.filter(|cost| !cost.is_smooth).map(|cost| in_all(&cost));
-            automatic.spectral = spectral.map_or_else(|| Spectral::new(problem, watch, backend), Ok)?.ok();
+            let new = || Spectral::after(automatic.quadrature.get(), problem, watch, backend);
+            automatic.spectral = spectral.map_or_else(new, Ok)?.ok();
         }
         Ok(automatic)
     }

@@ -73,7 +73,9 @@ impl Surface<'_> {
         checkpoint();
         let (rank, losses) = (self.model.rank(), &self.names.losses);
         let mut local = self.model.near(&point.as_slice()[..rank], self.deviations);
+        checkpoint();
         let [mean, variance] = cumulants(self.names, self.multi_state, &local.pds);
+        checkpoint();
         let (deviation, mut pull) = (variance.sqrt().max(1e-9), std::mem::take(&mut local.densities));
         let spreading = 0.5 * point[rank] / deviation;
         for ((pull, p), loss) in pull.iter_mut().zip(&local.pds).zip(losses) {

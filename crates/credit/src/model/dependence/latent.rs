@@ -312,6 +312,7 @@ impl Latent {
     }
 
     fn drifts_with(&self, factors: &Vector) -> Vec<f64> {
+        checkpoint();
         let mut drifts = vec![0.0; self.thresholds.len()];
         self.subtract_loadings(factors, &mut drifts);
         drifts
@@ -401,6 +402,11 @@ impl Latent {
         self.constant
             .as_deref()
             .map_or_else(|| self.pds(&self.ray_through(z), 0.0, &mut Vec::new()).to_vec().into(), Cow::from)
+    }
+
+    /// Whether the mixing variable is folded into the factors' radius. If not, `keeps_factors` made no difference.
+    pub fn is_radial(&self) -> bool {
+        self.curve.as_ref().is_some_and(|curve| matches!(curve.mixer, Mixer::Radius(_)))
     }
 
     /// Whether a name's PD is a step function of the factors.

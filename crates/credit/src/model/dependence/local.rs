@@ -58,8 +58,11 @@ impl Latent {
                 );
             }
         }
+        checkpoint();
         let (mut pds, mut densities) = (arguments.clone(), arguments);
+        checkpoint();
         link::probabilities(self.link(), &mut pds[..self.linked]);
+        checkpoint();
         link::densities(self.link(), &mut densities[..self.linked]);
         densities[self.linked..].fill(1.0);
         Local {

@@ -5,6 +5,7 @@ use crate::book::names::{Block, BucketMoments, Layout};
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::multi_state::{self, Ranges};
 use lossfold_numerics::parallel;
+use lossfold_run::Checkpoints;
 
 /// By threshold, what [`Ranges`] needs to know of its step.
 pub(super) struct Steps {
@@ -35,6 +36,7 @@ impl Steps {
         };
         let (slack, sizes) = parallel::each(&layout.blocks, |block| Vec::from_iter(of_block(block)))
             .into_iter()
+            .with_checkpoints()
             .flatten()
             .unzip();
         Self { slack, sizes }

@@ -102,9 +102,10 @@ pub(super) struct Quadrature<'a> {
 }
 
 /// A law's quantiles from one point of a grid on.
+#[derive(Clone)]
 struct Quantiles {
     first: i64,
-    values: Vec<f64>,
+    values: Arc<[f64]>,
 }
 
 pub struct Table {
@@ -124,7 +125,7 @@ pub struct Table {
     width: usize,
     pub(super) reach: f64,
     /// Of each position with a random LGD, in the order of [`random_positions`].
-    lgds: Vec<Arc<Quantiles>>,
+    lgds: Vec<Quantiles>,
 }
 
 pub struct Tables {
@@ -212,7 +213,8 @@ impl<'a> Quadrature<'a> {
         let kept = |block: Block, level: i32| {
             known?.by_block[block.index].clone().filter(|table| table.level == level)
         };
-        let mut wanted: HashMap<(Law, i32), Range<i64>> = HashMap::default();
+        // In the order of the blocks, so that the quantiles are read and freed in the order in which they lie.
+        let (mut wanted, mut places) = (Vec::<((Law, i32), Range<i64>)>::new(), HashMap::default());
         for (&block, demand) in layout.blocks.iter().zip(&self.demands) {
             checkpoint();
             let Some((level, demand)) = demand.as_ref().map(|demand| (demand.level(fineness), demand)) else {
@@ -222,7 +224,11 @@ impl<'a> Quadrature<'a> {
             for (_, _, recovery) in
                 random_positions(book, layout, block).filter(|_| kept(block, level).is_none())
             {
-                let hull = wanted.entry((law_of(recovery), level)).or_insert(points.clone());
+                let place = *places.entry((law_of(recovery), level)).or_insert_with_key(|&key| {
+                    wanted.push((key, points.clone()));
+                    wanted.len() - 1
+                });
+                let hull = &mut wanted[place].1;
                 *hull = hull.start.min(points.start)..hull.end.max(points.end);
             }
         }
@@ -235,17 +241,16 @@ impl<'a> Quadrature<'a> {
                 }
                 values.push(value);
             }
-            Ok(((law, level), Arc::new(Quantiles { first, values })))
+            Ok(Quantiles { first, values: values.into() })
         };
-        let wanted = Vec::from_iter(wanted);
-        let quantiles = HashMap::from_iter(parallel::try_map::<_, Stop>(wanted.len(), 1, |at| {
-            solve(wanted[at].clone())
-        })?);
+        let solved = parallel::try_map::<_, Stop>(wanted.len(), 1, |at| solve(wanted[at].clone()))?;
+        tracing::debug!(laws = solved.len(), "tabulated LGDs");
+        let quantiles = |law: Law, level: i32| &solved[places[&(law, level)]];
         let table = |block: Block, demand: &Option<Demand>| {
             let Some(demand) = demand else { return Ok(None) };
             let level = demand.level(fineness);
             watch.check()?;
-            Ok(kept(block, level).or_else(|| Some(self.table(block, (demand, level), &quantiles).into())))
+            Ok(kept(block, level).or_else(|| Some(self.table(block, (demand, level), quantiles).into())))
         };
         let by_block = parallel::try_map::<_, Stop>(layout.blocks.len(), 1, |at| {
             table(layout.blocks[at], &self.demands[at])
@@ -262,11 +267,11 @@ impl<'a> Quadrature<'a> {
         Ok(Tables { by_block, starts })
     }
 
-    fn table(
+    fn table<'q>(
         &self,
         block: Block,
         (demand, level): (&Demand, i32),
-        quantiles: &HashMap<(Law, i32), Arc<Quantiles>>,
+        quantiles: impl Fn(Law, i32) -> &'q Quantiles,
     ) -> Table {
         let (book, layout, points) = (self.book, self.layout, demand.points(level));
         let drawn = block.outcomes().start + block.fixed() * LANES..block.outcomes().end;
@@ -292,7 +297,7 @@ impl<'a> Quadrature<'a> {
         };
         for (lane, row, recovery) in random_positions(book, layout, block) {
             let (lgds, exposure) =
-                (&quantiles[&(law_of(recovery), level)], book.names().unit.units(recovery.exposure));
+                (quantiles(law_of(recovery), level), book.names().unit.units(recovery.exposure));
             for at in (lane..drawn.len())
                 .step_by(LANES)
                 .filter(|at| book.defaults_in(row, layout.outcomes[drawn.start + at]))

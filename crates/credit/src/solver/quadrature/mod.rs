@@ -15,6 +15,7 @@ mod sensitivities;
 pub(crate) use findings::Findings;
 
 use crate::backend::{Backend, Kernels};
+use crate::book::Book;
 use crate::measure::Answer;
 use crate::model::dependence::{DesignPoints, Latent};
 use crate::model::multi_state::MultiState;
@@ -57,6 +58,7 @@ pub struct Quadrature<'a> {
     problem: &'a Problem<'a>,
     portfolio: Portfolio<'a>,
     design_points: DesignPoints,
+    mean: f64,
     moments: Moments,
     tolerance: f64,
     watch: Watch<'a>,
@@ -112,7 +114,18 @@ impl<'a> Quadrature<'a> {
             outlying = design_points.outlying.len(),
             "moments"
         );
-        Ok(Self { problem, portfolio, design_points, moments, tolerance, watch, backend })
+        Ok(Self { problem, portfolio, design_points, mean, moments, tolerance, watch, backend })
+    }
+
+    /// The mean, the turned model and the design points, if they are to the bit those of `book` at this tolerance with
+    /// its factors kept. With many laws of LGDs they take seconds.
+    pub(super) fn design(&self, book: &Book, tolerance: f64) -> Option<(f64, &Latent, &DesignPoints)> {
+        let Portfolio { book: own, model, .. } = &self.portfolio;
+        (std::ptr::eq(*own, book) && self.tolerance == tolerance && !model.is_radial()).then_some((
+            self.mean,
+            model,
+            &self.design_points,
+        ))
     }
 
     /// `None` if no method would fit in memory.

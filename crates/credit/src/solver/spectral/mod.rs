@@ -52,6 +52,7 @@ use crate::backend::Backend;
 use crate::book::Book;
 use crate::measure::{Answer, Measures, Plan};
 use crate::model::dependence::Latent;
+use crate::solver::quadrature::Quadrature;
 use crate::solver::quadrature::pass::Portfolio;
 use crate::solver::quadrature::pass::moments::Moments;
 use factors::FactorModel;
@@ -115,14 +116,25 @@ impl<'a> Spectral<'a> {
         watch: Watch<'a>,
         backend: &'a dyn Backend,
     ) -> Result<Result<Self, &'static str>, Error> {
+        Self::after(None, problem, watch, backend)
+    }
+
+    /// As [`Self::new`], without finding again what the quadrature of the same problem has found.
+    pub fn after(
+        quadrature: Option<&Quadrature>,
+        problem: &'a Problem<'a>,
+        watch: Watch<'a>,
+        backend: &'a dyn Backend,
+    ) -> Result<Result<Self, &'static str>, Error> {
         let needs_factors = problem.query.sensitivities || problem.query.reverse_stress;
         let book = if needs_factors { problem.book } else { problem.book.with_own_factors_folded() };
-        Self::of_book(problem, book, watch, backend)
+        Self::of_book(problem, book, quadrature, watch, backend)
     }
 
     fn of_book(
         problem: &'a Problem<'a>,
         book: &'a Book,
+        quadrature: Option<&Quadrature>,
         watch: Watch<'a>,
         backend: &'a dyn Backend,
     ) -> Result<Result<Self, &'static str>, Error> {
@@ -135,18 +147,14 @@ impl<'a> Spectral<'a> {
             return Ok(Err(obstacle));
         }
         let accuracy = tolerance.max(FINEST_TOLERANCE);
+        let known = quadrature.and_then(|quadrature| quadrature.design(book, accuracy));
+        let find_design = || -> Result<_, Error> {
+            let (portfolio, design_points) =
+                Portfolio::new(book, latent, (accuracy, problem.rarest_tail()), untimed)?;
+            Ok((crate::solver::quadrature::pass::moments::mean(&portfolio), portfolio.model, design_points))
+        };
         let (design, variables) = parallel::join(
-            || {
-                Portfolio::new(book, latent, (accuracy, problem.rarest_tail()), untimed).map(
-                    |(portfolio, design_points)| {
-                        (
-                            crate::solver::quadrature::pass::moments::mean(&portfolio),
-                            portfolio.model,
-                            design_points,
-                        )
-                    },
-                )
-            },
+            || known.is_none().then(find_design).transpose(),
             || -> Result<_, Error> {
                 let (all, members) = Obligors::of_book(book, query, accuracy, untimed)?;
                 watch.claim(all.table_bytes())?;
@@ -154,14 +162,16 @@ impl<'a> Spectral<'a> {
                 Ok((Arranged { obligors, variables }, members))
             },
         );
-        let ((mean, latent, design_points), (whole, members)) = (design?, variables?);
+        let (design, (whole, members)) = (design?, variables?);
+        let (mean, latent, design_points) =
+            known.or(design.as_ref().map(|own| (own.0, &own.1, &own.2))).expect("it was known or found");
         tracing::debug!(
             variables = whole.obligors.variables.len(),
             design_points = design_points.all.len() + design_points.outlying.len(),
             "prepared"
         );
-        let model = FactorModel::new(book, &latent);
-        let first_proposal = Proposal::new(&model, &design_points, problem.commonest_tail());
+        let model = FactorModel::new(book, latent);
+        let first_proposal = Proposal::new(&model, design_points, problem.commonest_tail());
         let rough_reach = (design_points.loss - mean).abs().max(design_points.all[0].deviation).max(1.0);
         let largest = whole.obligors.sizes.last().copied().unwrap_or(0.0);
         if largest == 0.0 || largest > scope::WIDEST * rough_reach {

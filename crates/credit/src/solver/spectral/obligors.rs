@@ -4,7 +4,7 @@
 //! its atoms. One atom is a default. More come from a migration or from positions that end within the year, and cost
 //! only the obligors that have them. Obligors that are alike in everything are one variable with several copies.
 
-use super::recovery::{RandomLoss, RandomLosses};
+use super::recovery::{Known, RandomLoss, RandomLosses};
 use crate::book::{Book, Outcome, OutcomeLaw};
 use crate::copula::{Mixing, Threshold};
 use crate::query::Query;
@@ -159,6 +159,7 @@ impl Obligors {
             (Self::empty(book.copula.link(), Arc::default()), RandomLosses::new(query, tolerance));
         let (mut known, mut at_zero) = (Thresholds::new(book), vec![-unit.loss(0.0)]);
         let (mut loadings, mut thresholds, mut losses) = (Vec::new(), Vec::new(), Vec::new());
+        let mut added = Known::default();
         for (index, rows) in rows.iter().enumerate() {
             if index % 1024 == 0 {
                 watch.check()?;
@@ -184,7 +185,7 @@ impl Obligors {
             at_zero.extend(amounts(outcomes.at_zero()).filter(|&amount| amount != 0.0));
             losses.clear();
             losses.extend(outcomes.atoms().map(|outcome| unit.units_of_sum(beyond_zero(outcome))));
-            let (random, size) = match random_losses.add(book, rows, &outcomes, &losses) {
+            let (random, size) = match random_losses.add(&mut added, book, rows, &outcomes, &losses) {
                 Some((random, size)) => (Some(random), size),
                 None => (
                     None,
@@ -203,6 +204,8 @@ impl Obligors {
                 1,
             );
         }
+        drop(added);
+        checkpoint();
         all.random_losses = Arc::new(random_losses);
         let members = Members { rows, offset: unit.units_of_sum(at_zero.into_iter()) };
         Ok((all, members))
@@ -279,6 +282,7 @@ impl Obligors {
             )
         };
         let mut keys: Vec<_> = (0..self.variables.len()).map(key).collect();
+        checkpoint();
         keys.sort_unstable();
         let (mut sorted, mut places) = (self.blank(), vec![0; keys.len()]);
         for sector in keys.chunk_by(|a, b| a.0 == b.0) {
@@ -301,7 +305,10 @@ impl Obligors {
     fn tabulate(&mut self, watch: Watch) -> Result<(), Stop> {
         let (rows, starts) = self.random_losses.moments(watch)?;
         let mut measures = 0;
-        self.moments.clone_from(rows);
+        let fixed = self.variables.iter().zip(&self.randoms).filter(|own| own.1.is_none());
+        // To grow would copy hundreds of megabytes between two checkpoints.
+        self.moments = Vec::with_capacity(rows.len() + fixed.map(|own| own.0.atoms.len()).sum::<usize>());
+        self.moments.extend(rows.iter().copied().with_checkpoints());
         for (index, variable) in self.variables.iter_mut().enumerate().with_checkpoints() {
             let count = match self.randoms[index] {
                 Some(random) => {
@@ -364,12 +371,15 @@ impl Obligors {
     pub fn set_chances(&self, variables: Range<usize>, factors: &Factors, chances: &mut Chances) {
         /// Memory is slow to touch for the first time, so it is taken in steps of so many rows.
         const STEP: usize = 1 << 16;
-        chances.atoms.reserve_exact(self.losses.len().saturating_sub(chances.atoms.len()));
-        while chances.atoms.len() < self.losses.len() {
-            checkpoint();
-            chances.atoms.resize(self.losses.len().min(chances.atoms.len() + STEP), Row::ZERO);
+        for (rows, len) in
+            [(&mut chances.atoms, self.losses.len()), (&mut chances.places, self.places as usize)]
+        {
+            rows.reserve_exact(len.saturating_sub(rows.len()));
+            while rows.len() < len {
+                checkpoint();
+                rows.resize(len.min(rows.len() + STEP), Row::ZERO);
+            }
         }
-        chances.places.resize(chances.places.len().max(self.places as usize), Row::ZERO);
         chances::set(self.model(), &self.variables[variables], factors, chances);
     }
 

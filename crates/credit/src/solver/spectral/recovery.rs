@@ -9,12 +9,16 @@ use super::obligors::{Outcomes, Random, own_deviation, scaled_powers, single, sy
 use crate::book::{Book, Recovery};
 use crate::query::Query;
 use foldhash::HashMap;
+use foldhash::quality::FixedState;
 use lossfold_numerics::kernel::batch::Knots;
 use lossfold_numerics::kernel::batch::cumulants::{Moments, ORDER};
 use lossfold_numerics::parallel;
 use lossfold_numerics::quantile::{Beta, logistic};
-use lossfold_run::{Stop, Watch};
+use lossfold_run::{Stop, Watch, checkpoint};
 use std::f64::consts::{PI, TAU};
+use std::hash::{BuildHasher, Hasher};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 /// An LGD that follows the factors more closely than this would need thousands of knots.
@@ -36,18 +40,30 @@ const DIGITS: f64 = 13.0;
 /// The spacing of the draws is 2^(−level/2), so that obligors share the quantiles of their laws.
 const LEVELS: usize = 40;
 
+/// The LGD less its mean at each draw of one level.
+type Excesses = Box<[f64]>;
+
 /// A beta law.
 struct Lgd {
     beta: Beta,
     mean: f64,
+    deviation: f64,
     /// The greatest slope in y of its logit, and that of the LGD.
     slopes: OnceLock<(f64, f64)>,
-    /// By level: the LGD less its mean at each draw.
-    excesses: [OnceLock<Box<[f64]>>; LEVELS],
+    /// The bits of the highest draw that any loss reads, at least 0. They are in the order of the numbers.
+    highest: AtomicU64,
+    /// Most laws of a large book are read at one level alone, and room for all levels would outweigh its table.
+    first: OnceLock<(usize, Excesses)>,
+    later: OnceLock<Box<[OnceLock<Excesses>; LEVELS]>>,
 }
 
 fn spacing(level: usize) -> f64 {
     (-0.5 * level as f64).exp2()
+}
+
+/// How many draws of a table lie below zero, and at most above it.
+fn reach(level: usize) -> i64 {
+    (SCORES / spacing(level)) as i64
 }
 
 impl Lgd {
@@ -64,11 +80,16 @@ impl Lgd {
     }
 
     fn excesses(&self, level: usize) -> &[f64] {
-        self.excesses[level].get_or_init(|| {
-            let last = (SCORES / spacing(level)) as i32;
-            let scores = (-last..=last).map(|draw| f64::from(draw) * spacing(level));
+        let tabulate = || {
+            let last = (f64::from_bits(self.highest.load(Relaxed)) / spacing(level)) as i64;
+            let scores = (-reach(level)..=last.min(reach(level))).map(|draw| draw as f64 * spacing(level));
             self.beta.at_scores(scores).map(|lgd| lgd - self.mean).collect()
-        })
+        };
+        match self.first.get_or_init(|| (level, tabulate())) {
+            (first, table) if *first == level => table,
+            _ => self.later.get_or_init(|| Box::new([const { OnceLock::new() }; LEVELS]))[level]
+                .get_or_init(tabulate),
+        }
     }
 }
 
@@ -82,11 +103,18 @@ enum Weight {
     Score,
 }
 
+/// Which weights there are beside [`Weight::One`].
+#[derive(Clone, Copy, Default)]
+struct Weights {
+    excesses: bool,
+    score: bool,
+}
+
 pub struct RandomLoss {
     laws: Vec<Arc<Lgd>>,
     /// For each atom: its loss at the mean LGDs, and then its exposure to each law.
     atoms: Vec<f64>,
-    weights: Vec<Weight>,
+    weights: Weights,
     deviation: f64,
     first_knot: f64,
     knot_spacing: f64,
@@ -131,9 +159,17 @@ impl RandomLoss {
         self.atoms.len() / (self.laws.len() + 1)
     }
 
+    fn weights(&self) -> impl Iterator<Item = Weight> {
+        let excesses = 0..if self.weights.excesses { self.laws.len() } else { 0 };
+        [Weight::One]
+            .into_iter()
+            .chain(excesses.map(Weight::Excess))
+            .chain(self.weights.score.then_some(Weight::Score))
+    }
+
     /// The atoms come first.
     pub fn measure_count(&self) -> usize {
-        self.atom_count() * self.weights.len()
+        self.atom_count() * self.weights().count()
     }
 
     /// The measure of an atom that is weighted by one law's LGD less its mean.
@@ -161,6 +197,10 @@ impl RandomLoss {
         }
     }
 
+    fn centre(&self, knot: usize) -> f64 {
+        self.first_knot + knot as f64 * self.knot_spacing
+    }
+
     /// The losses of a measure at a knot, each with its weight. They pass for the continuous law up to `frequency`.
     pub fn points(&self, measure: usize, knot: usize, frequency: f64) -> Vec<(f64, f64)> {
         let ((loss, exposures), sigma) = (self.atom(measure % self.atom_count()), self.deviation);
@@ -172,7 +212,7 @@ impl RandomLoss {
         let needed = DIGITS / pole + 0.5 * pole / (sigma * sigma) + frequency * slope;
         let level = ((2.0 * (needed / TAU).log2()).ceil() as usize).min(LEVELS - 1);
 
-        let (step, centre) = (spacing(level), self.first_knot + knot as f64 * self.knot_spacing);
+        let (step, centre) = (spacing(level), self.centre(knot));
         let draws = ((centre - DRAWS_REACH * sigma) / step).ceil() as i64
             ..((centre + DRAWS_REACH * sigma) / step).floor() as i64 + 1;
         let (first, stride) = ((draws.start as f64 * step - centre) / sigma, step / sigma);
@@ -185,16 +225,14 @@ impl RandomLoss {
             (total, density, ratio) = (total + density, density * ratio, ratio * slowing);
         }
         let excesses = |law: usize| {
-            let table = self.laws[law].excesses(level);
-            draws.clone().map(move |draw| {
-                table[(draw + table.len() as i64 / 2).clamp(0, table.len() as i64 - 1) as usize]
-            })
+            let (table, reach) = (self.laws[law].excesses(level), reach(level));
+            draws.clone().map(move |draw| table[(draw.clamp(-reach, reach) + reach) as usize])
         };
         for (law, exposure) in exposures.iter().enumerate() {
             points.iter_mut().zip(excesses(law)).for_each(|(point, excess)| point.0 += exposure * excess);
         }
         points.iter_mut().for_each(|point| point.1 *= total.recip());
-        match self.weights[measure / self.atom_count()] {
+        match self.weights().nth(measure / self.atom_count()).expect("each measure has a weight") {
             Weight::One => {}
             Weight::Excess(law) => {
                 points.iter_mut().zip(excesses(law)).for_each(|(point, excess)| point.1 *= excess)
@@ -206,8 +244,19 @@ impl RandomLoss {
         points
     }
 
+    /// All that tells it from another.
+    fn key(&self) -> impl Iterator<Item = u64> {
+        let laws = self.laws.iter().flat_map(|law| [law.mean, law.deviation]);
+        let numbers = laws.chain(self.atoms.iter().copied()).chain([self.deviation, self.first_knot]);
+        [self.laws.len() as u64, self.knot_count as u64].into_iter().chain(numbers.map(f64::to_bits))
+    }
+
+    fn row_count(&self) -> usize {
+        self.measure_count() * self.knot_count
+    }
+
     /// By measure, then by knot.
-    fn moments(&self) -> Vec<Moments> {
+    fn moments(&self) -> impl Iterator<Item = Moments> {
         let at = |index: usize| {
             let mut sums = [0.0; ORDER + 1];
             for (loss, weight) in self.points(index / self.knot_count, index % self.knot_count, 0.0) {
@@ -215,7 +264,7 @@ impl RandomLoss {
             }
             single(&sums)
         };
-        (0..self.measure_count() * self.knot_count).map(at).collect()
+        (0..self.row_count()).map(at)
     }
 }
 
@@ -227,14 +276,21 @@ fn ends(loss: f64, exposures: impl Iterator<Item = (f64, f64)>) -> (f64, f64) {
     })
 }
 
+/// Finds the losses and laws that have been added. It is dropped once all are, so that the laws are in the end freed in
+/// the order in which they were made, which is several times as quick as in that of a hash.
+#[derive(Default)]
+pub struct Known {
+    /// By the hash of its key.
+    losses: HashMap<u64, u32>,
+    laws: HashMap<(u64, u64), Arc<Lgd>>,
+}
+
 /// The distinct random losses of a book.
 #[derive(Default)]
 pub struct RandomLosses {
     all: Vec<RandomLoss>,
-    known: HashMap<Vec<u64>, u32>,
-    laws: HashMap<(u64, u64), Arc<Lgd>>,
-    excesses: bool,
-    scores: bool,
+    law_count: usize,
+    weights: Weights,
     spacing: f64,
     moments: OnceLock<(Vec<Moments>, Vec<u32>)>,
 }
@@ -242,12 +298,9 @@ pub struct RandomLosses {
 impl RandomLosses {
     pub fn new(query: &Query, tolerance: f64) -> Self {
         let spacing = SPACING * (tolerance / 1e-3).min(16.0).powf(0.25);
-        Self {
-            excesses: query.contributions || query.sensitivities,
-            scores: query.sensitivities,
-            spacing,
-            ..Self::default()
-        }
+        let weights =
+            Weights { excesses: query.contributions || query.sensitivities, score: query.sensitivities };
+        Self { weights, spacing, ..Self::default() }
     }
 
     pub fn get(&self, index: u32) -> &RandomLoss {
@@ -258,6 +311,7 @@ impl RandomLosses {
     /// LGD of its is random.
     pub fn add(
         &mut self,
+        known: &mut Known,
         book: &Book,
         rows: &[u32],
         outcomes: &Outcomes,
@@ -294,41 +348,35 @@ impl RandomLosses {
         let aside =
             if follows { (KNOTS_REACH * correlation.sqrt() / knot_spacing).ceil() + 2.0 } else { 0.0 };
         let first_knot = ((centre / knot_spacing).round() - aside) * knot_spacing;
-        let numbers = atoms.iter().chain([&deviation, &first_knot, &aside]).map(|number| number.to_bits());
-        let key = [laws.len() as u64]
-            .into_iter()
-            .chain(laws.iter().flat_map(|law| [law.0, law.1]))
-            .chain(numbers)
-            .collect();
-        let index = *self.known.entry(key).or_insert_with(|| {
-            let lgd = |&law: &(u64, u64)| {
-                let (mean, deviation) = (f64::from_bits(law.0), f64::from_bits(law.1));
-                let new = || Lgd {
+        let lgd = |&law: &(u64, u64)| {
+            let (mean, deviation) = (f64::from_bits(law.0), f64::from_bits(law.1));
+            let new = || {
+                let (slopes, highest, first, later) = Default::default();
+                Lgd {
                     beta: Beta::with_moments(mean, deviation),
                     mean,
-                    slopes: OnceLock::new(),
-                    excesses: [const { OnceLock::new() }; LEVELS],
-                };
-                self.laws.entry(law).or_insert_with(|| new().into()).clone()
+                    deviation,
+                    slopes,
+                    highest,
+                    first,
+                    later,
+                }
+                .into()
             };
-            let excesses = (0..laws.len()).filter(|_| self.excesses).map(Weight::Excess);
-            let weights = [Weight::One]
-                .into_iter()
-                .chain(excesses)
-                .chain(self.scores.then_some(Weight::Score))
-                .collect();
-            let (laws, knot_count) = (laws.iter().map(lgd).collect(), 2 * aside as usize + 1);
-            self.all.push(RandomLoss {
-                laws,
-                atoms,
-                weights,
-                deviation,
-                first_knot,
-                knot_spacing,
-                knot_count,
-            });
-            self.all.len() as u32 - 1
-        });
+            known.laws.entry(law).or_insert_with(new).clone()
+        };
+        let (laws, knot_count) = (laws.iter().map(lgd).collect(), 2 * aside as usize + 1);
+        let loss = RandomLoss {
+            laws,
+            atoms,
+            weights: self.weights,
+            deviation,
+            first_knot,
+            knot_spacing,
+            knot_count,
+        };
+        self.law_count = known.laws.len();
+        let index = self.place_of(loss, known);
         let slope = if follows {
             own_deviation(book, lead) * (correlation / systematic(book, lead)).sqrt()
         } else {
@@ -337,10 +385,26 @@ impl RandomLosses {
         Some((Random { index, slope: slope as f32 }, size))
     }
 
+    /// Adds a loss unless an equal one is known.
+    fn place_of(&mut self, loss: RandomLoss, known: &mut Known) -> u32 {
+        let (mut hasher, next) = (FixedState::default().build_hasher(), self.all.len() as u32);
+        loss.key().for_each(|word| hasher.write_u64(word));
+        let first = *known.losses.entry(hasher.finish()).or_insert(next);
+        if first < next && self.get(first).key().eq(loss.key()) {
+            return first;
+        }
+        let highest = loss.centre(loss.knot_count - 1) + DRAWS_REACH * loss.deviation;
+        for law in loss.laws.iter().filter(|_| highest > 0.0) {
+            law.highest.fetch_max(highest.to_bits(), Relaxed);
+        }
+        self.all.push(loss);
+        next
+    }
+
     /// Each set of obligors holds a copy of the moments.
     pub fn bytes(&self) -> usize {
-        let rows: usize = self.all.iter().map(|loss| loss.measure_count() * loss.knot_count).sum();
-        3 * rows * size_of::<Moments>() + self.laws.len() * (size_of::<Lgd>() + 1024)
+        let rows: usize = self.all.iter().map(RandomLoss::row_count).sum();
+        3 * rows * size_of::<Moments>() + self.law_count * (size_of::<Lgd>() + 1024)
     }
 
     /// The moments of all, and the row at which each one's start.
@@ -348,10 +412,26 @@ impl RandomLosses {
         if let Some(known) = self.moments.get() {
             return Ok(known);
         }
-        let tables =
-            parallel::try_map(self.all.len(), 1, |at| watch.check().map(|()| self.all[at].moments()))?;
-        let starts =
-            tables.iter().scan(0, |start, table| Some(std::mem::replace(start, *start + table.len() as u32)));
-        Ok(self.moments.get_or_init(|| (tables.concat(), starts.collect())))
+        /// Enough for any threads. A table for each of many losses would take long to join and to free.
+        const MOST_PARTS: usize = 1024;
+        let parts = Vec::from_iter(self.all.chunks(self.all.len().div_ceil(MOST_PARTS).max(1)));
+        let tables = parallel::try_map::<_, Stop>(parts.len(), 1, |at| {
+            let mut rows = Vec::with_capacity(parts[at].iter().map(RandomLoss::row_count).sum());
+            for loss in parts[at] {
+                watch.check()?;
+                rows.extend(loss.moments());
+            }
+            Ok(rows)
+        })?;
+        let mut rows = Vec::with_capacity(tables.iter().map(Vec::len).sum());
+        for table in tables {
+            checkpoint();
+            rows.extend(table);
+        }
+        let starts = self
+            .all
+            .iter()
+            .scan(0, |start, loss| Some(std::mem::replace(start, *start + loss.row_count() as u32)));
+        Ok(self.moments.get_or_init(|| (rows, starts.collect())))
     }
 }

@@ -12,7 +12,7 @@ use lossfold_numerics::cubature::{
     ClenshawCurtis, Finite, GaussKronrod, Rule, Sobol, Spacing, Target, Trapezoid,
 };
 use lossfold_numerics::kernel::vector;
-use lossfold_run::Violations;
+use lossfold_run::{Violations, checkpoint};
 use std::f64::consts::PI;
 use std::sync::Arc;
 
@@ -172,13 +172,20 @@ impl<'a> Nodes<'a> {
     fn sharpness(&self, z: &[f64]) -> (f64, f64) {
         let Portfolio { names, model, multi_state, .. } = self.portfolio;
         let local = model.near(z, &model.own_deviations);
-        let (rates, mut speeds) = (local.rates(0), vec![0.0; names.len()]);
-        vector::add_product(&mut speeds, 1.0, &local.densities, &rates);
-        let mut mixing_transforms = vec![0.0; names.len()];
-        vector::add_product(&mut mixing_transforms, 1.0, &speeds, &rates);
+        let rates = local.rates(0);
+        let times_rates = |factors: &[f64]| {
+            checkpoint();
+            let mut products = vec![0.0; names.len()];
+            vector::add_product(&mut products, 1.0, factors, &rates);
+            products
+        };
+        let speeds = times_rates(&local.densities);
+        let mixing_transforms = times_rates(&speeds);
+        checkpoint();
         let (bucket_moments, mut speed, mut mixing_transform, mut sharpest) =
             (self.portfolio.bucket_moments(&local.pds), 0.0, 0.0, 0.0_f64);
         for (index, bucket) in names.buckets.iter().enumerate() {
+            checkpoint();
             let responses = multi_state
                 .iter()
                 .flat_map(|multi_state| multi_state.responses(index..index + 1, &local.pds));

@@ -122,7 +122,7 @@ impl Frame {
     ) -> Result<Option<T>, Error> {
         let problem =
             Problem::new(book, &Query { tolerance: Some(original.plan.tolerance), ..query.clone() })?;
-        let Ok(solver) = Spectral::of_book(&problem, book, watch, &Cpu)? else { return Ok(None) };
+        let Ok(solver) = Spectral::of_book(&problem, book, None, watch, &Cpu)? else { return Ok(None) };
         let sampler = solver.sampler(solver.first_proposal.clone(), None);
         let search = Search::start(&solver, sampler, &solver.whole.obligors, solver.clusters.as_ref())?;
         let search = search.filter(|search| search.findings.readings.iter().all(|reading| !reading.is_zero));
