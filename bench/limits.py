@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .cluster import started
+from .extracts import returns
 from .harness import Harness, duration, print_table
 
 MEMORY_MIB, CACHE_MIB, WORKERS = 192, 32, 2
@@ -91,6 +92,7 @@ def tasks(harness: Harness) -> dict[str, list[object]]:
         ],
         "A million rows of counts": ["counts", "sample", "--means", means, "--rows", 10**6, "--rho", 0.3],
         "A fit of counts": ["counts", "fit", events],
+        "Factors of 6,000 obligors": returns(harness, 6000),
         "An upload": ["books", "upload", bank[0]],
     }
 
