@@ -62,7 +62,7 @@ def credit_risk_plus(harness: Harness) -> list[str]:
     )
 
 
-def tranches(harness: Harness) -> list[str]:
+def tranches(harness: Harness) -> list[list[str]]:
     with contextlib.redirect_stdout(io.StringIO()):
         from financepy.market.curves.cds_curve import CDSCurve
         from financepy.market.curves.flat_discount_curve import FlatDiscountCurve
@@ -81,10 +81,14 @@ def tranches(harness: Harness) -> list[str]:
     seconds, answer = command(harness, "tranche", pool, *points, *terms, runs=15)
     spreads = [own["spread"] for own in answer["tranches"]]
     assert np.allclose(spreads, [own[3] for own in values], rtol=0.05, atol=1e-4), (spreads, values)
-    return row("Four tranches on 100 names for five years", seconds, "FinancePy, in a warm process", theirs)
+    times = {
+        "Four tranches on 100 names for five years": seconds,
+        "Their computation alone": answer["computeSeconds"],
+    }
+    return [row(task, own, "FinancePy, in a warm process", theirs) for task, own in times.items()]
 
 
 def run(harness: Harness) -> None:
     book, *model = shaped(harness, "bank", 3000)
-    rows = [hedges(harness, Path(str(book)), *model), credit_risk_plus(harness), tranches(harness)]
-    print_table(["Task", "Process", "Beside", "Its time", "Ratio"], rows)
+    rows = [hedges(harness, Path(str(book)), *model), credit_risk_plus(harness), *tranches(harness)]
+    print_table(["Task", "Time", "Beside", "Its time", "Ratio"], rows)

@@ -70,7 +70,7 @@ impl Pools {
             pooled.for_each(|(name, (_, loan))| *name = format!("{name}/{loan}"));
         }
         sheet.notes.add(format_args!(
-            "the {rows} rows stand for {loans} loans, and those of a pool share its amounts equally"
+            "with its pools the book has {loans} loans, and those of a pool share its amounts equally"
         ));
         split
     }

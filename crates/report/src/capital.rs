@@ -12,6 +12,16 @@ pub fn rounded(value: f64, error: Option<f64>) -> String {
     crate::figures::rounded(value, Some(error.unwrap_or(0.0).max(1e-4 * value.abs())))
 }
 
+/// The figure that [`rounded`] shows.
+pub fn shown(value: f64, error: Option<f64>) -> f64 {
+    rounded(value, error).replace(',', "").parse().unwrap_or(value)
+}
+
+/// The error of that figure, which includes its rounding.
+pub fn shown_error(value: f64, error: Option<f64>) -> Option<f64> {
+    error.map(|own| own + (shown(value, error) - value).abs())
+}
+
 pub fn headline(result: &CapitalResult) -> Table {
     let (total, irb, measures) =
         (result.total.clone().unwrap_or_default(), result.irb.unwrap_or_default(), result.measures.as_ref());
@@ -33,9 +43,9 @@ pub fn headline(result: &CapitalResult) -> Table {
         ("Standard deviation".to_owned(), total.standard_deviation, total.standard_deviation_error),
         ("Income".to_owned(), total.income, None),
     ];
-    let rows = figures
-        .into_iter()
-        .filter_map(|(name, value, own)| Some(vec![name, rounded(value?, own), stated(own)]));
+    let rows = figures.into_iter().filter_map(|(name, value, own)| {
+        Some(vec![name, rounded(value?, own), stated(shown_error(value?, own))])
+    });
     let rate = total.return_on_capital.map(|own| {
         vec![
             "Return on capital".to_owned(),
@@ -61,7 +71,9 @@ pub fn step_name(id: &str) -> String {
 
 pub fn bridge(result: &CapitalResult) -> Table {
     let total = result.total.clone().unwrap_or_default();
-    let row = |name: String, value: f64, own: Option<f64>| vec![name, rounded(value, own), error(own)];
+    let row = |name: String, value: f64, own: Option<f64>| {
+        vec![name, rounded(value, own), error(shown_error(value, own))]
+    };
     let step = |own: &BridgeStep| {
         let mut cells = row(step_name(&own.id), own.amount, own.amount_error);
         cells[1].insert_str(0, if own.amount > 0.0 { "+" } else { "" });
@@ -159,7 +171,7 @@ pub fn shares(title: &str, shares: &[&CapitalShare], total: &CapitalShare) -> Ta
             rounded(own.expected_loss, Some(own.expected_loss_error)),
             rounded(own.irb_capital, None),
             own.economic_capital.map(|value| rounded(value, own.economic_capital_error)).unwrap_or_default(),
-            stated(own.economic_capital_error),
+            stated(own.economic_capital.and_then(|value| shown_error(value, own.economic_capital_error))),
             of_whole.unwrap_or_default(),
             own.return_on_capital
                 .map(|rate| rounded_percent(rate, Some(own.return_on_capital_error.unwrap_or(0.0).max(1e-3))))

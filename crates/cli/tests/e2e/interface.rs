@@ -60,7 +60,7 @@ fn json_and_csv_keep_their_names() {
         "counts fit examples/incidents.csv",
         "capital examples/loans.csv --rho 0.2 --group-by sector --scenario pd-scale=2 --tolerance 0.05",
         "optimise examples/loans.csv --rho 0.2 --candidates examples/hedges.csv --frontier 2 --tolerance 0.05",
-        "tranche examples/loans.csv --tranche 0-1% --quote 40% --years 0.5 --rate 0.03 --tolerance 0.05",
+        "tranche examples/loans.csv --tranche 0-3% --quote 15% --years 0.5 --rate 0.03 --tolerance 0.05",
         &format!("{risk} --tranche 3-6% --contributions"),
         &format!("{risk} --what-if trades.csv --hurdle-rate 0.1"),
         "factors examples/drc/prices.csv --prices --issuers examples/drc/issuers.csv",

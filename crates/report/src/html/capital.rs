@@ -3,7 +3,8 @@
 use super::outline::Outline;
 use super::{Sources, bars, curve, frame, law, table, tile, warnings};
 use crate::capital::{
-    bridge, capital_of, concentrations, headline, rankings, rounded, scenarios, shares, step_name,
+    bridge, capital_of, concentrations, headline, rankings, rounded, scenarios, shares, shown, shown_error,
+    step_name,
 };
 use crate::figures::{error, percent, printable, rounded_percent};
 use crate::tables::group_name;
@@ -19,11 +20,6 @@ pub struct CapitalPage<'a> {
     pub result: &'a CapitalResult,
     /// A rough one, or empty.
     pub pmf: &'a PmfChunk,
-}
-
-/// The figure that the tables show.
-fn shown(value: f64, error: Option<f64>) -> f64 {
-    rounded(value, error).replace(',', "").parse().unwrap_or(value)
 }
 
 impl CapitalPage<'_> {
@@ -128,7 +124,7 @@ impl CapitalPage<'_> {
                         (bars::labelled_bridge(("IRB capital", total.irb_capital), &steps, ("Economic capital", capital), &figures)?)
                         figcaption {
                             "Each step drops one assumption of Basel's formula. No step errs by more than "
-                            (error(self.result.bridge.iter().try_fold(0.0, |most, own| Some(own.amount_error?.max(most))))) "."
+                            (error(self.result.bridge.iter().try_fold(0.0, |most, own| Some(shown_error(own.amount, own.amount_error)?.max(most))))) "."
                         }
                     }
                 }
