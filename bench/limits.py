@@ -58,6 +58,11 @@ def tasks(harness: Harness) -> dict[str, list[object]]:
     trades = harness.write(
         "trades", {"candidate": np.arange(500), "loss": np.full(500, 1e5), "pd": np.full(500, 0.01)}
     )
+    hedges = harness.write(
+        "hedges", {"loss": -np.geomspace(1e5, 1e7, 500).round(2), "pd": np.full(500, 0.01)}
+    )
+    tranche = ["--tranche", "3-6%", "--years", 10, "--rate", 0.03]
+    sectors = ["--copula", "credit-risk-plus", "--sector-variance", 1, "--tolerance", 1e-5]
     history = harness.write("history", {"loss": random.lognormal(20, 0.8, 30)})
     events = harness.write("events", {f"n{count}": random.poisson(40, 200_000) for count in range(3)})
     (folder / "sum.toml").write_text(
@@ -77,6 +82,10 @@ def tasks(harness: Harness) -> dict[str, list[object]]:
         "300,000 distinct random LGDs": ["risk", lgds, "--rho", 0.2],
         "A default risk charge": ["drc", *shaped(harness, "trading", 60_000), *charge, "--contributions"],
         "An explanation": ["explain", before[0], *after, *charge],
+        "Capital of 100,000 positions": ["capital", *bank, "--group-by", "desk", "--report", os.devnull],
+        "The best of 500 hedges": ["optimise", loans, "--rho", 0.2, "--candidates", hedges],
+        "A tranche of 50,000 loans": ["tranche", loans, "--rho", 0.2, *tranche],
+        "CreditRisk+ on 300,000 loans": ["risk", plain("many", 300_000), *sectors, "--contributions"],
         "A calibration": ["calibrate", loans, "--losses", history],
         "A compound sum": ["aggregate", folder / "sum.toml", "--tolerance", 1e-9],
         "The same by `bfe`": ["aggregate", folder / "sum.toml", "--tolerance", 1e-9, "--method", "bfe"],

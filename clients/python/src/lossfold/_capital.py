@@ -141,7 +141,7 @@ def tranche_request(reader: Reader, book: Table, query: TrancheQuery) -> risks.P
 def _whole(events: Sequence[RiskEvent], kind: str) -> Any:
     """Each later event of that kind holds further entries of its lists."""
     message = _first(events, kind)
-    for event in [event for event in events if event.HasField(kind)][1:]:  # type: ignore[arg-type]
+    for event in [event for event in events if event.HasField(kind)][1:]:
         message.MergeFrom(getattr(event, kind))
     _warn(message.warnings)
     return message

@@ -117,8 +117,7 @@ impl Pricer<'_> {
     fn legs(&self, layers: &[Layer], rho: Option<f64>) -> Result<Vec<Legs>, Error> {
         let Question { positions, model, years, rate, .. } = self.question;
         let model = Model { rho: rho.or(model.rho), ratings: Vec::new(), pd_scale: None, ..model.clone() };
-        let tranches =
-            layers.iter().map(|layer| Tranche::Money(layer.attachment, layer.detachment)).collect();
+        let tranches = layers.iter().copied().map(Tranche::Checked).collect();
         let query = Query { confidences: vec![CONFIDENCE], tranches, ..self.query.clone() };
         let (count, time) = ((years / PERIOD - 1e-9).ceil().max(1.0) as usize, |date: usize| {
             (date as f64 * PERIOD).min(*years)

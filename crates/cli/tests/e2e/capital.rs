@@ -106,6 +106,11 @@ fn bad_questions_name_their_flag_or_their_row() {
             &["--budget", "at least 0"],
         ),
         (format!("risk {LOANS} --tranche 6-3%"), &["--tranche", "6-3%"]),
+        (format!("risk {LOANS} --tranche 3-6"), &["--tranche", "percent"]),
+        (
+            format!("tranche {LOANS} --tranche 0.03-0.06 --years 5 --rate 0"),
+            &["--tranche", "0.06", "percent"],
+        ),
         (format!("risk {LOANS} --tranche 2nd"), &["--tranche", "row 2"]),
         (format!("risk {LOANS} --copula double-t --dof 4.5"), &["--dof", "whole"]),
         (

@@ -6,6 +6,8 @@ use lossfold_run::{Quoted, Shown, Violations};
 
 /// Equal amounts that come from a product may differ by this share.
 const ROUNDING: f64 = 1e-12;
+/// Points up to 100 that lie below this share of the mean loss were not meant as money.
+const THINNEST: f64 = 0.2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tranche {
@@ -14,6 +16,8 @@ pub enum Tranche {
     Money(f64, f64),
     /// The loss of the n-th default among equal names.
     NthToDefault(u32),
+    /// One of the others, once it has been checked against the book.
+    Checked(Layer),
 }
 
 /// A tranche of one book, in money.
@@ -67,6 +71,7 @@ impl Tranche {
 
     /// The layers of several on one book.
     pub fn layers(tranches: &[Self], book: &Book) -> Result<Vec<Layer>, Violations> {
+        let mean_loss = || book.losses.iter().map(|loss| loss.abs()).sum::<f64>() / book.losses.len() as f64;
         let layer = |(place, tranche): (usize, &Self)| {
             let refusal = |problem: String| Violations::one(&format!("tranches[{place}]"), problem);
             let between = |attachment: f64, detachment: f64| Layer {
@@ -75,6 +80,13 @@ impl Tranche {
                 notional: detachment - attachment,
             };
             match *tranche {
+                Self::Checked(layer) => Ok(layer),
+                Self::Money(_, high) if high <= 100.0 && high < THINNEST * mean_loss() => {
+                    Err(refusal(format!(
+                        "it ends at {} in money, which is far below the loss of one position; if a share of the pool is meant, write it in percent, such as 3-6%",
+                        Shown(high)
+                    )))
+                }
                 Self::Money(low, high) => Ok(between(low, high)),
                 Self::Percent(low, high) => match book
                     .exposures()?
