@@ -1,7 +1,7 @@
 use super::plain::{self, Law};
 use super::*;
 use lossfold_capital::tranche::{Price, Question, Quote, price};
-use lossfold_credit::query::{MethodChoice, Tranche};
+use lossfold_credit::query::{Layer, MethodChoice, Tranche};
 use lossfold_run::Watch;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
@@ -94,8 +94,10 @@ fn losses_chances_and_shares_lie_within_their_errors() {
         let (law, method) =
             (Law::new(&positions.loss, &nodes, None), ["auto", "spectral", "windowed"][seed as usize % 3]);
         let points = [0.0, law.measures(0.8).0 + 1.5, law.measures(0.99).0 + 2.0, 1e4];
+        let layer =
+            |pair: &[f64]| Layer { attachment: pair[0], detachment: pair[1], notional: pair[1] - pair[0] };
         let query = Query {
-            tranches: points.windows(2).map(|pair| Tranche::Money(pair[0], pair[1])).collect(),
+            tranches: points.windows(2).map(layer).map(Tranche::Checked).collect(),
             method: MethodChoice::named(method).unwrap(),
             tolerance: Some(1e-3),
             contributions: method == "auto",
