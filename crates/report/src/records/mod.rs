@@ -1,12 +1,10 @@
 //! Writes one table as CSV, as Parquet or as a workbook.
 
+mod parquet;
+
+use self::parquet::Parquet;
 use crate::rows::{inert, io_error};
 use crate::wide::Cell;
-use parquet::basic::{Compression, LogicalType, Repetition, Type as Physical};
-use parquet::data_type::{ByteArray, ByteArrayType, DoubleType};
-use parquet::file::properties::WriterProperties;
-use parquet::file::writer::SerializedFileWriter;
-use parquet::schema::types::Type;
 use rust_xlsxwriter::{Format, XlsxError};
 use std::io::{self, Write};
 
@@ -85,83 +83,6 @@ impl<W: Write> Records for Csv<W> {
 
     fn finish(mut self: Box<Self>) -> io::Result<()> {
         self.0.flush()
-    }
-}
-
-/// The cells of one column in the group of rows that has not been written yet. An empty cell is null.
-#[derive(Default)]
-struct Pending {
-    is_filled: Vec<i16>,
-    texts: Vec<ByteArray>,
-    numbers: Vec<f64>,
-}
-
-struct Parquet<'a> {
-    writer: SerializedFileWriter<Box<dyn Write + Send + 'a>>,
-    columns: &'a [Column],
-    pending: Vec<Pending>,
-}
-
-impl<'a> Parquet<'a> {
-    const GROUP_ROWS: usize = 1 << 16;
-
-    fn new(out: Box<dyn Write + Send + 'a>, columns: &'a [Column]) -> parquet::errors::Result<Self> {
-        let field = |Column { name, holds_text }: &Column| {
-            let physical = if *holds_text { Physical::BYTE_ARRAY } else { Physical::DOUBLE };
-            let field = Type::primitive_type_builder(name, physical).with_repetition(Repetition::OPTIONAL);
-            field.with_logical_type(holds_text.then_some(LogicalType::String)).build().map(Into::into)
-        };
-        let schema = Type::group_type_builder("rows")
-            .with_fields(columns.iter().map(field).collect::<Result<_, _>>()?)
-            .build()?;
-        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-        let writer = SerializedFileWriter::new(out, schema.into(), properties.into())?;
-        Ok(Self { writer, columns, pending: columns.iter().map(|_| Pending::default()).collect() })
-    }
-
-    fn write_group(&mut self) -> parquet::errors::Result<()> {
-        let mut group = self.writer.next_row_group()?;
-        for (column, pending) in self.columns.iter().zip(&mut self.pending) {
-            let Pending { is_filled, texts, numbers } = std::mem::take(pending);
-            let mut writer = group.next_column()?.expect("the schema has each column");
-            match column.holds_text {
-                true => writer.typed::<ByteArrayType>().write_batch(&texts, Some(&is_filled), None)?,
-                false => writer.typed::<DoubleType>().write_batch(&numbers, Some(&is_filled), None)?,
-            };
-            writer.close()?;
-        }
-        group.close().map(drop)
-    }
-}
-
-impl Records for Parquet<'_> {
-    fn write(&mut self, _: &'static str, cells: &[Cell]) -> io::Result<()> {
-        for (Pending { is_filled, texts, numbers }, cell) in self.pending.iter_mut().zip(cells) {
-            is_filled.push(i16::from(!matches!(cell, Cell::Text(""))));
-            match *cell {
-                Cell::Text("") => {}
-                // Most columns repeat the cell above, which can then be shared.
-                Cell::Text(text) => texts.push(
-                    texts
-                        .last()
-                        .filter(|last| last.data() == text.as_bytes())
-                        .cloned()
-                        .unwrap_or_else(|| text.into()),
-                ),
-                Cell::Number(value) => numbers.push(value),
-            }
-        }
-        if self.pending[0].is_filled.len() == Self::GROUP_ROWS {
-            self.write_group()?;
-        }
-        Ok(())
-    }
-
-    fn finish(mut self: Box<Self>) -> io::Result<()> {
-        if !self.pending[0].is_filled.is_empty() {
-            self.write_group()?;
-        }
-        self.writer.into_inner()?.flush()
     }
 }
 
