@@ -32,7 +32,7 @@ from ._errors import Error, InputError, RiskWarning, of_failure
 from ._factors import FactorsQuery, FactorsResult
 from ._frames import Library, frame, library_of
 from ._live import LiveBook
-from ._local import LocalServer
+from ._local import PROGRAM, LocalServer
 from ._query import RiskJobSpec, RiskQuery
 from ._records import Job, StoredBook
 from ._result import RiskResult, assemble
@@ -72,7 +72,7 @@ class Client:
         client_key: File | None = None,
         retry_seconds: float = 60.0,
         frames: Library | None = None,
-        binary: File = "lossfold",
+        binary: File = PROGRAM,
     ) -> None:
         self._server = None
         if frames not in (None, "pandas", "polars"):

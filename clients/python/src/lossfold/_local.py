@@ -1,5 +1,6 @@
 """A private server, run from the `lossfold` binary for as long as its client lives."""
 
+import importlib.metadata
 import os
 import re
 import secrets
@@ -12,17 +13,27 @@ from pathlib import Path
 from ._errors import Error
 from ._transport import File
 
+PROGRAM = "lossfold"
 START_SECONDS = 60
 # The shell becomes the server, and leaves a child that waits for our end of its standard input to close.
 # That happens however Python ends, so even a killed notebook leaves no server and no folder behind.
 TETHER = 'exec 3<&0; { read -r _ <&3; rm -rf -- "$0"; kill -s KILL 0; } & exec "$@"'
 
 
+def _own_binary() -> str | None:
+    """The one that was installed with this package. A notebook's environment is often not on the PATH."""
+    try:
+        files = importlib.metadata.files("lossfold") or ()
+    except importlib.metadata.PackageNotFoundError:
+        return None
+    return next((shutil.which(str(file.locate())) for file in files if file.name == PROGRAM), None)
+
+
 class LocalServer:
     """It listens on loopback, and takes only a token that no other user of the machine can read."""
 
     def __init__(self, binary: File) -> None:
-        program = shutil.which(binary)
+        program = (_own_binary() if binary == PROGRAM else None) or shutil.which(binary)
         if program is None:
             remedy = "install it, give its path as binary=, or give the address of a server"
             raise Error(f"there is no program {os.fspath(binary)!r}; {remedy}", "UNAVAILABLE")
