@@ -130,7 +130,7 @@ def _accuracy(query: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _terms(query: Mapping[str, Any]) -> DrcTerms:
-    fields = {name: query.get(name) for name in DrcTerms.DESCRIPTOR.fields_by_name}
+    fields: dict[str, Any] = {name: query.get(name) for name in DrcTerms.DESCRIPTOR.fields_by_name}
     if (path := query.get("rule_set")) is not None:
         try:
             # An empty text would stand for no rule set at all.

@@ -79,12 +79,11 @@ def _texts(given: str | Iterable[str]) -> list[str]:
 
 def _options(keywords: Mapping[str, Any]) -> tables.ReadingOptions:
     named = (keywords.get("column") or {}).items()
+    plain = ("decimal", "encoding", "date_order", "strict", "currency", "lgd", "recovery")
     return tables.ReadingOptions(
         sheet=_texts(keywords.get("sheet") or []),
         column=[f"{name}={heading}" for name, headings in named for heading in _texts(headings)],
-        **{name: keywords.get(name) for name in ("decimal", "encoding", "date_order", "strict", "currency")},
-        lgd=keywords.get("lgd"),
-        recovery=keywords.get("recovery"),
+        **{name: keywords[name] for name in plain if name in keywords},
         keep_bad_rows=keywords.get("max_rejected") is not None,
     )
 
