@@ -1,9 +1,9 @@
 //! `lossfold capital`.
 
 use crate::failure::Failure;
-use crate::page::{self, Extras};
+use crate::page;
 use crate::tape::Tape;
-use crate::{ask, model, reading};
+use crate::{model, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{CapitalQuery, CapitalReport, ComputeCapitalRequest, Model, ReportInput, Scenario};
 use lossfold_files::Use;
@@ -93,11 +93,5 @@ pub fn run(
     };
     let work =
         Work::Capital(ComputeCapitalRequest { query: Some(query), priority: tape.connection.priority() });
-    ask::run(
-        (&tape.connection, &tape.output(report.clone())),
-        work,
-        &notes,
-        Extras::default(),
-        async |_, _, _| {},
-    )
+    tape.ask(work, &notes, report.clone())
 }

@@ -1,9 +1,8 @@
 //! `lossfold optimise`.
 
 use crate::failure::Failure;
-use crate::page::Extras;
+use crate::reading;
 use crate::tape::Tape;
-use crate::{ask, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{OptimiseQuery, OptimiseSizesRequest};
 use lossfold_files::{Input, Use};
@@ -45,5 +44,5 @@ pub fn run(Arguments { candidates, budget, confidence, frontier, tape }: &Argume
     let work =
         Work::Optimise(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
     let notes = tape.notes(&[("candidates", &Some(candidates.clone()))]);
-    ask::run((&tape.connection, &tape.output(None)), work, &notes, Extras::default(), async |_, _, _| {})
+    tape.ask(work, &notes, None)
 }

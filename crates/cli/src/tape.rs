@@ -4,7 +4,9 @@ use crate::failure::Failure;
 use crate::model::ModelArguments;
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
-use crate::{connection, extracts, reading};
+use crate::page::Extras;
+use crate::{ask, connection, extracts, reading};
+use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{Book, Model};
 use lossfold_files::{Input, Labels, Options, Reader, Use};
 use std::path::PathBuf;
@@ -80,7 +82,9 @@ impl Tape {
         )
     }
 
-    pub fn output(&self, report: Option<PathBuf>) -> output::Arguments {
-        output::Arguments { format: self.format, pmf: None, report }
+    /// Sends the work, and prints its answer.
+    pub fn ask(&self, work: Work, notes: &Notes, report: Option<PathBuf>) -> Result<(), Failure> {
+        let output = output::Arguments { format: self.format, pmf: None, report };
+        ask::run((&self.connection, &output), work, notes, Extras::default(), async |_, _, _| {})
     }
 }

@@ -2,9 +2,8 @@
 
 use crate::failure::Failure;
 use crate::model::ModelArguments;
-use crate::page::Extras;
+use crate::reading;
 use crate::tape::Tape;
-use crate::{ask, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{PriceTranchesRequest, TrancheQuery, TrancheQuote};
 use lossfold_files::Use;
@@ -61,11 +60,5 @@ pub fn run(Arguments { tranche, years, rate, quote, tape }: &Arguments) -> Resul
     };
     let work =
         Work::Tranche(PriceTranchesRequest { query: Some(query), priority: tape.connection.priority() });
-    ask::run(
-        (&tape.connection, &tape.output(None)),
-        work,
-        &tape.notes(&[]),
-        Extras::default(),
-        async |_, _, _| {},
-    )
+    tape.ask(work, &tape.notes(&[]), None)
 }

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Required, TypedDict, cast
 
 import numpy as np
@@ -12,7 +12,7 @@ from . import _query
 from ._errors import Error, RiskWarning
 from ._frames import Library, frame
 from ._result import MEASURES, _column
-from ._tables import Reader
+from ._tables import Reader, texts
 from .v1 import aggregate_pb2
 from .v1.aggregate_pb2 import AggregateCredit, AggregateData
 from .v1.result_pb2 import PmfChunk, RiskEvent
@@ -49,10 +49,6 @@ class AggregateJobSpec(AggregateQuery, _query.JobKeywords, total=False):
     model: Required[str | Mapping[str, str | float]]
 
 
-def _texts(given: Iterable[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
-
-
 def _book(reader: Reader, name: str, keywords: Mapping[str, Any]) -> AggregateCredit:
     _query.check_keywords(keywords, ["book", *_query.RiskQuery.__annotations__])
     if "book" not in keywords:
@@ -79,8 +75,8 @@ def request(
             for name, values in keywords.get("data", {}).items()
         ],
         credit=[_book(reader, name, book) for name, book in keywords.get("credit", {}).items()],
-        observations=_texts(observe),
-        nodes=_texts(keywords.get("node", [])),
+        observations=texts(observe),
+        nodes=texts(keywords.get("node", [])),
         confidences=np.ravel(keywords.get("confidence", [])).tolist(),
         time_limit_seconds=keywords.get("time_limit"),
         **{name: cast(Any, keywords.get(name)) for name in ("pmf", "tolerance", "pass_limit", "method")},

@@ -11,7 +11,7 @@ from ._frames import Library, frame
 from ._notebook import rounded, table
 from ._query import LoanBook
 from ._result import _column, tranche_columns
-from ._tables import Reader, Table, Wanted, is_path
+from ._tables import Reader, Table, Wanted, is_path, texts
 from ._transport import File
 from .v1 import capital_pb2, result_pb2
 from .v1 import risk_service_pb2 as risks
@@ -67,7 +67,7 @@ def _shared(
 ) -> dict[str, Any]:
     """The fields that all three queries have, and the candidates."""
     labels, as_of, uses = (
-        _query.texts(query.get("group_by")),
+        texts(query.get("group_by")),
         query.get("as_of"),
         [*uses, *_query.uses(query)],
     )
@@ -94,7 +94,7 @@ def capital_request(reader: Reader, book: Table, query: CapitalQuery) -> risks.C
         **_shared(reader, query, uses, book),
         confidence=query.get("confidence"),
         xi=query.get("xi"),
-        group_by=_query.texts(query.get("group_by")),
+        group_by=texts(query.get("group_by")),
         scenarios=[{"id": name, "model": _query.model(own, [])} for name, own in scenarios.items()],
     )
     return risks.ComputeCapitalRequest(query=message, priority=_query.priority(query))
@@ -130,7 +130,7 @@ def tranche_request(reader: Reader, book: Table, query: TrancheQuery) -> risks.P
     quotes = [own if isinstance(own, Sequence) else (own, 0.0) for own in query.get("quotes", ())]
     message = capital_pb2.TrancheQuery(
         **_shared(reader, query, [], book),
-        tranches=_query.texts(query["tranche"]),
+        tranches=texts(query["tranche"]),
         years=query["years"],
         rate=query["rate"],
         quotes=[{"spread": spread, "upfront": upfront} for spread, upfront in quotes],

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ._errors import InputError
 from ._frames import frame, library_of
 from ._live import LiveBook, reference
-from ._tables import Extracts, Reader, Table, Wanted
+from ._tables import Extracts, Reader, Table, Wanted, texts
 from .v1 import query_pb2, risk_service_pb2
 from .v1.model_pb2 import Model
 from .v1.table_service_pb2 import ReadTablesResponse
@@ -174,10 +174,6 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
     for table in read:
         message.MergeFrom(table.model)
     return message
-
-
-def texts(given: str | Iterable[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
 
 
 def uses(query: Mapping[str, Any]) -> list[str]:

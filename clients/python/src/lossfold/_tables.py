@@ -73,16 +73,16 @@ def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _texts(given: str | Iterable[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
+def texts(given: str | Iterable[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
 def _options(keywords: Mapping[str, Any]) -> tables.ReadingOptions:
     named = (keywords.get("column") or {}).items()
     plain = ("decimal", "encoding", "date_order", "strict", "currency", "lgd", "recovery")
     return tables.ReadingOptions(
-        sheet=_texts(keywords.get("sheet") or []),
-        column=[f"{name}={heading}" for name, headings in named for heading in _texts(headings)],
+        sheet=texts(keywords.get("sheet") or []),
+        column=[f"{name}={heading}" for name, headings in named for heading in texts(headings)],
         **{name: keywords[name] for name in plain if name in keywords},
         keep_bad_rows=keywords.get("max_rejected") is not None,
     )
