@@ -41,8 +41,6 @@ fn part(bytes: &[u8]) -> Option<Part> {
     let mut next = || fields.next().unwrap_or_default();
     Some(match kind {
         b'o' => Part::Options(ReadingOptions {
-            lgd: None,
-            recovery: None,
             column: next().split(';').map(str::to_owned).collect(),
             decimal: next(),
             date_order: next(),
@@ -51,6 +49,8 @@ fn part(bytes: &[u8]) -> Option<Part> {
             sheet: vec![next()],
             currency: next(),
             keep_bad_rows: !next().is_empty(),
+            lgd: next().parse().ok(),
+            recovery: next().parse().ok(),
         }),
         b't' => Part::Table(Table {
             uses: ["capital", "optimise", "tranche", "credit-risk-plus"].map(str::to_owned).into(),
@@ -88,5 +88,6 @@ pub fn check_call(bytes: &[u8]) -> bool {
 #[test]
 fn the_seeds_are_answered() {
     assert!(check_call(include_bytes!("../seeds/extract.txt")));
+    assert!(check_call(include_bytes!("../seeds/pools.txt")));
     assert!(check_call(include_bytes!("../seeds/call.txt")) && !check_call(b"rloss,pd"));
 }
