@@ -151,8 +151,8 @@ __device__ void add_cumulants(const Spectral &job, i64 index, i64 node, float (&
   ROLLED for (i64 atom = 0; atom < v.atoms; atom++) {
     float own[MOMENTS] = {};
     ROLLED for (int knot = (int)place - 1; knot < (blends ? (int)place + 3 : 1); knot++) {
-      float d = fminf(fabsf(place - (float)knot), 2.0f);
-      float weight = (d - 1.0f) * (d - 2.0f) * (d < 1.0f ? fmaf(d, 0.5f, 0.5f) : fmaf(d, -1.0f / 6.0f, 0.5f));
+      float d = fabsf(place - (float)knot), outer = fminf(d - 2.0f, 0.0f), inner = fminf(d - 1.0f, 0.0f);
+      float weight = fmaf(inner * inner * inner, 4.0f, -(outer * outer * outer)) * (1.0f / 6.0f);
       const float *row = job.grid.moments + (v.moments + atom * (blends ? v.knots : 1) + knot) * (MOMENTS + 1);
       UNROLLED for (int n = 0; n < MOMENTS; n++) own[n] = fmaf(blends ? weight : 1.0f, row[n + 1], own[n]);
     }
@@ -322,10 +322,8 @@ __device__ SpectralFactor factor_at(const Spectral &job, const SpectralVariable 
       continue;
     }
     ROLLED for (int knot = 0; knot < (v.knots > 1 ? 4 : 1); knot++) {
-      double weight = chance;
-      for (int other = 0; other < 4 && v.knots > 1; other++) {
-        if (other != knot) weight *= (x + 1.0 - other) / (knot - other);
-      }
+      double d = fabs(x + 1.0 - knot), outer = 2.0 - d, inner = d < 1.0 ? 1.0 - d : 0.0;
+      double weight = v.knots > 1 ? chance * (outer * outer * outer - 4.0 * inner * inner * inner) / 6.0 : chance;
       const Complex *table = job.tables[v.first_table + atom * v.knots + (int)place - 1 + knot];
       sum.value.re += weight * table[1 + k].re, sum.value.im += weight * table[1 + k].im;
       sum.size += weight * table[1].re, sum.mean += weight * table[0].re, sum.terms++;

@@ -1,6 +1,8 @@
 //! `lossfold aggregate`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::output::{self};
 use crate::page::Extras;
 use crate::{ask, connection, notes, reading};
@@ -10,7 +12,7 @@ use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{
     AggregateCredit, AggregateData, AggregateQuery, ComputeAggregateRequest, Model, RiskQuery,
 };
-use lossfold_files::{Input, Labels, Reader, name_of};
+use lossfold_files::{Labels, Reader, name_of};
 use std::path::{Path, PathBuf};
 
 /// A job's annotations are limited, so further books are named by their places.
@@ -56,11 +58,17 @@ struct Accuracy {
     pass_limit: Option<u32>,
 }
 
-fn book(reader: &mut Reader, folder: &Path, files: &CreditFiles) -> Result<AggregateCredit, Failure> {
-    let CreditFiles { name, book, rho, factors, ratings, copula, dof, theta } = files;
-    let open = |file: &String| Input::open(&folder.join(file));
-    let factors = factors.as_ref().map(|file| reader.factors(&open(file)?)).transpose()?;
-    let ratings = ratings.as_ref().map(|file| reader.ratings(&open(file)?)).transpose()?.unwrap_or_default();
+fn book(
+    (files, reader): (&Files, &mut Reader),
+    folder: &Path,
+    credit: &CreditFiles,
+) -> Result<AggregateCredit, Failure> {
+    let CreditFiles { name, book, rho, factors, ratings, copula, dof, theta } = credit;
+    let open = |file: &String| files.open(&folder.join(file));
+    let (factors, ratings) =
+        (factors.as_ref().map(open).transpose()?, ratings.as_ref().map(open).transpose()?);
+    let factors = factors.map(|input| reader.factors(&input)).transpose()?;
+    let ratings = ratings.map(|input| reader.ratings(&input)).transpose()?.unwrap_or_default();
     let source = Some(Source::Book(reader.book(&open(book)?, Labels::Only(&[]))?));
     let model = Model {
         rho: *rho,
@@ -78,54 +86,67 @@ fn book(reader: &mut Reader, folder: &Path, files: &CreditFiles) -> Result<Aggre
     })
 }
 
-pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let Arguments { model: path, observe, node, confidence, reading, accuracy, output, connection: place } =
-        arguments;
-    let (model, name) = (Input::open(&path)?.text()?, name_of(&path));
-    let document = Document::parse(&model).map_err(|faults| {
-        let more = (faults.unlisted > 0).then(|| format!("and {} more faults", faults.unlisted));
-        Failure::BadInput(
-            faults
-                .listed
-                .into_iter()
-                .map(|fault| fault.description)
-                .chain(more)
-                .map(|line| format!("{name}: {line}"))
-                .collect(),
-        )
-    })?;
-    // A file is found from the model's folder, so that the two can move together.
-    let (folder, mut reader) =
-        (path.parent().filter(|folder| *folder != "").unwrap_or(Path::new(".")), reading.reader());
-    let data = |DataFile { name, file, column }: &DataFile| {
-        Ok(AggregateData {
-            id: name.clone(),
-            values: reader.amounts(&Input::open(&folder.join(file))?, column.as_deref())?,
-        })
-    };
-    let data = document.data.iter().map(data).collect::<Result<_, Failure>>()?;
-    let credit =
-        document.credit.iter().map(|files| book(&mut reader, folder, files)).collect::<Result<_, _>>()?;
-    let file_notes = reading::finish(reader)?;
-    let mut notes = notes::of(&[(notes::MODEL, &Some(path.clone()))], output.format);
-    for (at, files) in document.credit.iter().enumerate().take(NOTED_BOOKS) {
-        notes.extend(notes::of(&[(&format!("credit[{at}]"), &Some(files.book.clone().into()))], None));
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let Self { model: path, observe, node, confidence, reading, accuracy, output, connection: place } =
+            self;
+        let (model, name) = (files.open(path)?.text()?, name_of(path));
+        let document = Document::parse(&model).map_err(|faults| {
+            let more = (faults.unlisted > 0).then(|| format!("and {} more faults", faults.unlisted));
+            Failure::BadInput(
+                faults
+                    .listed
+                    .into_iter()
+                    .map(|fault| fault.description)
+                    .chain(more)
+                    .map(|line| format!("{name}: {line}"))
+                    .collect(),
+            )
+        })?;
+        // A file is found from the model's folder, so that the two can move together.
+        let (folder, mut reader) = (
+            path.parent().filter(|folder| *folder != "").unwrap_or(Path::new(".")),
+            files.reader(reading.options()),
+        );
+        let data = |DataFile { name, file, column }: &DataFile| {
+            Ok(AggregateData {
+                id: name.clone(),
+                values: reader.amounts(&files.open(&folder.join(file))?, column.as_deref())?,
+            })
+        };
+        let data = document.data.iter().map(data).collect::<Result<_, Failure>>()?;
+        let credit = document
+            .credit
+            .iter()
+            .map(|credit| book((files, &mut reader), folder, credit))
+            .collect::<Result<_, _>>()?;
+        let file_notes = files.finish(reader)?;
+        let mut notes = notes::of(&[(notes::MODEL, &Some(path.clone()))], output.format);
+        for (at, files) in document.credit.iter().enumerate().take(NOTED_BOOKS) {
+            notes.extend(notes::of(&[(&format!("credit[{at}]"), &Some(files.book.clone().into()))], None));
+        }
+        let query = AggregateQuery {
+            model: model.clone(),
+            data,
+            credit,
+            observations: observe.clone(),
+            nodes: node.clone(),
+            confidences: confidence.clone(),
+            tolerance: accuracy.tolerance,
+            time_limit_seconds: accuracy.time_limit,
+            method: accuracy.method.clone(),
+            pmf: output.pmf.is_some() || output.report.is_some(),
+            pass_limit: accuracy.pass_limit,
+        };
+        let work =
+            Work::Aggregate(ComputeAggregateRequest { query: Some(query), priority: place.priority() });
+        let inputs = vec![("Model".to_owned(), name.clone())];
+        let extras =
+            Extras { subject: name, inputs, notes: file_notes, model: Some(model), ..Extras::default() };
+        Ok(Question { work, notes, extras })
     }
-    let query = AggregateQuery {
-        model: model.clone(),
-        data,
-        credit,
-        observations: observe,
-        nodes: node,
-        confidences: confidence,
-        tolerance: accuracy.tolerance,
-        time_limit_seconds: accuracy.time_limit,
-        method: accuracy.method,
-        pmf: output.pmf.is_some() || output.report.is_some(),
-        pass_limit: accuracy.pass_limit,
-    };
-    let work = Work::Aggregate(ComputeAggregateRequest { query: Some(query), priority: place.priority() });
-    let inputs = vec![("Model".to_owned(), name.clone())];
-    let extras = Extras { subject: name, inputs, notes: file_notes, model: Some(model), ..Extras::default() };
-    ask::run((&place, &output), work, &notes, extras, async |_, _, _| ())
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
 }

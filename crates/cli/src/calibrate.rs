@@ -1,12 +1,14 @@
 //! `lossfold calibrate`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::model::ModelArguments;
 use crate::page::{self, Extras};
 use crate::{ask, connection, notes, output, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{CalibrateRequest, CalibrationQuery};
-use lossfold_files::{Input, Labels};
+use lossfold_files::Labels;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -39,33 +41,39 @@ fn hide_the_unknown(flag: clap::Arg) -> clap::Arg {
     }
 }
 
-pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { book, losses, model: flags, output, connection, .. } = arguments;
-    if output.pmf.is_some() {
-        return Err(Failure::bad_input("--pmf: a calibration has no distribution; leave it out"));
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let Self { book, losses, model: flags, output, connection, .. } = self;
+        if output.pmf.is_some() {
+            return Err(Failure::bad_input("--pmf: a calibration has no distribution; leave it out"));
+        }
+        let own = [("book", &Some(book.clone())), ("losses", &Some(losses.clone()))];
+        let notes = notes::of(&[&own[..], &flags.files()].concat(), output.format);
+        let mut reader = files.reader(self.reading.options());
+        let model = flags.read(files, &mut reader)?;
+        let book = reader.book(&files.open(book)?, Labels::Only(&[]))?;
+        let losses = reader.losses(&files.open(losses)?)?;
+        let named = [
+            ("Book", page::counted(&notes, "book", book.row_count(), "position")),
+            ("History", page::counted(&notes, "losses", losses.len(), "period")),
+        ];
+        let extras = Extras {
+            subject: page::subject(&notes).unwrap_or_default(),
+            inputs: page::given(named).chain(page::model_inputs(model.clone(), &notes)).collect(),
+            notes: files.finish(reader)?,
+            ..Extras::default()
+        };
+        let query = Some(CalibrationQuery {
+            book: Some(book),
+            model: Some(model),
+            losses,
+            time_limit_seconds: self.time_limit,
+        });
+        let work = Work::Calibration(CalibrateRequest { query, priority: connection.priority() });
+        Ok(Question { work, notes, extras })
     }
-    let files = [("book", &Some(book.clone())), ("losses", &Some(losses.clone()))];
-    let notes = notes::of(&[&files[..], &flags.files()].concat(), output.format);
-    let mut reader = arguments.reading.reader();
-    let model = flags.read(&mut reader)?;
-    let book = reader.book(&Input::open(book)?, Labels::Only(&[]))?;
-    let losses = reader.losses(&Input::open(losses)?)?;
-    let named = [
-        ("Book", page::counted(&notes, "book", book.row_count(), "position")),
-        ("History", page::counted(&notes, "losses", losses.len(), "period")),
-    ];
-    let extras = Extras {
-        subject: page::subject(&notes).unwrap_or_default(),
-        inputs: page::given(named).chain(page::model_inputs(model.clone(), &notes)).collect(),
-        notes: reading::finish(reader)?,
-        ..Extras::default()
-    };
-    let query = Some(CalibrationQuery {
-        book: Some(book),
-        model: Some(model),
-        losses,
-        time_limit_seconds: arguments.time_limit,
-    });
-    let work = Work::Calibration(CalibrateRequest { query, priority: connection.priority() });
-    ask::run((connection, output), work, &notes, extras, async |_, _, _| ())
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
 }

@@ -1,9 +1,11 @@
 //! `lossfold capital`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
+use crate::model;
 use crate::page;
 use crate::tape::Tape;
-use crate::{model, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{CapitalQuery, CapitalReport, ComputeCapitalRequest, Model, ReportInput, Scenario};
 use lossfold_files::Use;
@@ -61,37 +63,44 @@ fn scenario(text: &str) -> Result<Scenario, String> {
     Ok(Scenario { id: id.to_owned(), model: Some(changed) })
 }
 
-pub fn run(
-    Arguments { confidence, xi, group_by, scenario, report, title, tape }: &Arguments,
-) -> Result<(), Failure> {
-    let has_sectors = scenario.iter().flat_map(|own| &own.model).any(|own| !own.sector_variances.is_empty());
-    let uses = [Use::Capital].into_iter().chain(has_sectors.then_some(Use::CreditRiskPlus));
-    let (book, model, reader) = tape.read(uses, &Vec::from_iter(group_by.iter().map(String::as_str)))?;
-    let (notes, remarks) = (tape.notes(&[]), reading::finish(reader)?);
-    let inputs = page::given([("Book", page::counted(&notes, "book", book.row_count(), "position"))])
-        .chain(page::extract_inputs(&notes))
-        .chain(page::model_inputs(model.clone(), &notes))
-        .chain(remarks.into_iter().map(|remark| ("Note".to_owned(), remark)));
-    let about = CapitalReport {
-        title: title.clone().unwrap_or_default(),
-        as_of: tape.day.as_of.map(|day| day.to_string()).unwrap_or_default(),
-        currency: tape.extracts.currency.clone().unwrap_or_default().to_uppercase(),
-        inputs: inputs.map(|(name, value)| ReportInput { name, value }).collect(),
-    };
-    let query = CapitalQuery {
-        book: Some(book),
-        model: Some(model),
-        confidence: *confidence,
-        xi: *xi,
-        group_by: group_by.clone(),
-        scenarios: scenario.clone(),
-        // `jobs wait` may be asked for the report of a job.
-        report: (report.is_some() || tape.connection.detach).then_some(about),
-        tolerance: tape.tolerance,
-        time_limit_seconds: tape.time_limit,
-        seed: tape.seed,
-    };
-    let work =
-        Work::Capital(ComputeCapitalRequest { query: Some(query), priority: tape.connection.priority() });
-    tape.ask(work, &notes, report.clone())
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let Self { confidence, xi, group_by, scenario, report, title, tape } = self;
+        let has_sectors =
+            scenario.iter().flat_map(|own| &own.model).any(|own| !own.sector_variances.is_empty());
+        let uses = [Use::Capital].into_iter().chain(has_sectors.then_some(Use::CreditRiskPlus));
+        let (book, model, reader) =
+            tape.read(files, uses, &Vec::from_iter(group_by.iter().map(String::as_str)))?;
+        let (notes, remarks) = (tape.notes(&[]), files.finish(reader)?);
+        let inputs = page::given([("Book", page::counted(&notes, "book", book.row_count(), "position"))])
+            .chain(page::extract_inputs(&notes))
+            .chain(page::model_inputs(model.clone(), &notes))
+            .chain(remarks.into_iter().map(|remark| ("Note".to_owned(), remark)));
+        let about = CapitalReport {
+            title: title.clone().unwrap_or_default(),
+            as_of: tape.day.as_of.map(|day| day.to_string()).unwrap_or_default(),
+            currency: tape.extracts.currency.clone().unwrap_or_default().to_uppercase(),
+            inputs: inputs.map(|(name, value)| ReportInput { name, value }).collect(),
+        };
+        let query = CapitalQuery {
+            book: Some(book),
+            model: Some(model),
+            confidence: *confidence,
+            xi: *xi,
+            group_by: group_by.clone(),
+            scenarios: scenario.clone(),
+            // `jobs wait` may be asked for the report of a job.
+            report: (report.is_some() || tape.connection.detach).then_some(about),
+            tolerance: tape.tolerance,
+            time_limit_seconds: tape.time_limit,
+            seed: tape.seed,
+        };
+        let work =
+            Work::Capital(ComputeCapitalRequest { query: Some(query), priority: tape.connection.priority() });
+        Ok(Question::bare(work, notes))
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    arguments.tape.ask(arguments.question(&Files::Own)?, arguments.report.clone())
 }

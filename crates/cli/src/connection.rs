@@ -86,6 +86,8 @@ pub fn worker_count(text: &str) -> Result<NonZeroUsize, String> {
 pub enum Connection {
     Local(Arc<Compute>),
     Remote(Channel),
+    /// This process is the server, and answers a request over HTTP.
+    Serving(Arc<Compute>, Call),
 }
 
 impl Connection {
@@ -103,8 +105,11 @@ impl Connection {
         })
     }
 
-    /// Shows the progress while it waits.
+    /// A command shows the progress while it waits.
     pub async fn answer(&self, work: Work) -> Result<Answer, Status> {
+        if let Self::Serving(_, call) = self {
+            return lossfold_service::gather(self.events(work).await?, call).await;
+        }
         let mut answer = Answer::default();
         crate::output::gather(self.events(work).await?, &mut answer).await.map(|()| answer)
     }
@@ -112,6 +117,7 @@ impl Connection {
     async fn events(&self, work: Work) -> Result<Responses<RiskEvent>, Status> {
         let mut client = match self {
             Self::Local(compute) => return compute.answer(&Call::default(), work).await,
+            Self::Serving(compute, call) => return compute.answer(call, work).await,
             Self::Remote(channel) => RiskServiceClient::new(channel.clone()),
         };
         // Each call has a type of response of its own.

@@ -1,18 +1,19 @@
 //! `lossfold drc`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::{Failure, tell};
+use crate::files::Files;
 use crate::filing::{self, Filing, History, Output, Rejects};
 use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
-use crate::page::{self, Extras, Further};
-use crate::time_left::TimeLeft;
+use crate::page::{self, Extras, has_model};
 use crate::{ask, connection, extracts, reading, stress};
 use clap::Args;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{ComputeDefaultRiskChargeRequest, DrcBook, DrcQuery, DrcStress, DrcTerms};
-use lossfold_files::{Input, Options, Remarks};
+use lossfold_files::{Options, Remarks};
 use std::path::{Path, PathBuf};
 
 /// More than this is a fault of the whole extract, such as a join that has failed.
@@ -129,14 +130,14 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn message(&self) -> Result<Option<DrcTerms>, Failure> {
+    pub fn message(&self, files: &Files) -> Result<Option<DrcTerms>, Failure> {
         let Self { sixty_day_equities, three_month_equities, constant_positions, .. } = *self;
         let Some(approach) = self.approach.clone() else { return Ok(None) };
         // An empty text would stand for no rule set at all.
         let rule_set = self
             .rule_set
             .as_deref()
-            .map(|path| Input::open(path)?.text().map(|text| text + "\n"))
+            .map(|path| Ok::<_, Failure>(files.open(path)?.text()? + "\n"))
             .transpose()?;
         let (rules, rule_set) = (self.rules.clone().unwrap_or_default(), rule_set.unwrap_or_default());
         Ok(Some(DrcTerms {
@@ -201,7 +202,7 @@ impl Run {
     }
 
     /// The query, the remarks on how its files were read, and what is to be filed of its answer.
-    pub fn query(&self, pmf: bool) -> Result<(DrcQuery, Remarks, Filing), Failure> {
+    pub fn query(&self, files: &Files, pmf: bool) -> Result<(DrcQuery, Remarks, Filing), Failure> {
         if self.positions.is_none() && self.book.is_none() {
             return Err(Failure::bad_input("give a file of positions, or --book"));
         }
@@ -209,41 +210,34 @@ impl Run {
             self.extracts.refuse_without_file(true)?;
         }
         filing::check_apart(self.rejects.as_deref().into_iter(), &self.sources())?;
-        let terms = self.terms.message()?.or(self.book.as_ref().map(|_| DrcTerms::default()));
+        let terms = self.terms.message(files)?.or(self.book.as_ref().map(|_| DrcTerms::default()));
         let terms =
             terms.ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
         let max_rejected = self.max_rejected.or(self.rejects.as_ref().map(|_| MAX_REJECTED));
         let mut reader = self
             .extracts
-            .reader(Options { keeps_bad_rows: max_rejected.is_some(), ..self.reading.options() })?;
+            .reader(files, Options { keeps_bad_rows: max_rejected.is_some(), ..self.reading.options() })?;
         reader.set_calendar(self.terms.day.calendar());
-        let (model, rates) = (self.model.read(&mut reader)?, self.extracts.read(&mut reader)?);
+        let (model, rates) = (self.model.read(files, &mut reader)?, self.extracts.read(files, &mut reader)?);
         let aims = self.stress.iter().chain(&self.supervisor_pack).map(|stress| &stress.label);
         let mut labels = Vec::from_iter(self.group_by.iter().map(String::as_str));
         for aim in aims.filter(|label| !label.is_empty()) {
             labels.extend((!labels.contains(&&**aim)).then_some(&**aim));
         }
-        let input = self.positions.as_deref().map(Input::open).transpose()?;
+        let input = self.positions.as_deref().map(|path| files.open(path)).transpose()?;
         let book = input.as_ref().map(|input| reader.drc_book(input, &labels, &terms)).transpose()?;
         let rejects = self.rejects.clone().zip(input).map(|(path, input)| Rejects {
             path,
             input,
             origin: reader.take_origin(),
         });
-        let what_if = self
-            .what_if
-            .as_deref()
-            .map(|path| reader.drc_trades(&Input::open(path)?, &labels, &terms))
-            .transpose()?;
-        let limits = self.limits.as_deref().map(|path| reader.limits(&Input::open(path)?)).transpose()?;
+        let what_if =
+            files.read(self.what_if.as_deref(), |input| reader.drc_trades(input, &labels, &terms))?;
+        let limits = files.read(self.limits.as_deref(), |input| reader.limits(input))?;
         let is_stressed = model.pd_scale.is_some() || !model.fixed_factors.is_empty() || what_if.is_some();
         let (appended, has_charges) = self.history(&terms, is_stressed)?;
-        let history = self
-            .history
-            .as_deref()
-            .filter(|_| has_charges)
-            .map(|path| reader.history(&Input::open(path)?))
-            .transpose()?;
+        let history =
+            files.read(self.history.as_deref().filter(|_| has_charges), |input| reader.history(input))?;
         let query = DrcQuery {
             book,
             live_book: self.book.as_ref().map(|name| name.on(self.terms.day.as_of)),
@@ -317,7 +311,27 @@ pub fn work(query: DrcQuery, connection: &connection::Arguments) -> Work {
     Work::Drc(ComputeDefaultRiskChargeRequest { query: Some(query), priority: connection.priority() })
 }
 
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        self.read(files).map(|read| read.0)
+    }
+}
+
 impl Arguments {
+    fn read(&self, files: &Files) -> Result<(Question, Filing), Failure> {
+        let Self { run, output, .. } = self;
+        let ((query, remarks, filing), notes) =
+            (run.query(files, output.pmf.is_some())?, run.notes(output.format));
+        let extras = Extras {
+            files: notes.clone(),
+            subject: notes["book"].clone(),
+            inputs: run.inputs(&query, &notes),
+            notes: files.tell_new(remarks, &[]),
+            ..Extras::default()
+        };
+        Ok((Question { work: work(query, &self.connection), notes, extras }, filing))
+    }
+
     /// Whether the lists of a large book would serve only the terminal's first two steps of the standardised approach.
     fn spares_steps(&self, query: &DrcQuery) -> bool {
         let is_kept = self.output.report.is_some() || !self.outputs.is_empty() || self.connection.detach;
@@ -336,89 +350,15 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         return Err(Failure::bad_input(format!("--detach: a job has nothing to write yet; {remedy}")));
     }
     filing::check_apart(outputs.iter().map(|own| &*own.path), &run.sources())?;
-    let ((mut query, remarks, filing), notes) = (run.query(output.pmf.is_some())?, run.notes(output.format));
-    let reported = output.report.as_ref().map(|_| query.clone());
-    let inputs = run.inputs(&query, &notes);
-    let extras = Extras {
-        files: notes.clone(),
-        subject: notes["book"].clone(),
-        inputs,
-        notes: reading::tell_new(remarks, &[]),
-        ..Extras::default()
-    };
-    if arguments.spares_steps(&query) {
+    let (mut question, filing) = arguments.read(&Files::Own)?;
+    if let Work::Drc(ComputeDefaultRiskChargeRequest { query: Some(query), .. }) = &mut question.work
+        && arguments.spares_steps(query)
+    {
         query.summary = true;
         let remedy = "--contributions shows them, and --format csv or --output gives every row";
         tell("note", &format!("the steps by position and obligor are left out of so large a book; {remedy}"));
     }
-    let mut filed = Ok(());
-    let printed = ask::run(
-        (connection, output),
-        work(query, connection),
-        &notes,
-        extras,
-        async |open, answer, extras| {
-            filed =
-                answer.drc.as_ref().map_or(Ok(()), |result| filing::write(outputs, &[("", result, &filing)]));
-            let Some((mut query, result)) = reported.zip(answer.drc.as_ref()) else { return };
-            // The further questions are about the same version, under the approach that the server had stored.
-            query.live_book = result.audit.as_ref().and_then(|audit| audit.live_book.clone());
-            query.terms.iter_mut().for_each(|terms| terms.approach.clone_from(&result.approach));
-            let within = async |query, seconds| {
-                open.answer(work(DrcQuery { time_limit_seconds: Some(seconds), ..query }, connection)).await
-            };
-            extras.fetch(further(&query), TimeLeft::after(answer, query.time_limit_seconds), within).await;
-        },
-    );
-    filed.and(printed)
-}
-
-pub fn has_model(terms: &DrcTerms) -> bool {
-    ["internal", "both"].contains(&&*terms.approach)
-}
-
-/// What a report needs of the internal model, unless the query asks for it: the allocation and the distribution.
-fn further(query: &DrcQuery) -> Further<DrcQuery> {
-    let terms = query.terms.clone().unwrap_or_default();
-    if !has_model(&terms) {
-        return Further { sketch: None, positions: None };
-    }
-    let bare = || DrcQuery {
-        terms: Some(DrcTerms {
-            approach: "internal".to_owned(),
-            three_month_equities: false,
-            ..terms.clone()
-        }),
-        contributions: false,
-        group_by: String::new(),
-        subgroup_by: Vec::new(),
-        limits: Vec::new(),
-        largest_size: false,
-        summary: false,
-        stand_alone: false,
-        smoothing: None,
-        history: Vec::new(),
-        stresses: Vec::new(),
-        supervisor_pack: None,
-        pmf: false,
-        ..query.clone()
-    };
-    let sketch = || DrcQuery {
-        pmf: true,
-        tolerance: Some(query.tolerance.unwrap_or(0.0).max(page::SKETCH_TOLERANCE)),
-        method: page::sketch_method(&query.method),
-        cubature: String::new(),
-        pass_limit: None,
-        ..bare()
-    };
-    let is_allocated =
-        query.contributions || (!query.group_by.is_empty() && query.what_if.is_none() && !query.summary);
-    Further {
-        positions: (!is_allocated).then(|| DrcQuery {
-            contributions: true,
-            smoothing: query.smoothing,
-            ..bare()
-        }),
-        sketch: (!query.pmf).then(sketch),
-    }
+    ask::run((connection, output), question, |answer| {
+        answer.drc.as_ref().map_or(Ok(()), |result| filing::write(outputs, &[("", result, &filing)]))
+    })
 }

@@ -1,7 +1,9 @@
 //! `lossfold explain`.
 
-use crate::drc::{self, Terms};
+use crate::ask::{Asks, Question};
+use crate::drc::Terms;
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
@@ -11,7 +13,7 @@ use crate::{ask, connection, extracts, reading};
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{DrcTerms, ExplainChangeRequest, ExplainQuery, ExplainSide};
-use lossfold_files::{Calendar, Date, Input, Labels, Reader};
+use lossfold_files::{Calendar, Date, Labels, Reader};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -91,15 +93,15 @@ struct Earlier {
 impl Arguments {
     fn side(
         &self,
-        reader: &mut Reader,
+        (files, reader): (&Files, &mut Reader),
         (path, name): (Option<&Path>, Option<&BookName>),
         (model, extracts, terms): (&ModelArguments, &extracts::Arguments, Option<&DrcTerms>),
         calendar: Calendar,
     ) -> Result<ExplainSide, Failure> {
         let (model, labels) =
-            (Some(model.read(reader)?), Vec::from_iter(self.group_by.iter().map(String::as_str)));
-        let mut exchange_rates = extracts.read(reader)?;
-        let Some(input) = path.map(Input::open).transpose()? else {
+            (Some(model.read(files, reader)?), Vec::from_iter(self.group_by.iter().map(String::as_str)));
+        let mut exchange_rates = extracts.read(files, reader)?;
+        let Some(input) = path.map(|path| files.open(path)).transpose()? else {
             extracts.refuse_without_file(true)?;
             return Ok(ExplainSide {
                 source: name.map(|name| Source::LiveBook(name.on(calendar.as_of))),
@@ -124,7 +126,7 @@ impl Arguments {
         Ok(ExplainSide { source: Some(source), model, exchange_rates })
     }
 
-    fn query(&self, reader: &mut Reader) -> Result<ExplainQuery, Failure> {
+    fn query(&self, files: &Files, reader: &mut Reader) -> Result<ExplainQuery, Failure> {
         let (
             Earlier {
                 book_before,
@@ -162,19 +164,19 @@ impl Arguments {
         model.rho = rho_before.or(model.rho);
         model.factors = factors_before.clone().or(model.factors);
         model.ratings = ratings_before.clone().or(model.ratings);
-        let (mut extracts, terms) = (self.extracts.clone(), self.terms.message()?);
+        let (mut extracts, terms) = (self.extracts.clone(), self.terms.message(files)?);
         extracts.fx = fx_before.clone().or(extracts.fx);
         extracts.issuers = issuers_before.clone().or(extracts.issuers);
         extracts.constituents = constituents_before.clone().or(extracts.constituents);
         Ok(ExplainQuery {
             before: Some(self.side(
-                reader,
+                (files, reader),
                 (self.before.as_deref(), book_before.as_ref()),
                 (&model, &extracts, terms.as_ref()),
                 Calendar { as_of: *as_of_before, ..calendar },
             )?),
             after: Some(self.side(
-                reader,
+                (files, reader),
                 (self.after.as_deref(), self.book.as_ref()),
                 (&self.model, &self.extracts, terms.as_ref()),
                 calendar,
@@ -245,7 +247,7 @@ impl Arguments {
             ("Earlier day", self.earlier.as_of_before.map(|date| date.to_string())),
         ];
         let model = query.after.as_ref().and_then(|side| side.model.clone());
-        let model = model.filter(|_| query.terms.as_ref().is_none_or(drc::has_model));
+        let model = model.filter(|_| query.terms.as_ref().is_none_or(page::has_model));
         page::given(named)
             .chain(page::extract_inputs(notes))
             .chain(self.terms.inputs())
@@ -254,20 +256,24 @@ impl Arguments {
     }
 }
 
-pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { output, connection, .. } = arguments;
-    if output.pmf.is_some() {
-        return Err(Failure::bad_input("--pmf: an explanation has no distribution; leave it out"));
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        if self.output.pmf.is_some() {
+            return Err(Failure::bad_input("--pmf: an explanation has no distribution; leave it out"));
+        }
+        let (mut reader, notes) = (self.extracts.reader(files, self.reading.options())?, self.notes());
+        let query = self.query(files, &mut reader)?;
+        let extras = Extras {
+            subject: page::subject(&notes).unwrap_or_default(),
+            inputs: self.inputs(&query, &notes),
+            notes: files.finish(reader)?,
+            ..Extras::default()
+        };
+        let request = ExplainChangeRequest { query: Some(query), priority: self.connection.priority() };
+        Ok(Question { work: Work::Explanation(request), notes, extras })
     }
-    let (mut reader, notes) = (arguments.extracts.reader(arguments.reading.options())?, arguments.notes());
-    let query = arguments.query(&mut reader)?;
-    let extras = Extras {
-        subject: page::subject(&notes).unwrap_or_default(),
-        inputs: arguments.inputs(&query, &notes),
-        notes: reading::finish(reader)?,
-        ..Extras::default()
-    };
-    let work =
-        Work::Explanation(ExplainChangeRequest { query: Some(query), priority: connection.priority() });
-    ask::run((connection, output), work, &notes, extras, async |_, _, _| ())
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
 }

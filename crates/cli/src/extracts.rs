@@ -1,8 +1,9 @@
 //! The flags of the tables that complete a raw extract.
 
 use crate::failure::Failure;
+use crate::files::Files;
 use lossfold_api::v1::ExchangeRate;
-use lossfold_files::{Input, Options, Reader};
+use lossfold_files::{Options, Reader};
 use std::path::PathBuf;
 
 #[derive(Clone, clap::Args)]
@@ -28,18 +29,17 @@ pub struct Arguments {
 
 impl Arguments {
     /// It has read the mapping, which holds for every file.
-    pub fn reader(&self, options: Options) -> Result<Reader, Failure> {
-        let mut reader = lossfold_service::reader(Options { currency: self.currency.clone(), ..options });
-        self.mapping.iter().try_for_each(|path| reader.mapping(&Input::open(path)?))?;
+    pub fn reader(&self, files: &Files, options: Options) -> Result<Reader, Failure> {
+        let mut reader = files.reader(Options { currency: self.currency.clone(), ..options });
+        files.read(self.mapping.as_deref(), |input| reader.mapping(input))?;
         Ok(reader)
     }
 
     /// Read these before the positions.
-    pub fn read(&self, reader: &mut Reader) -> Result<Vec<ExchangeRate>, Failure> {
-        self.issuers.iter().try_for_each(|path| reader.issuers(&Input::open(path)?))?;
-        self.constituents.iter().try_for_each(|path| reader.constituents(&Input::open(path)?))?;
-        let rates = self.fx.as_deref().map(|path| reader.exchange_rates(&Input::open(path)?));
-        Ok(rates.transpose()?.unwrap_or_default())
+    pub fn read(&self, files: &Files, reader: &mut Reader) -> Result<Vec<ExchangeRate>, Failure> {
+        files.read(self.issuers.as_deref(), |input| reader.issuers(input))?;
+        files.read(self.constituents.as_deref(), |input| reader.constituents(input))?;
+        Ok(files.read(self.fx.as_deref(), |input| reader.exchange_rates(input))?.unwrap_or_default())
     }
 
     /// For a command that reads no positions. Only a trading book is converted after it has been stored.

@@ -1,12 +1,13 @@
 //! `lossfold factors`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::output::{self, Format, write_file};
-use crate::page::Extras;
 use crate::{ask, connection, notes, reading};
 use lossfold_api::v1::job_spec::Work;
-use lossfold_api::v1::{EstimateFactorsRequest, FactorsQuery};
-use lossfold_files::{Calendar, DateOrder, Input};
+use lossfold_api::v1::{EstimateFactorsRequest, FactorsQuery, LabelColumn};
+use lossfold_files::{Calendar, DateOrder};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -49,41 +50,59 @@ pub struct Arguments {
     connection: connection::Arguments,
 }
 
-pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { returns, loadings, matrix, format, connection, .. } = arguments;
-    let notes = notes::of(
-        &[("history", &Some(returns.clone())), ("issuers", &Some(arguments.issuers.clone()))],
-        *format,
-    );
-    let mut reader = arguments.reading.reader();
-    reader.set_calendar(Calendar { as_of: None, order: arguments.date_order });
-    arguments.mapping.iter().try_for_each(|path| reader.mapping(&Input::open(path)?))?;
-    let issuers = reader.factor_issuers(&Input::open(&arguments.issuers)?)?;
-    let series = [(arguments.prices, "prices"), (arguments.spreads, "spreads")].into_iter().find(|own| own.0);
-    let query = FactorsQuery {
-        history: Some(reader.market_history(&Input::open(returns)?)?),
-        series: series.map_or("returns", |own| own.1).to_owned(),
-        issuers: issuers
-            .iter()
-            .filter(|own| own.name == "obligor" || own.name.starts_with("factor_"))
-            .cloned()
-            .collect(),
-        every: arguments.every,
-        time_limit_seconds: arguments.time_limit,
-    };
-    reading::finish(reader)?;
-    let work = Work::Factors(EstimateFactorsRequest { query: Some(query), priority: connection.priority() });
-    let (output, mut written) = (output::Arguments { format: *format, pmf: None, report: None }, Ok(()));
-    let printed = ask::run((connection, &output), work, &notes, Extras::default(), async |_, answer, _| {
-        let Some(result) = &answer.factors else { return };
-        let first = loadings.iter().try_for_each(|path| {
-            write_file(path, |out| lossfold_report::write_loadings(out, result, &issuers))
-        });
-        written = first.and(
-            matrix
-                .iter()
-                .try_for_each(|path| write_file(path, |out| lossfold_report::write_matrix(out, result))),
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        self.read(files).map(|read| read.0)
+    }
+}
+
+impl Arguments {
+    /// With all columns of the issuers.
+    fn read(&self, files: &Files) -> Result<(Question, Vec<LabelColumn>), Failure> {
+        let Self { returns, format, connection, .. } = self;
+        let notes = notes::of(
+            &[("history", &Some(returns.clone())), ("issuers", &Some(self.issuers.clone()))],
+            *format,
         );
-    });
-    written.and(printed)
+        let mut reader = files.reader(self.reading.options());
+        reader.set_calendar(Calendar { as_of: None, order: self.date_order });
+        files.read(self.mapping.as_deref(), |input| reader.mapping(input))?;
+        let issuers = reader.factor_issuers(&files.open(&self.issuers)?)?;
+        let series = [(self.prices, "prices"), (self.spreads, "spreads")].into_iter().find(|own| own.0);
+        let query = FactorsQuery {
+            history: Some(reader.market_history(&files.open(returns)?)?),
+            series: series.map_or("returns", |own| own.1).to_owned(),
+            issuers: issuers
+                .iter()
+                .filter(|own| own.name == "obligor" || own.name.starts_with("factor_"))
+                .cloned()
+                .collect(),
+            every: self.every,
+            time_limit_seconds: self.time_limit,
+        };
+        files.finish(reader)?;
+        let work =
+            Work::Factors(EstimateFactorsRequest { query: Some(query), priority: connection.priority() });
+        Ok((Question::bare(work, notes), issuers))
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    let Arguments { loadings, matrix, format, connection, .. } = arguments;
+    let (question, issuers) = arguments.read(&Files::Own)?;
+    ask::run(
+        (connection, &output::Arguments { format: *format, pmf: None, report: None }),
+        question,
+        |answer| {
+            let Some(result) = &answer.factors else { return Ok(()) };
+            let first = loadings.iter().try_for_each(|path| {
+                write_file(path, |out| lossfold_report::write_loadings(out, result, &issuers))
+            });
+            first.and(
+                matrix
+                    .iter()
+                    .try_for_each(|path| write_file(path, |out| lossfold_report::write_matrix(out, result))),
+            )
+        },
+    )
 }

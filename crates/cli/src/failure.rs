@@ -1,7 +1,9 @@
 //! Why a command ends badly, in words and as an exit status.
 
 use anstyle::{AnsiColor, Style};
+use lossfold_api::v1::{self, Fault};
 use lossfold_report::printable;
+use lossfold_service::status;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use tonic::{Code, Status};
@@ -11,6 +13,8 @@ use tonic_types::StatusExt;
 pub enum Failure {
     /// One line per fault.
     BadInput(Vec<String>),
+    /// The same, with the column and the row of each fault.
+    BadTable(lossfold_files::Error),
     Other(String),
     /// The result has been printed, and its warnings say why.
     NotConverged,
@@ -62,18 +66,39 @@ impl Failure {
         Self::BadInput(details.field_violations.into_iter().map(line).collect())
     }
 
-    pub fn lines(&self) -> &[String] {
+    pub fn lines(&self) -> Vec<String> {
         match self {
-            Self::BadInput(lines) => lines,
-            Self::Other(line) => std::slice::from_ref(line),
-            Self::NotConverged | Self::Breached | Self::ClosedPipe => &[],
+            Self::BadInput(lines) => lines.clone(),
+            Self::BadTable(error) => error.lines().collect(),
+            Self::Other(line) => vec![line.clone()],
+            Self::NotConverged | Self::Breached | Self::ClosedPipe => Vec::new(),
         }
+    }
+
+    pub fn is_bad_input(&self) -> bool {
+        matches!(self, Self::BadInput(_) | Self::BadTable(_))
+    }
+
+    /// For an HTTP request. `parts` has the name of each file, with that of its part.
+    pub fn into_status(self, parts: &[(String, String)]) -> Status {
+        let (lines, mut fields) = (self.lines(), Vec::new());
+        if let Self::BadTable(error) = &self {
+            let part = parts.iter().find(|part| part.0 == error.origin).map_or("", |part| &part.1);
+            let path = |fault: &Fault| [part, &fault.field].join(".").trim_matches('.').to_owned();
+            fields.extend(error.faults.iter().map(path));
+        } else if !self.is_bad_input() {
+            return Status::internal(lines.join("; "));
+        }
+        let (message, mut fields) = (lines.first().cloned().unwrap_or_default(), fields.into_iter());
+        let fault = |description| Fault { field: fields.next().unwrap_or_default(), description };
+        let faults = lines.into_iter().map(fault).collect();
+        status::of_failure(v1::Failure { code: Code::InvalidArgument as i32, message, faults })
     }
 
     pub fn report(self) -> ExitCode {
         self.lines().iter().for_each(|line| tell("error", line));
         ExitCode::from(match self {
-            Self::BadInput(_) => 2,
+            Self::BadInput(_) | Self::BadTable(_) => 2,
             Self::Other(_) => 1,
             Self::NotConverged => 3,
             Self::Breached => 4,
@@ -102,7 +127,20 @@ pub fn tell(kind: &str, line: &str) {
 
 impl From<lossfold_files::Error> for Failure {
     fn from(error: lossfold_files::Error) -> Self {
-        Self::BadInput(error.lines().collect())
+        Self::BadTable(error)
+    }
+}
+
+/// What is wrong with some flags, without the usage.
+pub fn in_one_line(error: &clap::Error) -> String {
+    let message = error.to_string();
+    let lines = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
+    lines.map(str::trim).collect::<Vec<_>>().join(" ")
+}
+
+impl From<clap::Error> for Failure {
+    fn from(error: clap::Error) -> Self {
+        Self::bad_input(in_one_line(&error))
     }
 }
 

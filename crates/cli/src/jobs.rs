@@ -11,8 +11,8 @@ use lossfold_api::v1::job_service_client::JobServiceClient;
 use lossfold_api::v1::submission::Outcome;
 use lossfold_api::v1::watch_job_response::Kind;
 use lossfold_api::v1::{
-    CancelJobRequest, GetJobRequest, JobSpec, JobState, ListJobsRequest, ListJobsResponse, SubmitJobsRequest,
-    WatchJobRequest, WatchJobResponse,
+    CancelJobRequest, GetJobRequest, Job, JobSpec, JobState, ListJobsRequest, ListJobsResponse, Submission,
+    SubmitJobsRequest, WatchJobRequest, WatchJobResponse,
 };
 use lossfold_service::status;
 use std::io::Write;
@@ -68,13 +68,16 @@ pub enum Command {
 
 pub async fn submit(channel: Channel, job: JobSpec) -> Result<(), Failure> {
     let response = JobServiceClient::new(channel).submit_jobs(SubmitJobsRequest { jobs: vec![job] }).await?;
-    match response.into_inner().submissions.pop().and_then(|submission| submission.outcome) {
-        Some(Outcome::Job(job)) => {
-            let mut out = output::stdout();
-            Ok(output::write_id(&mut out, "job", &job.id).and_then(|()| out.flush())?)
-        }
-        Some(Outcome::Refusal(refusal)) => Err(status::of_failure(refusal).into()),
-        None => Err(Failure::Other("the server gave no answer for the job".to_owned())),
+    let (job, mut out) = (accepted(response.into_inner().submissions)?, output::stdout());
+    Ok(output::write_id(&mut out, "job", &job.id).and_then(|()| out.flush())?)
+}
+
+/// The job of a batch of one.
+pub fn accepted(mut submissions: Vec<Submission>) -> Result<Job, Status> {
+    match submissions.pop().and_then(|submission| submission.outcome) {
+        Some(Outcome::Job(job)) => Ok(job),
+        Some(Outcome::Refusal(refusal)) => Err(status::of_failure(refusal)),
+        None => Err(Status::internal("the server gave no answer for the job")),
     }
 }
 

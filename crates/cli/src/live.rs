@@ -40,6 +40,18 @@ impl BookName {
         LiveBookRef { as_of: day.map(|day| day.to_string()).unwrap_or_default(), ..self.0.clone() }
     }
 
+    /// Whatever its version.
+    pub fn latest(&self) -> LiveBookRef {
+        LiveBookRef { version: 0, ..self.on(None) }
+    }
+
+    /// For a deletion.
+    pub fn own(&self) -> Result<String, &'static str> {
+        let problem =
+            "only its owner can delete a live book, and only with all its versions; give its name alone";
+        if self.0.version == 0 && self.0.owner.is_empty() { Ok(self.0.name.clone()) } else { Err(problem) }
+    }
+
     /// Whether it has the form of the id of a book that is stored by its content.
     pub fn is_id(&self) -> bool {
         let text = self.to_string();

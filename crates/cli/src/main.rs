@@ -14,8 +14,11 @@ mod explain;
 mod extracts;
 mod factors;
 mod failure;
+mod files;
 mod filing;
+mod further;
 mod health;
+mod http;
 mod jobs;
 mod live;
 mod logging;
@@ -114,7 +117,7 @@ enum Command {
     /// Compute with, draw and fit Poisson counts that depend on each other
     #[command(subcommand, after_help = "Example:\n  lossfold counts fit examples/incidents.csv")]
     Counts(Box<counts::Command>),
-    /// Answer gRPC calls
+    /// Answer calls by gRPC, and by HTTP if asked to
     #[command(
         after_help = "Example:\n  lossfold serve --listen 127.0.0.1:50051 --metrics-listen 127.0.0.1:9464"
     )]
@@ -170,8 +173,8 @@ fn main() -> ExitCode {
         Command::Rules(arguments) => rules::run(&arguments),
         Command::Factors(arguments) => factors::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
-        Command::Aggregate(arguments) => aggregate::run(*arguments),
-        Command::Counts(command) => counts::run(*command),
+        Command::Aggregate(arguments) => aggregate::run(&arguments),
+        Command::Counts(command) => counts::run(&command),
         Command::Serve(settings) => serve::run(*settings),
         Command::Books(command) => books::run(*command),
         Command::Jobs(command) => jobs::run(command),

@@ -5,6 +5,7 @@
 use crate::connection::{self, Connection};
 use crate::drc::{self, Run};
 use crate::failure::{Failure, tell};
+use crate::files::Files;
 use crate::filing::{self, Filing, Output};
 use crate::jobs;
 use crate::notes::{self, Notes};
@@ -118,11 +119,9 @@ fn parse(keys: Table, folder: &Path) -> Result<Run, String> {
         }
     }
     let matches = command.try_get_matches_from(words.into_iter().chain(["--".into()]).chain(last));
-    matches.and_then(|matches| Run::from_arg_matches(&matches)).map_err(|error| {
-        let message = error.to_string();
-        let lines = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
-        lines.map(str::trim).collect::<Vec<_>>().join(" ")
-    })
+    matches
+        .and_then(|matches| Run::from_arg_matches(&matches))
+        .map_err(|error| crate::failure::in_one_line(&error))
 }
 
 /// A scenario's keys win over a book's, and those over the keys at the top.
@@ -218,12 +217,12 @@ fn prepare(
         job: None,
         outcome: None,
     };
-    match run.query(false) {
+    match run.query(&Files::Own, false) {
         Ok((query, remarks, filing)) => {
             (entry.inputs, entry.filing) = (run.inputs(&query, &entry.notes), filing);
             entry.remarks = remarks.notes.iter().chain(&remarks.warnings).cloned().collect();
             entry.notes = notes::with_inputs(entry.notes, &entry.inputs);
-            told.extend(crate::reading::tell_new(remarks, told));
+            told.extend(Files::Own.tell_new(remarks, told));
             (entry, Some(query))
         }
         Err(failure) => (Entry { outcome: Some(Err(failure)), ..entry }, None),
@@ -354,10 +353,10 @@ fn print(entries: &[Entry], format: Format) -> Result<(), Failure> {
     };
     let printed = printed.and_then(|()| out.flush());
     let failures = || outcomes().filter_map(|(id, outcome)| Some((id, outcome.err()?)));
-    let lines =
-        failures().flat_map(|(id, failure)| failure.lines().iter().map(move |line| format!("{id}: {line}")));
+    let lines = failures()
+        .flat_map(|(id, failure)| failure.lines().into_iter().map(move |line| format!("{id}: {line}")));
     let mut lines: Vec<String> = lines.collect();
-    if failures().any(|(_, failure)| matches!(failure, Failure::BadInput(_))) {
+    if failures().any(|(_, failure)| failure.is_bad_input()) {
         return Err(Failure::BadInput(lines));
     } else if let Some(last) = lines.pop() {
         lines.iter().for_each(|line| tell("error", line));

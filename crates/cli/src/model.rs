@@ -1,8 +1,9 @@
 //! The flags of a credit model and of its accuracy, which several commands share.
 
 use crate::failure::Failure;
+use crate::files::Files;
 use lossfold_api::v1::{FactorValue, Model, SectorVariance};
-use lossfold_files::{Input, Reader, Use};
+use lossfold_files::{Reader, Use};
 use std::path::PathBuf;
 
 #[derive(Clone, clap::Args)]
@@ -96,12 +97,11 @@ impl ModelArguments {
     }
 
     /// Read this before the book.
-    pub fn read(&self, reader: &mut Reader) -> Result<Model, Failure> {
-        let factors = self.factors.as_deref().map(|path| reader.factors(&Input::open(path)?)).transpose()?;
-        let ratings = self.ratings.as_deref().map(|path| reader.ratings(&Input::open(path)?)).transpose()?;
-        let transitions =
-            self.transitions.as_deref().map(|path| reader.transitions(&Input::open(path)?)).transpose()?;
-        let curves = self.curves.as_deref().map(|path| reader.curves(&Input::open(path)?)).transpose()?;
+    pub fn read(&self, files: &Files, reader: &mut Reader) -> Result<Model, Failure> {
+        let factors = files.read(self.factors.as_deref(), |input| reader.factors(input))?;
+        let ratings = files.read(self.ratings.as_deref(), |input| reader.ratings(input))?;
+        let transitions = files.read(self.transitions.as_deref(), |input| reader.transitions(input))?;
+        let curves = files.read(self.curves.as_deref(), |input| reader.curves(input))?;
         Ok(Model {
             rho: self.rho,
             factors,

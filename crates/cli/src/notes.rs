@@ -37,6 +37,19 @@ pub fn failure(notes: &Notes, status: &Status) -> Failure {
     Failure::of_status(status, |field| origin(notes, field.strip_prefix("query.")?))
 }
 
+/// The same as a status, whose faults keep their fields. A query that was sent as a message has no notes.
+pub fn placed(notes: &Notes, status: Status) -> Status {
+    placed_by(status, |field| origin(notes, field.strip_prefix("query.").filter(|_| !notes.is_empty())?))
+}
+
+pub fn placed_by(status: Status, origin: impl Fn(&str) -> Option<String>) -> Status {
+    let mut failure = lossfold_service::status::to_failure(&status);
+    for fault in &mut failure.faults {
+        origin(&fault.field).inspect(|origin| fault.description.insert_str(0, &format!("{origin}: ")));
+    }
+    if failure.faults.is_empty() { status } else { lossfold_service::status::of_failure(failure) }
+}
+
 pub fn origin(notes: &Notes, path: &str) -> Option<String> {
     let note = |name: &str| notes.get(name).cloned();
     let (first, rest) = path.split_once('.').unwrap_or((path, ""));

@@ -1,11 +1,12 @@
 //! `lossfold optimise`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
-use crate::reading;
+use crate::files::Files;
 use crate::tape::Tape;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{OptimiseQuery, OptimiseSizesRequest};
-use lossfold_files::{Input, Use};
+use lossfold_files::Use;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -27,22 +28,29 @@ pub struct Arguments {
     tape: Tape,
 }
 
-pub fn run(Arguments { candidates, budget, confidence, frontier, tape }: &Arguments) -> Result<(), Failure> {
-    let (book, model, mut reader) = tape.read([Use::Optimise], &[])?;
-    let query = OptimiseQuery {
-        book: Some(book),
-        model: Some(model),
-        candidates: Some(reader.trades(&Input::open(candidates)?, &[])?),
-        confidence: *confidence,
-        budget: *budget,
-        frontier: frontier.unwrap_or(0),
-        tolerance: tape.tolerance,
-        time_limit_seconds: tape.time_limit,
-        seed: tape.seed,
-    };
-    reading::finish(reader)?;
-    let work =
-        Work::Optimise(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
-    let notes = tape.notes(&[("candidates", &Some(candidates.clone()))]);
-    tape.ask(work, &notes, None)
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let Self { candidates, budget, confidence, frontier, tape } = self;
+        let (book, model, mut reader) = tape.read(files, [Use::Optimise], &[])?;
+        let query = OptimiseQuery {
+            book: Some(book),
+            model: Some(model),
+            candidates: Some(reader.trades(&files.open(candidates)?, &[])?),
+            confidence: *confidence,
+            budget: *budget,
+            frontier: frontier.unwrap_or(0),
+            tolerance: tape.tolerance,
+            time_limit_seconds: tape.time_limit,
+            seed: tape.seed,
+        };
+        files.finish(reader)?;
+        let work =
+            Work::Optimise(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
+        let notes = tape.notes(&[("candidates", &Some(candidates.clone()))]);
+        Ok(Question::bare(work, notes))
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    arguments.tape.ask(arguments.question(&Files::Own)?, None)
 }

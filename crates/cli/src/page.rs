@@ -1,31 +1,13 @@
-//! `--report`: what the page needs beyond the printed answer.
-//!
-//! The printed answer never depends on whether a report is asked for. What the page lacks is asked apart, in
-//! the time that the answer has left of the limit.
+//! `--report`: what a page shows beside the answer.
 
-use crate::failure::{Failure, tell};
 use crate::notes::{self, Notes};
-use crate::output;
-use crate::time_left::TimeLeft;
 use lossfold_api::Answer;
 use lossfold_api::v1::risk_query::Source;
-use lossfold_api::v1::{Model, RiskQuery, RiskResult};
-use lossfold_credit::query::MethodChoice;
-use lossfold_credit::query::alternative::Alternative;
+use lossfold_api::v1::{DrcTerms, Model, RiskQuery, RiskResult};
 use lossfold_report::{Page, Sources, Split, fixed};
-use std::path::Path;
-use tonic::Status;
-
-/// A chart cannot show a finer distribution, and a finer one can take a hundred times as long as the figures.
-pub const SKETCH_TOLERANCE: f64 = 1e-2;
+use std::io::{self, Write};
 
 const CONTRIBUTORS: &str = "Largest contributors";
-
-/// The queries for what a page needs and the printed answer lacks.
-pub struct Further<Q> {
-    pub sketch: Option<Q>,
-    pub positions: Option<Q>,
-}
 
 #[derive(Default)]
 pub struct Extras {
@@ -34,6 +16,8 @@ pub struct Extras {
     pub subject: String,
     pub inputs: Vec<(String, String)>,
     pub notes: Vec<String>,
+    /// Those of the notes that say what the page lacks, which the user is told too.
+    pub told: Vec<String>,
     /// The text of the model of `aggregate`.
     pub model: Option<String>,
     pub positions: Option<Answer>,
@@ -58,51 +42,6 @@ impl Extras {
     pub fn of_query(query: &RiskQuery, files: &Notes, notes: Vec<String>) -> Self {
         let subject = files.get("book").map_or("a stored book", String::as_str).to_owned();
         Self { files: files.clone(), subject, inputs: inputs(query, files), notes, ..Self::default() }
-    }
-
-    /// Asks what a page on `query` needs beyond its `answer`.
-    pub async fn ask_further(
-        &mut self,
-        query: &RiskQuery,
-        answer: &Answer,
-        ask: impl AsyncFn(RiskQuery) -> Result<Answer, Status>,
-    ) {
-        let further = Further { sketch: sketch_query(query), positions: positions_query(query) };
-        let within =
-            async |query, seconds| ask(RiskQuery { time_limit_seconds: Some(seconds), ..query }).await;
-        self.fetch(further, TimeLeft::after(answer, query.time_limit_seconds), within).await;
-    }
-
-    /// `ask` is given each query with the seconds that it may take.
-    pub async fn fetch<Q>(
-        &mut self,
-        further: Further<Q>,
-        mut left: TimeLeft,
-        ask: impl AsyncFn(Q, f64) -> Result<Answer, Status>,
-    ) {
-        if let Some(query) = further.sketch {
-            self.sketch = self.noted("distribution", ask(query, left.for_sketch()).await);
-            self.sketch.iter().for_each(|answer| left.spend(answer));
-        }
-        if let Some(query) = further.positions {
-            self.positions = self.noted("contributions", ask(query, left.rest()).await);
-        }
-    }
-
-    /// If a further query failed, the page says so and does without it. It also says if one was cut short.
-    fn noted(&mut self, what: &str, outcome: Result<Answer, Status>) -> Option<Answer> {
-        let mut note = |note: String| {
-            tell("warning", &note);
-            self.notes.push(note);
-        };
-        let answer =
-            outcome.map_err(|status| note(format!("The report has no {what}: {}", status.message()))).ok()?;
-        let of_risk = answer.result.as_ref().map(|result| &result.audit);
-        let audit = of_risk.or(answer.drc.as_ref().map(|result| &result.audit));
-        if audit.and_then(Option::as_ref).is_some_and(|audit| audit.cut_short) {
-            note(format!("The time limit left only a rough run for the report's {what}."));
-        }
-        Some(answer)
     }
 
     pub fn sources(&self) -> Sources<'_> {
@@ -227,66 +166,11 @@ pub fn model_inputs(model: Model, files: &Notes) -> Vec<(String, String)> {
     given(named).collect()
 }
 
-/// The law of a simulation or an approximation is its own, so the page must draw that one.
-fn alternative(query: &RiskQuery) -> Option<Alternative> {
-    if let Ok(MethodChoice::Alternative(method)) = MethodChoice::named(&query.method) {
-        Some(method)
-    } else {
-        None
-    }
+pub fn has_model(terms: &DrcTerms) -> bool {
+    ["internal", "both"].contains(&&*terms.approach)
 }
 
-/// A simulation or an approximation has a law of its own. All other methods have the model's, which `auto` finds soonest.
-pub fn sketch_method(method: &str) -> String {
-    if let Ok(MethodChoice::Alternative(_)) = MethodChoice::named(method) {
-        method.to_owned()
-    } else {
-        String::new()
-    }
-}
-
-/// The same book and model, with nothing asked about them. The page shows candidates only as measures.
-fn bare(query: &RiskQuery) -> RiskQuery {
-    RiskQuery {
-        what_if: query.what_if.clone().filter(|trades| trades.candidate.is_empty()),
-        cdf_at: Vec::new(),
-        tranches: Vec::new(),
-        hurdle_rate: None,
-        pmf: false,
-        contributions: false,
-        group_by: String::new(),
-        reverse_stress: false,
-        paths: query.paths.filter(|_| matches!(alternative(query), Some(Alternative::Simulation(_)))),
-        validate: false,
-        draws: 0,
-        ..query.clone()
-    }
-}
-
-/// Asks for each position's contribution at the highest confidence, unless `query` does.
-fn positions_query(query: &RiskQuery) -> Option<RiskQuery> {
-    let highest = query.confidences.iter().copied().reduce(f64::max);
-    let confidences = highest.into_iter().collect();
-    let attributes = !matches!(alternative(query), Some(Alternative::Limit(..)));
-    (attributes && (!query.contributions || !query.group_by.is_empty())).then(|| RiskQuery {
-        contributions: true,
-        confidences,
-        ..bare(query)
-    })
-}
-
-/// Asks for a distribution that is just fine enough to draw, unless `query` asks for one.
-fn sketch_query(query: &RiskQuery) -> Option<RiskQuery> {
-    (!query.pmf).then(|| RiskQuery {
-        pmf: true,
-        tolerance: Some(query.tolerance.unwrap_or(0.0).max(SKETCH_TOLERANCE)),
-        method: sketch_method(&query.method),
-        cubature: String::new(),
-        ..bare(query)
-    })
-}
-
-pub fn write(path: &Path, answer: &Answer, result: &RiskResult, extras: &Extras) -> Result<(), Failure> {
+pub fn write(out: impl Write, answer: &Answer, result: &RiskResult, extras: &Extras) -> io::Result<()> {
     let positions = extras.positions.as_ref().and_then(|answer| answer.result.as_ref());
     let own_split = extras
         .files
@@ -301,5 +185,5 @@ pub fn write(path: &Path, answer: &Answer, result: &RiskResult, extras: &Extras)
         law: law.result.as_ref().map(|result| (result, &law.pmf)),
         splits: &splits,
     };
-    output::write_file(path, |out| page.write(out))
+    page.write(out)
 }

@@ -4,207 +4,205 @@ use crate::failure::{Failure, tell};
 use crate::notes::CONTRIBUTIONS;
 use crate::output::{Arguments, Format, is_styled, no_result, stdout, write_file};
 use crate::page::{self, Extras};
-use lossfold_api::v1::{AggregateResult, CalibrationResult, DrcResult, ExplainResult};
-use lossfold_api::{Answer, Counts};
-use lossfold_report::{
-    AggregatePage, DrcPage, ExplanationPage, Terminal, write_calibration_csv, write_calibration_page,
-    write_counts_csv, write_json,
+use lossfold_api::v1::{
+    AggregateResult, CalibrationResult, CapitalResult, DrcResult, ExplainResult, FactorsResult,
+    OptimiseResult, RiskResult, TrancheResult,
 };
+use lossfold_api::{Answer, Counts};
+use lossfold_report::{self as report, AggregatePage, DrcPage, ExplanationPage, Terminal, write_json};
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
 
-pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result<(), Failure> {
-    if let Some(result) = &answer.calibration {
-        return calibrate(answer, result, arguments, extras);
+/// One type for every destination, so that each writer is compiled once.
+pub type Out<'a> = BufWriter<&'a mut dyn Write>;
+pub type Writer<'a> = Box<dyn FnOnce(&mut Out) -> io::Result<()> + 'a>;
+
+pub fn buffered(out: &mut dyn Write, write: impl FnOnce(&mut Out) -> io::Result<()>) -> io::Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, out);
+    write(&mut out).and_then(|()| out.flush())
+}
+
+#[derive(Clone, Copy)]
+enum Kind<'a> {
+    Risk(&'a RiskResult),
+    Drc(&'a DrcResult),
+    Explanation(&'a ExplainResult),
+    Calibration(&'a CalibrationResult),
+    Aggregate(&'a AggregateResult),
+    Counts(&'a Counts),
+    Factors(&'a FactorsResult),
+    Capital(&'a CapitalResult),
+    Optimum(&'a OptimiseResult),
+    Tranches(&'a TrancheResult),
+}
+
+pub struct Printable<'a> {
+    kind: Kind<'a>,
+    answer: &'a Answer,
+    extras: &'a Extras,
+}
+
+impl<'a> Printable<'a> {
+    pub fn new(answer: &'a Answer, extras: &'a Extras) -> Result<Self, Failure> {
+        let kinds = [
+            answer.calibration.as_ref().map(Kind::Calibration),
+            answer.aggregate.as_ref().map(Kind::Aggregate),
+            answer.counts.as_ref().map(Kind::Counts),
+            answer.factors.as_ref().map(Kind::Factors),
+            answer.capital.as_ref().map(Kind::Capital),
+            answer.optimum.as_ref().map(Kind::Optimum),
+            answer.tranches.as_ref().map(Kind::Tranches),
+            answer.drc.as_ref().map(Kind::Drc),
+            answer.explanation.as_ref().map(Kind::Explanation),
+            answer.result.as_ref().map(Kind::Risk),
+        ];
+        Ok(Self { kind: kinds.into_iter().flatten().next().ok_or_else(no_result)?, answer, extras })
     }
-    if let Some(result) = &answer.aggregate {
-        return aggregate(answer, result, arguments, extras);
-    }
-    if let Some(result) = &answer.counts {
-        return counts(result, arguments);
-    }
-    if let Some(result) = &answer.factors {
-        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
-            match format {
-                Format::Table => Terminal::new(out, is_styled(&io::stdout())).factors(result),
-                Format::Json => write_json(out, result),
-                Format::Csv => lossfold_report::write_factors_csv(out, result),
+
+    /// The warnings, and whether the figures meet their tolerance and any validation.
+    pub fn verdict(&self) -> (Vec<String>, bool) {
+        match self.kind {
+            Kind::Risk(own) => (
+                own.warnings.clone(),
+                own.converged && own.validation.as_ref().is_none_or(|check| check.agrees),
+            ),
+            Kind::Drc(own) => (drc_warnings(own), own.converged),
+            Kind::Explanation(own) => {
+                (each_once(own.approaches().flat_map(|own| &own.warnings)), own.converged)
             }
-        });
+            Kind::Calibration(own) => (own.warnings.clone(), own.converged),
+            Kind::Aggregate(own) => (own.warnings.clone(), own.converged),
+            Kind::Counts(own) => (own.warnings().to_vec(), true),
+            Kind::Factors(own) => (own.warnings.clone(), own.converged),
+            Kind::Capital(own) => (own.warnings.clone(), own.converged),
+            Kind::Optimum(own) => (own.warnings.clone(), own.converged),
+            Kind::Tranches(own) => (own.warnings.clone(), own.converged),
+        }
     }
-    if let Some(result) = &answer.capital {
-        let report = |path: &Path| match &answer.report {
-            Some(page) => {
-                write_file(path, |mut out| out.write_all(page.as_bytes()).and_then(|()| out.flush()))
-            }
-            None => no_report(path),
+
+    pub fn table(&self, out: &mut Out, is_styled: bool) -> io::Result<()> {
+        let mut terminal = Terminal::new(out, is_styled);
+        match self.kind {
+            Kind::Risk(own) => terminal.result(own),
+            Kind::Drc(own) => terminal.drc(own, self.extras.files.contains_key(CONTRIBUTIONS)),
+            Kind::Explanation(own) => terminal.explanation(own),
+            Kind::Calibration(own) => terminal.calibration(own),
+            Kind::Aggregate(own) => terminal.aggregate(own),
+            Kind::Counts(own) => terminal.counts(own),
+            Kind::Factors(own) => terminal.factors(own),
+            Kind::Capital(own) => terminal.capital(own),
+            Kind::Optimum(own) => terminal.optimum(own),
+            Kind::Tranches(own) => terminal.tranches(own),
+        }
+    }
+
+    pub fn json(&self, out: &mut Out) -> io::Result<()> {
+        match self.kind {
+            Kind::Risk(own) => write_json(out, own),
+            Kind::Drc(own) => write_json(out, own),
+            Kind::Explanation(own) => write_json(out, own),
+            Kind::Calibration(own) => write_json(out, own),
+            Kind::Aggregate(own) => report::write_aggregate_json(out, own),
+            Kind::Counts(Counts::Probability(own)) => write_json(out, own),
+            Kind::Counts(Counts::Sample(own)) => write_json(out, own),
+            Kind::Counts(Counts::Fit(own)) => write_json(out, own),
+            Kind::Factors(own) => write_json(out, own),
+            Kind::Capital(own) => write_json(out, own),
+            Kind::Optimum(own) => write_json(out, own),
+            Kind::Tranches(own) => write_json(out, own),
+        }
+    }
+
+    pub fn csv(&self, out: &mut Out) -> io::Result<()> {
+        match self.kind {
+            Kind::Risk(own) => report::write_csv(out, own),
+            Kind::Drc(own) => report::write_drc_csv(out, [("", own)]),
+            Kind::Explanation(own) => report::write_explanation_csv(out, own),
+            Kind::Calibration(own) => report::write_calibration_csv(out, own),
+            Kind::Aggregate(own) => report::write_aggregate_csv(out, own),
+            Kind::Counts(own) => report::write_counts_csv(out, own),
+            Kind::Factors(own) => report::write_factors_csv(out, own),
+            Kind::Capital(own) => report::write_capital_csv(out, own),
+            Kind::Optimum(own) => report::write_optimum_csv(out, own),
+            Kind::Tranches(own) => report::write_tranches_csv(out, own),
+        }
+    }
+
+    /// What writes the whole distribution.
+    pub fn pmf(&self) -> Result<Writer<'a>, Failure> {
+        let pmf = &self.answer.pmf;
+        let has_states = |own: &AggregateResult| {
+            own.nodes.iter().any(|node| node.id == own.main_node && !node.states.is_empty())
         };
-        return deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| {
-            match format {
-                Format::Table => Terminal::new(out, is_styled(&io::stdout())).capital(result),
-                Format::Json => write_json(out, result),
-                Format::Csv => lossfold_report::write_capital_csv(out, result),
+        let problem = match self.kind {
+            Kind::Aggregate(own) if has_states(own) => {
+                "every node has states, which the result lists; leave the flag out"
             }
-        });
+            Kind::Counts(_) => "a job on counts has none; leave the flag out",
+            _ if pmf.loss.is_empty() => "the job has no distribution; give --pmf with --detach too",
+            _ => return Ok(Box::new(|out| report::write_pmf(out, pmf))),
+        };
+        Err(Failure::bad_input(format!("--pmf: {problem}")))
     }
-    if let Some(result) = &answer.optimum {
-        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
-            match format {
-                Format::Table => Terminal::new(out, is_styled(&io::stdout())).optimum(result),
-                Format::Json => write_json(out, result),
-                Format::Csv => lossfold_report::write_optimum_csv(out, result),
+
+    /// What writes the report.
+    pub fn page(&self) -> Result<Writer<'a>, Failure> {
+        let Self { kind, answer, extras } = *self;
+        let sources = extras.sources();
+        Ok(match (kind, &answer.report) {
+            (Kind::Risk(result), _) => Box::new(move |out| page::write(out, answer, result, extras)),
+            (Kind::Drc(result), _) => Box::new(move |out| {
+                let law = extras.sketch.as_ref().unwrap_or(answer);
+                let page = DrcPage {
+                    sources,
+                    result,
+                    warnings: &drc_warnings(result),
+                    allocated: extras.positions.as_ref().and_then(|answer| answer.drc.as_ref()),
+                    law: law.drc.as_ref().map(|source| (source, &law.pmf)),
+                };
+                page.write(out)
+            }),
+            (Kind::Explanation(result), _) => {
+                Box::new(move |out| ExplanationPage { sources, result }.write(out))
             }
-        });
-    }
-    if let Some(result) = &answer.tranches {
-        return deliver(answer, arguments, (&result.warnings, result.converged), no_report, |out, format| {
-            match format {
-                Format::Table => Terminal::new(out, is_styled(&io::stdout())).tranches(result),
-                Format::Json => write_json(out, result),
-                Format::Csv => lossfold_report::write_tranches_csv(out, result),
+            (Kind::Calibration(result), _) => {
+                Box::new(move |out| report::write_calibration_page(out, &sources, result))
             }
-        });
+            (Kind::Aggregate(result), _) => Box::new(move |out| {
+                AggregatePage { sources, model: extras.model.as_deref(), result, pmf: &answer.pmf }.write(out)
+            }),
+            (Kind::Capital(_), Some(page)) => Box::new(move |out| out.write_all(page.as_bytes())),
+            (
+                Kind::Capital(_) | Kind::Counts(_) | Kind::Factors(_) | Kind::Optimum(_) | Kind::Tranches(_),
+                _,
+            ) => {
+                return Err(Failure::bad_input("--report: this answer has none; leave the flag out"));
+            }
+        })
     }
-    if let Some(result) = &answer.drc {
-        return drc(answer, result, arguments, extras);
-    } else if let Some(result) = &answer.explanation {
-        return explain(answer, result, arguments, extras);
-    }
-    let result = answer.result.as_ref().ok_or_else(no_result)?;
-    let report = |path: &Path| page::write(path, answer, result, extras);
-    let sound = result.converged && result.validation.as_ref().is_none_or(|validation| validation.agrees);
-    deliver(answer, arguments, (&result.warnings, sound), report, |out, format| match format {
-        Format::Table => Terminal::new(out, is_styled(&io::stdout())).result(result),
-        Format::Json => write_json(out, result),
-        Format::Csv => lossfold_report::write_csv(out, result),
-    })
-}
-
-fn no_report(_: &Path) -> Result<(), Failure> {
-    Err(Failure::bad_input("--report: this answer has none; leave the flag out"))
-}
-
-fn calibrate(
-    answer: &Answer,
-    result: &CalibrationResult,
-    arguments: &Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let report = |path: &Path| write_file(path, |out| write_calibration_page(out, &extras.sources(), result));
-    deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| match format {
-        Format::Table => Terminal::new(out, is_styled(&io::stdout())).calibration(result),
-        Format::Json => write_json(out, result),
-        Format::Csv => write_calibration_csv(out, result),
-    })
-}
-
-fn aggregate(
-    answer: &Answer,
-    result: &AggregateResult,
-    arguments: &Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let has_states = result.nodes.iter().any(|node| node.id == result.main_node && !node.states.is_empty());
-    if has_states && arguments.pmf.is_some() {
-        let problem = "--pmf: every node has states, which the result lists; leave the flag out";
-        return Err(Failure::BadInput(vec![problem.to_owned()]));
-    }
-    let page =
-        AggregatePage { sources: extras.sources(), model: extras.model.as_deref(), result, pmf: &answer.pmf };
-    let report = |path: &Path| write_file(path, |out| page.write(out));
-    deliver(answer, arguments, (&result.warnings, result.converged), report, |out, format| match format {
-        Format::Table => Terminal::new(out, is_styled(&io::stdout())).aggregate(result),
-        Format::Json => lossfold_report::write_aggregate_json(out, result),
-        Format::Csv => lossfold_report::write_aggregate_csv(out, result),
-    })
-}
-
-fn counts(counts: &Counts, arguments: &Arguments) -> Result<(), Failure> {
-    for (flag, file) in [("--pmf", &arguments.pmf), ("--report", &arguments.report)] {
-        if file.is_some() {
-            return Err(Failure::BadInput(vec![format!(
-                "{flag}: a job on counts has none; leave the flag out"
-            )]));
-        }
-    }
-    counts.warnings().iter().for_each(|warning| tell("warning", warning));
-    let mut out = stdout();
-    match (arguments.format.unwrap_or(Format::Table), counts) {
-        (Format::Table, _) => Terminal::new(&mut out, is_styled(&io::stdout())).counts(counts),
-        (Format::Csv, _) => write_counts_csv(&mut out, counts),
-        (Format::Json, Counts::Probability(answer)) => write_json(&mut out, answer),
-        (Format::Json, Counts::Sample(answer)) => write_json(&mut out, answer),
-        (Format::Json, Counts::Fit(answer)) => write_json(&mut out, answer),
-    }?;
-    Ok(out.flush()?)
-}
-
-fn drc(answer: &Answer, result: &DrcResult, arguments: &Arguments, extras: &Extras) -> Result<(), Failure> {
-    let law = extras.sketch.as_ref().unwrap_or(answer);
-    let page = DrcPage {
-        sources: extras.sources(),
-        result,
-        warnings: &drc_warnings(result),
-        allocated: extras.positions.as_ref().and_then(|answer| answer.drc.as_ref()),
-        law: law.drc.as_ref().map(|source| (source, &law.pmf)),
-    };
-    let report = |path: &Path| write_file(path, |out| page.write(out));
-    let delivered =
-        deliver(answer, arguments, (page.warnings, result.converged), report, |out, format| match format {
-            Format::Table => Terminal::new(out, is_styled(&io::stdout()))
-                .drc(result, extras.files.contains_key(CONTRIBUTIONS)),
-            Format::Json => write_json(out, result),
-            Format::Csv => lossfold_report::write_drc_csv(out, [("", result)]),
-        });
-    match delivered {
-        Ok(()) | Err(Failure::NotConverged | Failure::ClosedPipe) if result.is_breached() => {
-            Err(Failure::Breached)
-        }
-        delivered => delivered,
-    }
-}
-
-fn explain(
-    answer: &Answer,
-    result: &ExplainResult,
-    arguments: &Arguments,
-    extras: &Extras,
-) -> Result<(), Failure> {
-    let report = |path: &Path| {
-        write_file(path, |out| ExplanationPage { sources: extras.sources(), result }.write(out))
-    };
-    let warnings = each_once(result.approaches().flat_map(|result| &result.warnings));
-    deliver(answer, arguments, (&warnings, result.converged), report, |out, format| match format {
-        Format::Table => Terminal::new(out, is_styled(&io::stdout())).explanation(result),
-        Format::Json => write_json(out, result),
-        Format::Csv => lossfold_report::write_explanation_csv(out, result),
-    })
 }
 
 /// Tells the warnings, writes the files that were asked for, and prints the result.
-fn deliver(
-    answer: &Answer,
-    arguments: &Arguments,
-    (warnings, converged): (&[String], bool),
-    report: impl FnOnce(&Path) -> Result<(), Failure>,
-    print: impl FnOnce(&mut BufWriter<io::StdoutLock>, Format) -> io::Result<()>,
-) -> Result<(), Failure> {
+pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result<(), Failure> {
+    let printable = Printable::new(answer, extras)?;
+    let (warnings, is_sound) = printable.verdict();
     warnings.iter().for_each(|warning| tell("warning", warning));
-    // The result is printed even if the file cannot be written, and the file written even if nobody reads the result.
-    let written = arguments.pmf.as_ref().map_or(Ok(()), |path| {
-        if answer.pmf.loss.is_empty() {
-            return Err(Failure::bad_input(
-                "--pmf: the job has no distribution; give --pmf with --detach too",
-            ));
-        }
-        write_file(path, |out| lossfold_report::write_pmf(out, &answer.pmf))
+    // The result is printed even if a file cannot be written, and the file written even if nobody reads the result.
+    let file = |path, write: Writer| write_file(path, |mut file| buffered(&mut file, write));
+    let pmf = arguments.pmf.as_deref().map_or(Ok(()), |path| file(path, printable.pmf()?));
+    let reported = arguments.report.as_deref().map_or(Ok(()), |path| file(path, printable.page()?));
+    let printed = buffered(&mut stdout(), |out| match arguments.format.unwrap_or(Format::Table) {
+        Format::Table => printable.table(out, is_styled(&io::stdout())),
+        Format::Json => printable.json(out),
+        Format::Csv => printable.csv(out),
     });
-    let reported = arguments.report.as_deref().map_or(Ok(()), report);
-    let mut out = stdout();
-    let printed = print(&mut out, arguments.format.unwrap_or(Format::Table)).and_then(|()| out.flush());
-    written.and(reported)?;
-    printed?;
-    if converged { Ok(()) } else { Err(Failure::NotConverged) }
+    pmf.and(reported)?;
+    match printed.map_err(Failure::from) {
+        Ok(()) | Err(Failure::ClosedPipe) if answer.drc.as_ref().is_some_and(DrcResult::is_breached) => {
+            Err(Failure::Breached)
+        }
+        Ok(()) if !is_sound => Err(Failure::NotConverged),
+        printed => printed,
+    }
 }
 
 /// Those of both approaches, each once.

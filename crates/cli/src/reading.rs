@@ -1,9 +1,6 @@
 //! The flags that say how to read the files.
 
-use crate::failure::{Failure, tell};
-use lossfold_files::{
-    Calendar, Date, DateOrder, DecimalMark, Encoding, Options, Reader, Remarks, Renaming, SheetChoice,
-};
+use lossfold_files::{Calendar, Date, DateOrder, DecimalMark, Encoding, Options, Renaming, SheetChoice};
 
 #[derive(clap::Args)]
 #[group(id = "reading")]
@@ -27,10 +24,6 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    pub fn reader(&self) -> Reader {
-        lossfold_service::reader(self.options())
-    }
-
     pub fn options(&self) -> Options {
         let Self { sheet, column, decimal, encoding, strict } = self;
         Options {
@@ -58,22 +51,4 @@ impl Day {
     pub fn calendar(&self) -> Calendar {
         Calendar { as_of: self.as_of, order: self.date_order }
     }
-}
-
-/// Tells the user how the files were read, and returns those lines.
-pub fn finish(reader: Reader) -> Result<Vec<String>, Failure> {
-    Ok(tell_new(reader.finish()?, &[]))
-}
-
-/// Tells the user those of the remarks that have not been `told`, and returns them.
-pub fn tell_new(Remarks { notes, warnings }: Remarks, told: &[String]) -> Vec<String> {
-    let lines = notes
-        .into_iter()
-        .map(|note| ("note", note))
-        .chain(warnings.into_iter().map(|warning| ("warning", warning)));
-    lines
-        .filter(|line| !told.contains(&line.1))
-        .inspect(|(kind, line)| tell(kind, line))
-        .map(|line| line.1)
-        .collect()
 }

@@ -1,6 +1,8 @@
 //! `lossfold risk`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::live::BookName;
 use crate::model::{Accuracy, ModelArguments};
 use crate::notes::{self, Notes};
@@ -9,7 +11,7 @@ use crate::{ask, connection, extracts, output, reading};
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_query::Source;
 use lossfold_api::v1::{ComputeLossDistributionRequest, ComputeSensitivitiesRequest, RiskQuery};
-use lossfold_files::{Input, Labels, Reader, Use};
+use lossfold_files::{Labels, Reader, Use};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -99,21 +101,16 @@ fn whole<T: TryFrom<u64>>(text: &str) -> Result<T, &'static str> {
 }
 
 impl Arguments {
-    fn query(&self, reader: &mut Reader) -> Result<RiskQuery, Failure> {
+    fn query(&self, files: &Files, reader: &mut Reader) -> Result<RiskQuery, Failure> {
         let label = self.group_by.as_deref();
         let labels = label.as_slice();
-        let model = self.model.read(reader)?;
+        let model = self.model.read(files, reader)?;
         if self.book.is_none() && self.what_if.is_none() {
             self.extracts.refuse_without_file(false)?;
         }
-        self.extracts.read(reader)?;
-        let book = self
-            .book
-            .as_deref()
-            .map(|path| reader.book(&Input::open(path)?, Labels::Only(labels)))
-            .transpose()?;
-        let what_if =
-            self.what_if.as_deref().map(|path| reader.trades(&Input::open(path)?, labels)).transpose()?;
+        self.extracts.read(files, reader)?;
+        let book = files.read(self.book.as_deref(), |input| reader.book(input, Labels::Only(labels)))?;
+        let what_if = files.read(self.what_if.as_deref(), |input| reader.trades(input, labels))?;
         Ok(RiskQuery {
             source: book
                 .map(Source::Book)
@@ -143,9 +140,9 @@ impl Arguments {
         })
     }
 
-    fn work(&self, query: RiskQuery, sensitivities: bool) -> Work {
+    fn work(&self, query: RiskQuery) -> Work {
         let (query, priority) = (Some(query), self.connection.priority());
-        match sensitivities {
+        match self.sensitivities {
             true => Work::Sensitivities(ComputeSensitivitiesRequest { query, priority }),
             false => Work::LossDistribution(ComputeLossDistributionRequest { query, priority }),
         }
@@ -167,21 +164,18 @@ impl Arguments {
     }
 }
 
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let mut reader = self.extracts.reader(files, self.lgd.with(self.reading.options()))?;
+        let of_tranches = (!self.tranche.is_empty()).then_some(Use::Tranche);
+        reader.set_uses(&Vec::from_iter(self.model.uses().into_iter().chain(of_tranches)));
+        reader.set_calendar(self.day.calendar());
+        let (query, notes) = (self.query(files, &mut reader)?, self.notes());
+        let extras = Extras::of_query(&query, &notes, files.finish(reader)?);
+        Ok(Question { work: self.work(query), notes, extras })
+    }
+}
+
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let Arguments { output, connection, .. } = arguments;
-    let mut reader = arguments.extracts.reader(arguments.lgd.with(arguments.reading.options()))?;
-    let of_tranches = (!arguments.tranche.is_empty()).then_some(Use::Tranche);
-    reader.set_uses(&Vec::from_iter(arguments.model.uses().into_iter().chain(of_tranches)));
-    reader.set_calendar(arguments.day.calendar());
-    let (query, notes) = (arguments.query(&mut reader)?, arguments.notes());
-    let extras = Extras::of_query(&query, &notes, reading::finish(reader)?);
-    let reported = output.report.as_ref().map(|_| query.clone());
-    let work = arguments.work(query, arguments.sensitivities);
-    ask::run((connection, output), work, &notes, extras, async |open, answer, extras| {
-        if let Some(query) = reported {
-            extras
-                .ask_further(&query, answer, async |query| open.answer(arguments.work(query, false)).await)
-                .await;
-        }
-    })
+    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
 }

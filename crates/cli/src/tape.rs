@@ -1,14 +1,14 @@
 //! A loan tape with its model, as the commands of a portfolio manager take it.
 
+use crate::ask::Question;
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::model::ModelArguments;
 use crate::notes::{self, Notes};
 use crate::output::{self, Format};
-use crate::page::Extras;
 use crate::{ask, connection, extracts, reading};
-use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{Book, Model};
-use lossfold_files::{Input, Labels, Options, Reader, Use};
+use lossfold_files::{Labels, Options, Reader, Use};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -62,15 +62,16 @@ impl Tape {
     /// The reader may go on to further files.
     pub fn read(
         &self,
+        files: &Files,
         uses: impl IntoIterator<Item = Use>,
         labels: &[&str],
     ) -> Result<(Book, Model, Reader), Failure> {
-        let mut reader = self.extracts.reader(self.lgd.with(self.reading.options()))?;
+        let mut reader = self.extracts.reader(files, self.lgd.with(self.reading.options()))?;
         reader.set_calendar(self.day.calendar());
         reader.set_uses(&Vec::from_iter(uses.into_iter().chain(self.model.uses())));
-        let model = self.model.read(&mut reader)?;
-        self.extracts.read(&mut reader)?;
-        Ok((reader.book(&Input::open(&self.book)?, Labels::Only(labels))?, model, reader))
+        let model = self.model.read(files, &mut reader)?;
+        self.extracts.read(files, &mut reader)?;
+        Ok((reader.book(&files.open(&self.book)?, Labels::Only(labels))?, model, reader))
     }
 
     /// `more` are the command's own files, each by its field.
@@ -82,9 +83,9 @@ impl Tape {
         )
     }
 
-    /// Sends the work, and prints its answer.
-    pub fn ask(&self, work: Work, notes: &Notes, report: Option<PathBuf>) -> Result<(), Failure> {
+    /// Sends the question, and prints its answer.
+    pub fn ask(&self, question: Question, report: Option<PathBuf>) -> Result<(), Failure> {
         let output = output::Arguments { format: self.format, pmf: None, report };
-        ask::run((&self.connection, &output), work, notes, Extras::default(), async |_, _, _| {})
+        ask::run((&self.connection, &output), question, |_| Ok(()))
     }
 }

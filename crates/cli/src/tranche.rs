@@ -1,8 +1,9 @@
 //! `lossfold tranche`.
 
+use crate::ask::{Asks, Question};
 use crate::failure::Failure;
+use crate::files::Files;
 use crate::model::ModelArguments;
-use crate::reading;
 use crate::tape::Tape;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{PriceTranchesRequest, TrancheQuery, TrancheQuote};
@@ -44,21 +45,28 @@ fn quote(text: &str) -> Result<TrancheQuote, &'static str> {
     Ok(TrancheQuote { spread, upfront })
 }
 
-pub fn run(Arguments { tranche, years, rate, quote, tape }: &Arguments) -> Result<(), Failure> {
-    let (book, model, reader) = tape.read([Use::Tranche], &[])?;
-    reading::finish(reader)?;
-    let query = TrancheQuery {
-        book: Some(book),
-        model: Some(model),
-        tranches: tranche.clone(),
-        years: *years,
-        rate: *rate,
-        quotes: quote.clone(),
-        tolerance: tape.tolerance,
-        time_limit_seconds: tape.time_limit,
-        seed: tape.seed,
-    };
-    let work =
-        Work::Tranche(PriceTranchesRequest { query: Some(query), priority: tape.connection.priority() });
-    tape.ask(work, &tape.notes(&[]), None)
+impl Asks for Arguments {
+    fn question(&self, files: &Files) -> Result<Question, Failure> {
+        let Self { tranche, years, rate, quote, tape } = self;
+        let (book, model, reader) = tape.read(files, [Use::Tranche], &[])?;
+        files.finish(reader)?;
+        let query = TrancheQuery {
+            book: Some(book),
+            model: Some(model),
+            tranches: tranche.clone(),
+            years: *years,
+            rate: *rate,
+            quotes: quote.clone(),
+            tolerance: tape.tolerance,
+            time_limit_seconds: tape.time_limit,
+            seed: tape.seed,
+        };
+        let work =
+            Work::Tranche(PriceTranchesRequest { query: Some(query), priority: tape.connection.priority() });
+        Ok(Question::bare(work, tape.notes(&[])))
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    arguments.tape.ask(arguments.question(&Files::Own)?, None)
 }

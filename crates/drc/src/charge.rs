@@ -214,24 +214,19 @@ fn add_errors(charge: &mut Charge, allocation: &Allocation, book: &Book, hierarc
 fn add_stand_alone(
     groups: &mut [Group],
     portfolios: &[(usize, Vec<Holding>)],
-    book_of: impl Fn(&[Holding]) -> Result<lossfold_credit::book::Book, Violations>,
+    book_of: impl Fn(&[Holding]) -> Result<lossfold_credit::book::Book, Violations> + Sync,
     (engine, later_runs): (&Engine, usize),
 ) -> Result<Vec<String>, Error> {
-    let (query, mut misses, mut warnings) = (engine.query(internal::CONFIDENCE), 0, Vec::new());
-    for (done, (group, holdings)) in portfolios.iter().enumerate() {
-        let (group, left) = (&mut groups[*group], portfolios.len() - done);
-        engine.progress("stand-alone", done as f64 / portfolios.len() as f64)?;
-        if engine.gives_up() {
-            warnings.push(format!(
-                "The time limit ended before {left} of the stand-alone charges were computed, so they are left out."
-            ));
-            break;
-        }
-        let found = engine.aside(&book_of(holdings)?, &query, left + later_runs)?;
+    let (step, book_of) = (("stand-alone", portfolios.len()), |index: usize| book_of(&portfolios[index].1));
+    let found = engine.side_by_side(step, book_of, &engine.charge_query(), later_runs)?;
+    for ((group, _), found) in portfolios.iter().zip(&found) {
         let (amount, error) = floored(&found.measures[0]);
-        (group.stand_alone, group.stand_alone_error) = (Some(amount), error);
-        misses += usize::from(!found.converged);
+        (groups[*group].stand_alone, groups[*group].stand_alone_error) = (Some(amount), error);
     }
+    let (left, misses) = (portfolios.len() - found.len(), found.iter().filter(|own| !own.converged).count());
+    let mut warnings = Vec::from_iter((left > 0).then(|| {
+        format!("The time limit ended before {left} of the stand-alone charges were computed, so they are left out.")
+    }));
     if misses > 0 {
         warnings.push(format!(
             "{misses} of the stand-alone charges missed the tolerance. Their stated errors hold."

@@ -5,16 +5,20 @@ use lossfold_credit::book::Book;
 use lossfold_credit::limits::TIME_LIMIT_SECONDS;
 use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
+use lossfold_numerics::parallel;
 use lossfold_run::{Clock, Error, Monitor, Violations, Watch};
-use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::{Duration, Instant};
 
-type Compute<'a> = &'a dyn Fn(&Book, &Query, &dyn Observer) -> Result<Answer, Error>;
+type Compute<'a> = &'a (dyn Fn(&Book, &Query, &dyn Observer) -> Result<Answer, Error> + Sync);
 
 /// A run that starts after the time limit still gets its first, rough answer.
 const LEAST_SECONDS: f64 = 1e-3;
 /// A run may take up to this many times an even share of the time that is left.
 const SLACK: f64 = 4.0;
+/// So many runs go side by side at most, since each has memory of its own.
+const MOST_AT_ONCE: usize = 8;
 
 pub struct Engine<'a> {
     compute: Compute<'a>,
@@ -22,12 +26,10 @@ pub struct Engine<'a> {
     /// The accuracy of every run, and the time limit of all.
     settings: Query,
     started: Instant,
-    pub runs: Cell<u32>,
-    /// How many runs missed the tolerance.
-    pub misses: Cell<u32>,
-    /// Whether a limit ended a run early, or left runs out, and whether it did the second.
-    pub cut_short: Cell<bool>,
-    pub gave_up: Cell<bool>,
+    runs: AtomicU32,
+    misses: AtomicU32,
+    cut_short: AtomicBool,
+    gave_up: AtomicBool,
 }
 
 /// Hides a run's progress and estimates. Nor are its passes shared with other machines, which know them by
@@ -68,6 +70,30 @@ impl<'a> Engine<'a> {
         Query { confidences: vec![confidence], ..self.settings.clone() }
     }
 
+    /// Asks for a default risk charge and nothing else.
+    pub(crate) fn charge_query(&self) -> Query {
+        Query { rough_moments: true, ..self.query(crate::internal::CONFIDENCE) }
+    }
+
+    pub fn runs(&self) -> u32 {
+        self.runs.load(Relaxed)
+    }
+
+    /// How many runs missed the tolerance.
+    pub fn misses(&self) -> u32 {
+        self.misses.load(Relaxed)
+    }
+
+    /// Whether a limit ended a run early, or left runs out.
+    pub fn was_cut_short(&self) -> bool {
+        self.cut_short.load(Relaxed)
+    }
+
+    /// Whether it left runs out.
+    pub fn gave_up(&self) -> bool {
+        self.gave_up.load(Relaxed)
+    }
+
     fn seconds_left(&self) -> f64 {
         let took = self.started.elapsed().saturating_sub(self.observer.held());
         self.settings.time_limit_seconds.unwrap_or(300.0) - took.as_secs_f64()
@@ -76,8 +102,8 @@ impl<'a> Engine<'a> {
     /// Whether the time is up. The caller then leaves something out, so the answer counts as cut short.
     pub fn gives_up(&self) -> bool {
         let is_late = self.seconds_left() <= 0.0;
-        self.cut_short.update(|cut| cut || is_late);
-        self.gave_up.update(|gave_up| gave_up || is_late);
+        self.cut_short.fetch_or(is_late, Relaxed);
+        self.gave_up.fetch_or(is_late, Relaxed);
         is_late
     }
 
@@ -101,11 +127,40 @@ impl<'a> Engine<'a> {
         self.run(book, &Query { time_limit_seconds: seconds, ..query.clone() }, &Aside(self.observer))
     }
 
+    /// The answers of so many books, in their order and as far as there is time. A small book cannot keep all threads
+    /// busy, so several run at once. `later_runs` will follow these.
+    pub fn side_by_side(
+        &self,
+        (step, count): (&'static str, usize),
+        book_of: impl Fn(usize) -> Result<Book, Violations> + Sync,
+        query: &Query,
+        later_runs: usize,
+    ) -> Result<Vec<Answer>, Error> {
+        let (next, lanes) = (AtomicUsize::new(0), parallel::threads().min(MOST_AT_ONCE));
+        let lane = |_| {
+            let mut found = Vec::new();
+            while next.load(Relaxed) < count && !self.gives_up() {
+                let index = next.fetch_add(1, Relaxed);
+                let run = || {
+                    self.progress(step, index as f64 / count as f64)?;
+                    self.aside(&book_of(index)?, query, (count - index).div_ceil(lanes) + later_runs)
+                };
+                found.extend(
+                    (index < count).then(|| (index, run().inspect_err(|_| next.store(count, Relaxed)))),
+                );
+            }
+            found
+        };
+        let mut found = Vec::from_iter(parallel::map(lanes, 1, lane).into_iter().flatten());
+        found.sort_by_key(|own| own.0);
+        found.into_iter().map(|own| own.1).collect()
+    }
+
     /// For other work than a run, in the time that is left.
     pub fn watching<T>(&self, work: impl FnOnce(Watch) -> T) -> T {
         let clock = Clock::new(self.seconds_left().clamp(0.0, TIME_LIMIT_SECONDS), self.settings.pass_limit);
         let found = work(Watch::new(&Aside(self.observer), Some(&clock)));
-        self.cut_short.update(|cut| cut || clock.ran_out());
+        self.cut_short.fetch_or(clock.ran_out(), Relaxed);
         found
     }
 
@@ -114,9 +169,9 @@ impl<'a> Engine<'a> {
             Error::Invalid(faults) => Self::placed(faults).into(),
             error => error,
         })?;
-        self.runs.update(|runs| runs + 1);
-        self.misses.update(|misses| misses + u32::from(!answer.converged));
-        self.cut_short.update(|cut| cut || answer.cut_short);
+        self.runs.fetch_add(1, Relaxed);
+        self.misses.fetch_add(u32::from(!answer.converged), Relaxed);
+        self.cut_short.fetch_or(answer.cut_short, Relaxed);
         Ok(answer)
     }
 }

@@ -269,7 +269,7 @@ impl<'a> Stresses<'a> {
         warnings: &mut Vec<String>,
     ) -> Result<Vec<Stressed>, Error> {
         let (query, before, mut found, mut misses) =
-            (engine.query(internal::CONFIDENCE), Figure { value, error }, Vec::new(), 0);
+            (engine.charge_query(), Figure { value, error }, Vec::new(), 0);
         for (done, (field, stress)) in self.all.iter().enumerate() {
             let left = self.count() - done;
             engine.progress("stresses", done as f64 / self.count() as f64)?;

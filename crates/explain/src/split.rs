@@ -85,12 +85,12 @@ impl Explainer<'_> {
         };
         let [forward, backward] =
             if changed_names.is_empty() { [None, None] } else { [Some(rank(false)?), Some(rank(true)?)] };
-        let (runs, misses) = (self.engine.runs.get(), self.engine.misses.get());
+        let (runs, misses) = (self.engine.runs(), self.engine.misses());
         if misses > 0 {
             warnings
                 .push(format!("{misses} of the {runs} runs missed the tolerance, so the parts are rougher."));
         }
-        if self.engine.gave_up.get() {
+        if self.engine.gave_up() {
             warnings.push("The time limit left out some orders, steps or nodes.".to_owned());
         }
         let [before, after] = self.figures;

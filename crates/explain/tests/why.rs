@@ -308,12 +308,7 @@ fn after_the_time_limit_only_a_few_runs_follow() {
             &engine,
         )
         .unwrap();
-        assert!(
-            found.split == split && engine.runs.get() <= 16,
-            "{} in {} runs",
-            found.split,
-            engine.runs.get()
-        );
+        assert!(found.split == split && engine.runs() <= 16, "{} in {} runs", found.split, engine.runs());
         assert!(found.warnings.iter().any(|warning| warning.contains("time limit")));
         let change = found.after.value - found.before.value;
         assert_near(&[found.totals().total() + found.remainder], &[change], 1e-9 * change);

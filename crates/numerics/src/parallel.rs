@@ -11,6 +11,10 @@ use std::sync::Mutex;
 /// A loop is cut into at most this many runs for each thread, which evens out items of unequal cost.
 const RUNS_PER_THREAD: usize = 16;
 
+pub fn threads() -> usize {
+    rayon::current_num_threads()
+}
+
 /// As `rayon::join`.
 pub fn join<A: Send, B: Send>(a: impl FnOnce() -> A + Send, b: impl FnOnce() -> B + Send) -> (A, B) {
     let (mut a, mut b, mut of_a, mut of_b) = (Some(a), Some(b), None, None);

@@ -151,7 +151,7 @@ impl<'a> Watch<'a> {
     /// Runs one pass, and counts it if it ends.
     pub fn pass<T>(&self, pass: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
         self.check()?;
-        let sums = pass()?;
+        let sums = crate::step_span!("pass").in_scope(pass)?;
         self.clock.inspect(|clock| clock.count(1));
         Ok(sums)
     }

@@ -5,7 +5,7 @@ use crate::identity::Identities;
 use crate::{Config, bodies, shape};
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
-use lossfold_service::{Account, Call, Caller, Service, status};
+use lossfold_service::{Call, Caller, Service, status};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
@@ -38,7 +38,8 @@ impl AdmitLayer {
         }
     }
 
-    fn admit<B>(&self, request: &mut Request<B>) -> Result<(OwnedSemaphorePermit, Account), Status> {
+    /// The call is open for as long as the permit is held.
+    pub fn admit<B>(&self, request: &Request<B>) -> Result<(OwnedSemaphorePermit, Call), Status> {
         let caller = self.identities.caller(request)?;
         tracing::Span::current().record("caller", &*caller.0);
         let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
@@ -52,9 +53,7 @@ impl AdmitLayer {
         })?;
         let deadline =
             timeout(request.headers()).and_then(|timeout| tokio::time::Instant::now().checked_add(timeout));
-        let account = self.service.account();
-        request.extensions_mut().insert(Call { caller, deadline, account: account.clone() });
-        Ok((place, account))
+        Ok((place, Call { caller, deadline, account: self.service.account() }))
     }
 }
 
@@ -101,13 +100,15 @@ where
         if request.uri().path().starts_with(HEALTH_CHECK) {
             return Box::pin(self.0.call(request));
         }
-        let (place, account) = match self.1.admit(&mut request) {
+        let (place, call) = match self.1.admit(&request) {
             Ok(admitted) => admitted,
             Err(refusal) => {
                 tokio::spawn(bodies::discard(request.into_body()));
                 return Box::pin(async { Ok(refusal.into_http()) });
             }
         };
+        let account = call.account.clone();
+        request.extensions_mut().insert(call);
         if let Some(shape) = shape::of_request(request.uri().path()) {
             request =
                 request.map(|body| bodies::of_request(body, shape, account.clone(), self.1.message_bytes));

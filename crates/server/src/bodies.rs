@@ -73,19 +73,21 @@ pub fn of_request(body: Body, shape: &'static Shape, account: Account, message_b
 /// A frame waits in HTTP/2's buffers for a slow reader, even after its call has ended. It keeps tonic's whole buffer,
 /// which may be twice its size.
 pub fn counted(data: Bytes, account: &Account) -> Bytes {
-    struct Counted<T> {
+    if data.len() <= SMALL_BYTES { data } else { held(data, account, ()) }
+}
+
+/// Counted, and with something more that is kept until it has left.
+pub fn held(data: Bytes, account: &Account, more: impl Send + 'static) -> Bytes {
+    struct Held<T> {
         data: Bytes,
-        _reservation: T,
+        _kept: T,
     }
-    impl<T> AsRef<[u8]> for Counted<T> {
+    impl<T> AsRef<[u8]> for Held<T> {
         fn as_ref(&self) -> &[u8] {
             &self.data
         }
     }
-    if data.len() <= SMALL_BYTES {
-        return data;
-    }
-    Bytes::from_owner(Counted { _reservation: account.count(2 * data.len() as u64), data })
+    Bytes::from_owner(Held { _kept: (account.count(2 * data.len() as u64), more), data })
 }
 
 /// Reads the start of a refused request, and forgets it. A message that comes after its stream was reset counts

@@ -12,6 +12,8 @@ use std::time::Duration;
 #[derive(Clone, Debug)]
 pub struct Config {
     pub listen: SocketAddr,
+    pub http_listen: Option<SocketAddr>,
+    pub http_hosts: Vec<String>,
     pub metrics_listen: Option<SocketAddr>,
     /// For probes that cannot do TLS.
     pub health_listen: Option<SocketAddr>,
@@ -34,11 +36,17 @@ pub struct Security {
 impl Config {
     pub(crate) fn check(&self) -> Result<Security, Error> {
         let refuse = |problem: String| Err(Error::Config(problem));
-        let open = !self.listen.ip().is_loopback();
-        if open && self.tokens.is_none() && self.client_ca.is_none() && !self.allow_unauthenticated {
+        let listeners = [("listen", Some(self.listen)), ("http-listen", self.http_listen)].into_iter();
+        let open = listeners
+            .filter_map(|(name, address)| Some((name, address?)))
+            .find(|own| !own.1.ip().is_loopback());
+        if let Some((name, address)) = open
+            && self.tokens.is_none()
+            && self.client_ca.is_none()
+            && !self.allow_unauthenticated
+        {
             return refuse(format!(
-                "listen: anyone who reaches {} could use the server; set tokens or client-ca, or else allow-unauthenticated",
-                self.listen
+                "{name}: anyone who reaches {address} could use the server; set tokens or client-ca, or else allow-unauthenticated"
             ));
         }
         let tls = match (&self.tls_cert, &self.tls_key, &self.client_ca) {
@@ -52,7 +60,7 @@ impl Config {
                 return refuse("TLS needs both tls-cert and tls-key; set the one that is missing".to_owned());
             }
         };
-        if open && tls.is_none() && self.tokens.is_some() {
+        if open.is_some() && tls.is_none() && self.tokens.is_some() {
             tracing::warn!("without TLS, tokens cross the network in the clear");
         }
         let tokens = self.tokens.clone().map(|path| Reloaded::load(vec![("tokens", path)]));

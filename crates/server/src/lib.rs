@@ -1,13 +1,15 @@
-//! The gRPC and metrics listeners in front of the service.
+//! The gRPC, HTTP and metrics listeners in front of the service.
 //!
 //! This crate is internal to lossfold: its interface may change in any release.
 
 mod admit;
 mod bodies;
 mod config;
+mod http;
 mod identity;
 mod linger;
 mod observe;
+mod origins;
 mod prometheus;
 mod readiness;
 mod reloaded;
@@ -15,8 +17,11 @@ mod rpc;
 mod shape;
 mod tls;
 mod tokens;
+mod traces;
 
+pub use self::http::{Routes, refusal};
 pub use config::Config;
+pub use traces::Traces;
 
 use futures_util::FutureExt;
 use lossfold_api::v1::book_service_server::BookServiceServer;
@@ -63,6 +68,7 @@ async fn bind(address: SocketAddr, what: &str) -> Result<TcpListener, Error> {
 pub async fn serve(
     config: &Config,
     service: &lossfold_service::Config,
+    routes: Routes,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
     let config::Security { tls, identities } = config.check()?;
@@ -98,10 +104,11 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
     let (rpc, most) = (rpc::Rpc(service.clone()), config.message_bytes);
+    let admission = admit::AdmitLayer::new(identities, service.clone(), config);
     let router = tonic::transport::Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE))
-        .layer(observe::ObserveLayer::new())
-        .layer(admit::AdmitLayer::new(identities, service.clone(), config))
+        .layer(observe::ObserveLayer::of_grpc())
+        .layer(admission.clone())
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
         .add_service(reflection().build_v1alpha().map_err(failed)?.max_decoding_message_size(NAME_BYTES))
@@ -111,8 +118,14 @@ pub async fn serve(
         .add_service(TableServiceServer::new(rpc.clone()).max_decoding_message_size(most))
         .add_service(JobServiceServer::new(rpc).max_decoding_message_size(most));
 
-    let incoming = TcpIncoming::from(bind(config.listen, "gRPC").await?).with_nodelay(Some(true));
-    let incoming = incoming.map(|socket| socket.map(linger::Lingering::from));
+    let sockets = |listener| {
+        TcpIncoming::from(listener).with_nodelay(Some(true)).map(|socket| socket.map(linger::Lingering::from))
+    };
+    let http_incoming = match config.http_listen {
+        Some(address) => Some(sockets(bind(address, "HTTP").await?)),
+        None => None,
+    };
+    let incoming = sockets(bind(config.listen, "gRPC").await?);
     service.start(callers);
     let (drain, draining) = tokio::sync::watch::channel(false);
     let told = || async { drop(draining.clone().wait_for(|&draining| draining).await) };
@@ -130,12 +143,23 @@ pub async fn serve(
         service.drain().await;
         Ok(())
     };
-    let calls = match tls {
+    let requests = async {
+        let Some(incoming) = http_incoming else { return Ok(()) };
+        let server =
+            tonic::transport::Server::builder().accept_http1(true).http2_keepalive_interval(Some(KEEPALIVE));
+        let server = server.layer(observe::ObserveLayer(routes.rpc));
+        let http = self::http::Http::new(routes, admission, service.clone(), config);
+        match tls.clone() {
+            Some(tls) => server.serve_with_incoming_shutdown(http, tls::accept(incoming, tls), told()).await,
+            None => server.serve_with_incoming_shutdown(http, incoming, told()).await,
+        }
+    };
+    let calls = match tls.clone() {
         Some(tls) => router.serve_with_incoming_shutdown(tls::accept(incoming, tls), told()).left_future(),
         None => router.serve_with_incoming_shutdown(incoming, told()).right_future(),
     };
     tokio::select! {
-        drained = async { tokio::try_join!(calls, jobs) } => drained.map(drop).map_err(failed)?,
+        drained = async { tokio::try_join!(calls, requests, jobs) } => drained.map(drop).map_err(failed)?,
         () = deadline => tracing::warn!("calls or jobs were still running at the end of the drain"),
     }
     Ok(())

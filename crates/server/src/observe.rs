@@ -3,7 +3,8 @@
 //!
 //! A stream's code comes in its trailers, so a call is recorded only when its body is dropped.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
+use crate::traces;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response};
 use http_body::{Body, Frame};
 use prost::Message;
 use prost_types::FileDescriptorSet;
@@ -19,13 +20,13 @@ use tracing::{Instrument, Span};
 const REQUEST_ID: &str = "x-request-id";
 
 #[derive(Clone)]
-pub struct ObserveLayer {
-    /// Any other path counts as "unknown", so that callers cannot add label values.
-    rpcs: &'static HashSet<String>,
-}
+pub struct ObserveLayer(pub NameOf);
+
+/// The RPC of a request. Any other counts as "unknown", so that callers cannot add label values.
+type NameOf = fn(&Method, &str) -> Option<&'static str>;
 
 impl ObserveLayer {
-    pub fn new() -> Self {
+    pub fn of_grpc() -> Self {
         static RPCS: LazyLock<HashSet<String>> = LazyLock::new(|| {
             let sets = [
                 lossfold_api::v1::FILE_DESCRIPTOR_SET,
@@ -48,7 +49,7 @@ impl ObserveLayer {
             }
             rpcs
         });
-        Self { rpcs: &RPCS }
+        Self(|_, path| RPCS.get(path.trim_start_matches('/')).map(String::as_str))
     }
 }
 
@@ -56,12 +57,12 @@ impl<S> tower::Layer<S> for ObserveLayer {
     type Service = Observe<S>;
 
     fn layer(&self, inner: S) -> Observe<S> {
-        Observe(inner, self.rpcs)
+        Observe(inner, self.0)
     }
 }
 
 #[derive(Clone)]
-pub struct Observe<S>(S, &'static HashSet<String>);
+pub struct Observe<S>(S, NameOf);
 
 /// The caller's own id if that is short and plain, and otherwise a new one.
 fn request_id(headers: &HeaderMap) -> String {
@@ -95,10 +96,11 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let rpc = self.1.get(request.uri().path().trim_start_matches('/')).map_or("unknown", String::as_str);
+        let rpc = self.1(request.method(), request.uri().path()).unwrap_or("unknown");
         let (request_id, traceparent) = (request_id(request.headers()), traceparent(request.headers()));
         // At this level the span stays on every line, however few are logged.
         let span = tracing::error_span!("call", rpc, request_id, traceparent, caller = tracing::field::Empty);
+        traceparent.inspect(|parent| traces::continue_trace(&span, parent));
         let mut call = Call { rpc, code: Code::Cancelled, started: Instant::now(), span };
         let response = call.span.in_scope(|| self.0.call(request)).instrument(call.span.clone());
         Box::pin(async move {
@@ -106,6 +108,7 @@ where
             response.headers_mut().extend(
                 HeaderValue::try_from(request_id).map(|id| (HeaderName::from_static(REQUEST_ID), id)),
             );
+            call.code = response.extensions().get().copied().unwrap_or(call.code);
             call.note_code(response.headers());
             Ok(response.map(|body| Observed { body, call }))
         })
@@ -131,6 +134,7 @@ impl Call {
 impl Drop for Call {
     fn drop(&mut self) {
         let (code, took) = (format!("{:?}", self.code), self.started.elapsed());
+        traces::name_call(&self.span, self.rpc, &code);
         if self.rpc.starts_with("lossfold") {
             tracing::info!(parent: &self.span, code, seconds = took.as_secs_f64(), "finished");
         }

@@ -7,7 +7,7 @@ use lossfold_api::v1::live_book_service_server::LiveBookService;
 use lossfold_api::v1::risk_service_server::RiskService;
 use lossfold_api::v1::table_service_server::TableService;
 use lossfold_api::v1::*;
-use lossfold_service::{Call, Responses, Service};
+use lossfold_service::{Call, Responses, Service, status};
 use std::sync::Arc;
 use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status, Streaming};
@@ -86,6 +86,20 @@ impl RiskService for Rpc {
         each(self.0.compute.answer(&call, Work::Tranche(request)).await?, |event| PriceTranchesResponse {
             event,
         })
+    }
+
+    async fn check_trades(&self, request: Request<CheckTradesRequest>) -> Reply<CheckTradesResponse> {
+        let (call, CheckTradesRequest { query, priority }) = open(request)?;
+        if query.as_ref().is_some_and(|query| query.what_if.is_none() || query.pmf) {
+            let problem = "a check has trades and no pmf; give what_if, or call ComputeDefaultRiskCharge";
+            return Err(status::bad_field("query.what_if", problem));
+        }
+        let events = self
+            .0
+            .compute
+            .answer(&call, Work::Drc(ComputeDefaultRiskChargeRequest { query, priority }))
+            .await?;
+        Ok(CheckTradesResponse { result: lossfold_service::gather(events, &call).await?.drc }.into())
     }
 
     async fn get_rule_set(&self, request: Request<GetRuleSetRequest>) -> Reply<GetRuleSetResponse> {
@@ -183,6 +197,12 @@ impl BookService for Rpc {
         Ok(UploadBookResponse { book: Some(self.0.books.upload(&call, parts).await?) }.into())
     }
 
+    async fn store_book(&self, request: Request<StoreBookRequest>) -> Reply<StoreBookResponse> {
+        let (call, request) = open(request)?;
+        let parts = tokio_stream::iter(lossfold_service::parts_of_book(request)).map(Ok);
+        Ok(StoreBookResponse { book: Some(self.0.books.upload(&call, parts).await?) }.into())
+    }
+
     async fn get_book(&self, request: Request<GetBookRequest>) -> Reply<GetBookResponse> {
         let (call, GetBookRequest { id }) = open(request)?;
         Ok(GetBookResponse { book: Some(self.0.books.get(&call, &id).await?) }.into())
@@ -257,6 +277,12 @@ impl LiveBookService for Rpc {
     ) -> Reply<UploadLiveBookResponse> {
         let (call, parts) = open(request)?;
         Ok(UploadLiveBookResponse { book: Some(self.0.live_books.upload(&call, parts).await?) }.into())
+    }
+
+    async fn store_live_book(&self, request: Request<StoreLiveBookRequest>) -> Reply<StoreLiveBookResponse> {
+        let (call, request) = open(request)?;
+        let parts = tokio_stream::iter(lossfold_service::parts_of_live_book(request)).map(Ok);
+        Ok(StoreLiveBookResponse { book: Some(self.0.live_books.upload(&call, parts).await?) }.into())
     }
 
     async fn apply_fill(&self, request: Request<ApplyFillRequest>) -> Reply<ApplyFillResponse> {

@@ -40,7 +40,7 @@ fn configure(contents: &[Vec<u8>]) -> Result<ServerConfig, Box<dyn Error>> {
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(clients)
         .with_single_cert(chain, key)?;
-    config.alpn_protocols = vec![b"h2".to_vec()];
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(config)
 }
 

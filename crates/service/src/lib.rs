@@ -16,6 +16,7 @@ pub mod status;
 mod store;
 mod stream;
 mod tables;
+mod whole;
 
 pub use books::Books;
 pub use compute::{Compute, rule_set};
@@ -26,6 +27,7 @@ pub use memory::Account;
 pub use store::{ANNOTATION_BYTES, Health, StoreError};
 pub use stream::{Responses, STALL, stalled};
 pub use tables::{Tables, reader};
+pub use whole::{gather, parts_of_book, parts_of_live_book};
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;

@@ -81,7 +81,7 @@ impl From<StoreError> for Status {
 }
 
 /// A status in the form that a job keeps.
-pub(crate) fn to_failure(status: &Status) -> Failure {
+pub fn to_failure(status: &Status) -> Failure {
     let faults = status.get_details_bad_request().map(|details| details.field_violations).unwrap_or_default();
     Failure {
         code: status.code() as i32,

@@ -278,8 +278,7 @@ pub fn optimise(
         frontier.push(search.optimum(&Region { budget, ..region.clone() })?);
     }
     frontier.extend((question.frontier > 0).then(|| Optimum { budget: most, sizes: Vec::new(), ..best }));
-    let is_settled =
-        best.is_settled && frontier.iter().all(|point| point.is_settled) && !engine.gave_up.get();
+    let is_settled = best.is_settled && frontier.iter().all(|point| point.is_settled) && !engine.gave_up();
     let mut warnings = before.warnings.clone();
     warnings.extend(
         after.warnings.iter().filter(|own| !after.converged && !book.warnings().contains(own)).cloned(),

@@ -1,17 +1,23 @@
 //! `lossfold books`.
 
 mod live;
+mod rows;
+mod upload;
+
+pub use live::Apply;
+pub use rows::Rows;
+pub use upload::{Parts, Upload};
 
 use crate::connection::block_on;
 use crate::failure::Failure;
 use crate::live::BookName;
 use crate::output::{self, Listing};
-use crate::{reading, remote};
+use crate::remote;
 use lossfold_api::v1::book_service_client::BookServiceClient;
-use lossfold_api::v1::{Book, DeleteBookRequest, DownloadBookRequest, ListBooksRequest, ListBooksResponse};
-use lossfold_files::{Input, Labels, name_of};
+use lossfold_api::v1::{
+    DeleteBookRequest, DownloadBookRequest, DownloadLiveBookResponse, ListBooksRequest, ListBooksResponse,
+};
 use std::io::Write;
-use std::path::PathBuf;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -20,16 +26,7 @@ pub enum Command {
         allow_negative_numbers = true,
         after_help = "Examples:\n  lossfold books upload book.xlsx --sheet Positions\n  lossfold books upload positions.csv --name trading --approach both --factors factors.csv --as-of 2026-12-18"
     )]
-    Upload {
-        /// A file with one row per position, as for `lossfold risk`, or with --name as for `lossfold drc`
-        book: PathBuf,
-        #[command(flatten)]
-        live: Box<live::Upload>,
-        #[command(flatten)]
-        remote: remote::Arguments,
-        #[command(flatten)]
-        reading: reading::Arguments,
-    },
+    Upload(Box<Upload>),
     /// Apply the trades that were made to a live book, all or none, and print its new version
     #[command(after_help = "Example:\n  lossfold books apply trading fill.csv --request-id ticket-4711")]
     Apply(Box<live::Apply>),
@@ -81,40 +78,22 @@ pub fn run(command: Command) -> Result<(), Failure> {
     let mut out = output::stdout();
     block_on(async {
         match command {
-            Command::Upload { book, live, remote, reading } if live.name.is_some() => {
-                live.run(&book, live.extracts.reader(reading.options())?, &remote, &mut out).await?
-            }
+            Command::Upload(upload) => upload.run(&mut out).await?,
             Command::Apply(apply) => apply.run(&mut out).await?,
             Command::Share(share) => share.run().await?,
             Command::Show { book, format, remote } => live::show(&book, format, &remote, &mut out).await?,
             Command::Download { id, remote } if !id.is_id() => live::download(&id, &remote, &mut out).await?,
             Command::Delete { id, remote } if !id.is_id() => live::delete(&id, &remote).await?,
-            Command::Upload { book, live, remote, reading } => {
-                let mut reader = live.extracts.reader(reading.options())?;
-                live.check_unnamed(&mut reader)?;
-                let parts = reader.book(&Input::open(&book)?, Labels::Stored(None))?.upload_requests();
-                reading::finish(reader)?;
-                let stored = BookServiceClient::new(remote.connect().await?)
-                    .upload_book(tokio_stream::iter(parts))
-                    .await;
-                let stored =
-                    stored.map_err(|status| Failure::of_status(&status, |_| Some(name_of(&book))))?;
-                output::write_id(&mut out, "book", &stored.into_inner().book.unwrap_or_default().id)?;
-            }
             Command::Download { id, remote } => {
                 let mut client = BookServiceClient::new(remote.connect().await?);
                 let (mut chunks, mut book) = (
                     client.download_book(DownloadBookRequest { id: id.to_string() }).await?.into_inner(),
-                    Book::default(),
+                    Rows::default(),
                 );
                 while let Some(chunk) = chunks.message().await? {
-                    if !book.append(chunk.rows.unwrap_or_default()) {
-                        return Err(Failure::Other(
-                            "the server sent chunks that do not fit together".to_owned(),
-                        ));
-                    }
+                    book.append(DownloadLiveBookResponse { rows: chunk.rows, drc_rows: None })?;
                 }
-                lossfold_report::write_book(&mut out, &book)?;
+                book.write(&mut out)?;
             }
             Command::List { format, remote } => {
                 let (mut client, mut all) =

@@ -24,20 +24,25 @@ fn hand_back_freed_memory_soon() {
 pub fn run(settings: Settings) -> Result<(), Failure> {
     hand_back_freed_memory_soon();
     let settings = settings.with_file()?;
-    crate::logging::start_server(settings.log_format)?;
-    let (server, service) = settings.configs()?;
     let runtime = tokio::runtime::Runtime::new()?;
+    let start = |endpoint| runtime.block_on(async { lossfold_server::Traces::start(endpoint) });
+    let traces = settings.otlp_endpoint.as_deref().map(start).transpose().map_err(Failure::bad_input)?;
+    crate::logging::start_server(settings.log_format, traces.as_ref())?;
+    let (server, service) = settings.configs()?;
     let served = runtime.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let stop = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         };
-        lossfold_server::serve(&server, &service, stop).await.map_err(|error| match error {
-            lossfold_server::Error::Config(problem) => Failure::BadInput(vec![problem]),
-            error => Failure::Other(error.to_string()),
-        })
+        lossfold_server::serve(&server, &service, crate::http::ROUTES, stop).await.map_err(
+            |error| match error {
+                lossfold_server::Error::Config(problem) => Failure::BadInput(vec![problem]),
+                error => Failure::Other(error.to_string()),
+            },
+        )
     });
+    drop(traces);
     // A write to the store gets a moment to end. One that is cut off is undone at the next start.
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     served

@@ -17,6 +17,9 @@ pub struct Settings {
     /// Where to answer gRPC calls
     #[arg(long, env = "LOSSFOLD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:50051")]
     listen: SocketAddr,
+    /// Where to answer HTTP, with JSON, CSV and reports [default: nowhere]
+    #[arg(long, env = "LOSSFOLD_HTTP_LISTEN", value_name = "ADDR")]
+    http_listen: Option<SocketAddr>,
     /// Where to serve /metrics for Prometheus [default: nowhere]
     #[arg(long, env = "LOSSFOLD_METRICS_LISTEN", value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
@@ -44,6 +47,9 @@ pub struct Settings {
     /// How to write the log
     #[arg(long, env = "LOSSFOLD_LOG_FORMAT", value_name = "FORMAT", value_enum, default_value = "text")]
     pub log_format: logging::Format,
+    /// Send traces to this collector by OTLP over gRPC, such as http://localhost:4317 [default: nowhere]
+    #[arg(long, env = "LOSSFOLD_OTLP_ENDPOINT", value_name = "URL")]
+    pub otlp_endpoint: Option<String>,
     #[command(flatten)]
     security: Security,
     #[command(flatten)]
@@ -70,6 +76,9 @@ struct Security {
     /// Listen beyond loopback even with no tokens or client certificates
     #[arg(long, env = "LOSSFOLD_ALLOW_UNAUTHENTICATED")]
     allow_unauthenticated: bool,
+    /// The host names that HTTP answers to beside localhost, on loopback or without authentication
+    #[arg(long, env = "LOSSFOLD_HTTP_HOSTS", value_name = "NAME,...", value_delimiter = ',')]
+    http_hosts: Vec<String>,
 }
 
 #[derive(Args)]
@@ -218,7 +227,9 @@ impl Settings {
         let Self {
             config: _,
             log_format: _,
+            otlp_endpoint: _,
             listen,
+            http_listen,
             metrics_listen,
             workers,
             device,
@@ -256,7 +267,7 @@ impl Settings {
             prefix,
             claim_time,
         });
-        let Security { tls_cert, tls_key, client_ca, tokens, allow_unauthenticated } = security;
+        let Security { tls_cert, tls_key, client_ca, tokens, allow_unauthenticated, http_hosts } = security;
         let Limits {
             queue_length,
             calls_per_caller,
@@ -267,6 +278,8 @@ impl Settings {
         } = limits;
         let server = lossfold_server::Config {
             listen,
+            http_listen,
+            http_hosts,
             metrics_listen,
             health_listen,
             drain: drain_time,

@@ -38,6 +38,8 @@ pub struct Query {
     pub validate: bool,
     /// How many losses to draw from the computed law.
     pub draws: u32,
+    /// Nobody will read the deviation, so no work is spent on making its error small.
+    pub rough_moments: bool,
     /// Computes every name at every node, as a device does, and interpolates none. Tests compare the two.
     pub every_name: bool,
 }

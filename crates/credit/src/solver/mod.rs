@@ -26,7 +26,7 @@ use crate::backend::{Backend, Cpu};
 use crate::book::Book;
 use crate::measure::Answer;
 use crate::query::Query;
-use lossfold_run::{Error, Watch};
+use lossfold_run::{Error, Watch, step_span};
 
 /// One way to the law of the loss, prepared for one problem.
 pub trait Solver {
@@ -59,11 +59,11 @@ impl Solution for Complete {
 /// Solves a problem, and answers all that its query asks of the law.
 pub fn answer(problem: &Problem, watch: Watch, backend: &dyn Backend) -> Result<Answer, Error> {
     let backend = crate::backend::for_book(problem.book, backend);
-    let solver = select(problem, watch, backend)?;
-    let mut solution = solver.solve()?;
+    let solver = step_span!("prepare").in_scope(|| select(problem, watch, backend))?;
+    let mut solution = step_span!("solve").in_scope(|| solver.solve())?;
     let mut answer = measures(&mut *solution, watch);
     if problem.query.needs_attribution() {
-        solution.attribute(&mut answer)?;
+        step_span!("attribute").in_scope(|| solution.attribute(&mut answer))?;
     }
     drop(solution);
     drop(solver);

@@ -79,10 +79,7 @@ impl Standing {
         let Some(portfolio) = portfolio else { return Ok(standing) };
         let Some(book) = portfolio.credit(&portfolio.rows(path))? else { return Ok(standing) };
         let hierarchy = &portfolio.hierarchy;
-        let query = Query {
-            contributions: with_shares && !hierarchy.is_empty(),
-            ..engine.query(internal::CONFIDENCE)
-        };
+        let query = Query { contributions: with_shares && !hierarchy.is_empty(), ..engine.charge_query() };
         let mut answer = engine.aside(&book, &query, runs_left)?;
         if query.contributions {
             let charge = charge_of(Some(&answer));

@@ -54,7 +54,7 @@ impl DrcPage<'_> {
 pub struct BatchRun<'a> {
     pub sources: Sources<'a>,
     /// The result with its warnings, or why there is none.
-    pub outcome: Result<(&'a DrcResult, Vec<String>), &'a [String]>,
+    pub outcome: Result<(&'a DrcResult, Vec<String>), Vec<String>>,
 }
 
 /// All the runs of a manifest.
@@ -81,7 +81,7 @@ impl BatchPage<'_> {
                             (rejects(whole))
                             section .whole { h2 { "Inputs" } (facts(sources, whole)) }
                         }
-                        Err(lines) => { @for line in *lines { p .warning { strong { "It failed. " } (printable(line)) } } }
+                        Err(lines) => { @for line in lines { p .warning { strong { "It failed. " } (printable(line)) } } }
                     }
                 }
             }

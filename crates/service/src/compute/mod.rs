@@ -37,7 +37,7 @@ use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, Priority, RiskEvent};
 use lossfold_cuda::Scheduler;
-use lossfold_run::Pieces;
+use lossfold_run::{Pieces, step_span};
 use std::sync::Arc;
 use task::Task;
 use tonic::Status;
@@ -177,7 +177,11 @@ impl Compute {
             let (turn, compute, span) =
                 (Turn::new(Usage::admit(received, bytes)?), self.clone(), tracing::Span::current());
             outcome = "miss";
-            let work = move |turn: &_| span.in_scope(|| run::run(&compute, order, turn, pilot));
+            let waiting = step_span!("queue");
+            let work = move |turn: &_| {
+                drop(waiting);
+                span.in_scope(|| step_span!("compute").in_scope(|| run::run(&compute, order, turn, pilot)))
+            };
             self.queue.submit(caller, priority, turn, Box::new(work))
         })?;
         key.count(outcome);

@@ -62,6 +62,7 @@ pub fn resolve(query: v1::RiskQuery, sensitivities: bool) -> Result<Request, Vio
         draws,
         tranches: Tranche::all_named(&tranches)?,
         hurdle_rate,
+        rough_moments: false,
         every_name: false,
     };
     Ok(Request {

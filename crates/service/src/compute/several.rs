@@ -8,7 +8,7 @@ use lossfold_credit::query::{Cubature, MethodChoice, Query};
 use lossfold_drc::Engine;
 use lossfold_run::{Error, Violations};
 use prost::Message;
-use std::cell::Cell;
+use std::sync::OnceLock;
 use tonic::Status;
 
 pub fn is_small(rows: usize) -> bool {
@@ -76,10 +76,13 @@ pub fn compute<T>(
     let mut faults = Violations::default();
     lossfold_credit::query::check_time_limit(query.time_limit(), &mut faults);
     faults.check().map_err(invalid)?;
-    let (seed, device) = (query.seed, Cell::new(lossfold_cuda::CPU));
+    let (seed, device, span) = (query.seed, OnceLock::new(), tracing::Span::current());
     let compute = |book: &Book, query: &Query, observer: &dyn Observer| {
-        let (answer, used) = run.scheduler().compute(book, query, observer)?;
-        device.update(|first| if first == lossfold_cuda::CPU { used } else { first });
+        // Runs that go side by side start on other threads.
+        let (answer, used) = span.in_scope(|| run.scheduler().compute(book, query, observer))?;
+        if used != lossfold_cuda::CPU {
+            device.get_or_init(|| used);
+        }
         Ok(answer)
     };
     let engine = Engine::new(query, run, &compute);
@@ -88,11 +91,11 @@ pub fn compute<T>(
         input_hash,
         version: env!("CARGO_PKG_VERSION").to_owned(),
         seed,
-        device: device.get().to_owned(),
+        device: device.get().copied().unwrap_or(lossfold_cuda::CPU).to_owned(),
         instruction_set: lossfold_credit::instruction_set().to_owned(),
-        cut_short: engine.cut_short.get(),
+        cut_short: engine.was_cut_short(),
         ..Audit::default()
     };
-    let converged = engine.misses.get() == 0 && !engine.gave_up.get();
-    Ok(Computed { found, audit, converged, runs: engine.runs.get() })
+    let converged = engine.misses() == 0 && !engine.gave_up();
+    Ok(Computed { found, audit, converged, runs: engine.runs() })
 }

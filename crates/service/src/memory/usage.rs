@@ -76,9 +76,13 @@ impl Usage {
         self.refusal.get().is_none()
     }
 
+    pub fn allocated(&self) -> u64 {
+        self.allocated.load(Relaxed).max(0) as u64
+    }
+
     pub fn foresee(&self, bytes: usize) {
         self.holds();
-        self.grow_to(self.allocated.load(Relaxed).max(0) as u64 + bytes as u64);
+        self.grow_to(self.allocated() + bytes as u64);
     }
 
     fn grow_to(&self, bytes: u64) {

@@ -8,6 +8,7 @@ mod job;
 pub mod live;
 mod nats;
 mod seal;
+mod traced;
 
 pub use error::StoreError;
 pub use job::ANNOTATION_BYTES;
@@ -100,8 +101,8 @@ pub trait Store: live::LiveStore {
 
 pub async fn open(config: &Config) -> Result<Arc<dyn Store>, StoreError> {
     Ok(match &config.nats {
-        Some(nats) => Arc::new(nats::Nats::open(config, nats).await?),
-        None => Arc::new(embedded::Embedded::open(config)?),
+        Some(nats) => Arc::new(traced::Traced(nats::Nats::open(config, nats).await?)),
+        None => Arc::new(traced::Traced(embedded::Embedded::open(config)?)),
     })
 }
 

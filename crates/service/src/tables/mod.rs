@@ -40,6 +40,33 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// Runs work on a thread of its own, within the limit on memory. Its turn holds what it has taken.
+    async fn metered<T: Send + 'static>(
+        &self,
+        call: &Call,
+        work: impl FnOnce(Meter) -> T + Send + 'static,
+    ) -> Result<(T, Arc<Turn>), Status> {
+        let turn = Turn::new(Usage::admit(call.account.take(&self.memory, Priority::Interactive), 0)?);
+        // The reader says what it is about to unpack, which a library then does in one step.
+        let (asked, foreseen) = (turn.clone(), AtomicU64::new(0));
+        let meter = Meter::new(move |more| {
+            let before = foreseen.update(Relaxed, Relaxed, |before| before.saturating_add(more));
+            !asked.cancelled() && asked.grants(before.saturating_add(more))
+        });
+        Ok((turn.run_aside(move || Ok(work(meter))).await?, turn))
+    }
+
+    /// Reads or writes tables for a call, which then holds the memory that is left of that.
+    pub async fn aside<T: Send + 'static>(
+        &self,
+        call: &Call,
+        work: impl FnOnce(Meter) -> T + Send + 'static,
+    ) -> Result<T, Status> {
+        let (made, turn) = stream::within(call.deadline, self.metered(call, work)).await?;
+        turn.usage.release();
+        call.account.grow_to(turn.usage.allocated()).map(|()| made)
+    }
+
     pub async fn read(
         &self,
         call: &Call,
@@ -47,15 +74,9 @@ impl Tables {
     ) -> Result<Responses<ReadTablesResponse>, Status> {
         let work = async {
             let Received { options, tables } = Received::of(requests).await?;
-            let turn = Turn::new(Usage::admit(call.account.take(&self.memory, Priority::Interactive), 0)?);
-            // The reader says what it is about to unpack, which a library then does in one step.
-            let (asked, foreseen) = (turn.clone(), AtomicU64::new(0));
-            let meter = Meter::new(move |more| {
-                let before = foreseen.update(Relaxed, Relaxed, |before| before.saturating_add(more));
-                !asked.cancelled() && asked.grants(before.saturating_add(more))
-            });
-            let read = turn.run_aside(move || read_all(reader(options).with_meter(meter), tables)).await?;
-            Ok((read, turn))
+            let (read, turn) =
+                self.metered(call, move |meter| read_all(reader(options).with_meter(meter), tables)).await?;
+            Ok((read?, turn))
         };
         let (((tables, last), turn), deadline) = (stream::within(call.deadline, work).await?, call.deadline);
         Ok(stream::spawn(deadline, |outbox| async move {

@@ -10,6 +10,7 @@ use super::layout::Layout;
 use super::obligors::Obligors;
 use super::transform::{Transforms, Work, nodes_in};
 use lossfold_numerics::fft::Complex64;
+use lossfold_numerics::kernel::batch::convolution;
 use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
 use lossfold_numerics::kernel::batch::series::{self, GROUP};
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
@@ -174,10 +175,35 @@ impl Adjoint {
                     &self.shifts,
                     &mut self.effects,
                 );
+                self.divide_convolved(layout, variables.clone(), atoms_only, work);
                 self.divide_factors(layout, variables.clone(), atoms_only, weights, work);
             }
             self.add_closed_forms(layout, variables.clone(), work);
             take(Effects { variables, effects: &self.effects, values: &self.values, work });
+        }
+    }
+
+    fn divide_convolved(
+        &mut self,
+        layout: &Layout,
+        variables: Range<usize>,
+        atoms_only: bool,
+        work: &mut Work,
+    ) {
+        let first = layout.obligors.variables[variables.start].measures.start;
+        for (index, spread) in layout.spread_among(variables) {
+            let expanded = work.expanded[index - layout.large.start];
+            if expanded.orders > 0 {
+                convolution::set_effects(
+                    spread,
+                    if atoms_only { None } else { layout.further_measures(index) },
+                    (&work.chances, expanded),
+                    &self.shifts,
+                    &mut work.powers,
+                    &mut self.effects
+                        [(spread.variable.measures.start - first) as usize * self.values.len()..],
+                );
+            }
         }
     }
 

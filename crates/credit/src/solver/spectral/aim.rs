@@ -18,8 +18,10 @@ use lossfold_numerics::matrix::{self, Matrix, Vector};
 use lossfold_run::{Stop, Watch};
 
 /// The scale along the main axis is the tail's own deviation times the first, and at least the second.
-const WIDENING: f64 = 1.45;
+const WIDENING: f64 = 1.25;
 const LEAST_SCALE: f64 = 0.35;
+/// The centre lies this many of the tail's deviations nearer the good years, where the weights are largest.
+const SETBACK: f64 = 0.12;
 /// Narrower widths across would give weights of unbounded variance, and wider ones waste nodes.
 const WIDTHS: (f64, f64) = (0.95, 1.6);
 /// The widths are raised to this power, since a proposal that is too narrow loses far more than one that is too wide.
@@ -202,7 +204,7 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     let follows = (1.0 - moments(1.0).1).clamp(0.0, 1.0).sqrt();
     let (centre, variance) = moments(follows);
     proposal.set_main(Main {
-        centre,
+        centre: centre - SETBACK * variance.sqrt(),
         scale: (WIDENING * variance.sqrt()).max(LEAST_SCALE),
         widths: widths.iter().map(|width| width.max(WIDTHS.0).powf(WIDTH_POWER)).collect(),
         shears: curvatures.iter().map(|curvature| -0.5 * follows * curvature).collect(),

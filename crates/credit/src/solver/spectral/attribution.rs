@@ -286,7 +286,7 @@ fn sum(
     chain: Option<&Chain>,
 ) -> Result<(Sums, Vec<Neighbourhood>), Error> {
     let (Search { levels, sampler, obligors, solver, .. }, watch) = (search, search.solver.watch.untimed());
-    // Clusters have no positions, so the sum starts from the first level that has the book itself.
+    // A stand-in has no positions, so the sum starts from the first level that has the book itself.
     let first = levels
         .all
         .iter()

@@ -3,6 +3,7 @@
 use super::window::Window;
 use lossfold_numerics::fft::{Complex64, RealFft};
 use lossfold_numerics::kernel::LANES;
+use lossfold_numerics::kernel::batch::series::WIDTH;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;
@@ -16,11 +17,15 @@ const FILTER: f64 = 30.0;
 /// nothing.
 pub const KERNEL_CELLS: f64 = 3.0;
 
+/// One exponential gives the damping of so many neighbouring cells.
+pub const DAMPED_RUN: usize = 32;
+
 pub struct Grid {
     pub window: Window,
     pub cells: usize,
     pub step: f64,
     pub fft: RealFft,
+    dampings: OnceLock<[f64; DAMPED_RUN + WIDTH]>,
     /// By band, then by shape: what the transform is multiplied by.
     multipliers: [[OnceLock<Vec<Block>>; 3]; 3],
 }
@@ -81,6 +86,7 @@ impl Grid {
             cells,
             step: window.period / cells as f64,
             fft: RealFft::new(cells),
+            dampings: OnceLock::new(),
             multipliers: Default::default(),
         }
     }
@@ -88,6 +94,13 @@ impl Grid {
     /// Whether it has a cell for each unit, so that it adds no error.
     pub fn is_exact(&self) -> bool {
         self.window.exact_cells == Some(self.cells)
+    }
+
+    /// e^(−θ·loss) at the first cells.
+    pub fn dampings(&self) -> &[f64] {
+        self.dampings.get_or_init(|| {
+            std::array::from_fn(|cell| (-self.window.damping * self.step * cell as f64).exp())
+        })
     }
 
     /// Of a transform.
@@ -116,12 +129,19 @@ impl Grid {
         (self.window.origin < 0.0).then(|| self.atom_blocks(-self.window.origin))
     }
 
+    /// That of the filter which keeps this share of the frequencies.
+    fn gain(&self, s: Complex64, share: f64) -> Complex64 {
+        let exponent = FILTER * (s * (self.step / (PI * share))).powu(6);
+        if exponent.re < -60.0 { Complex64::ZERO } else { exponent.exp() }
+    }
+
+    pub fn filter(&self) -> Vec<Block> {
+        Block::collect(self.frequencies().map(|s| self.gain(s, 1.0)))
+    }
+
     pub fn multipliers(&self, shape: Shape, band: Band) -> &[Block] {
         self.multipliers[band as usize][shape as usize].get_or_init(|| {
-            let filter = |s: Complex64, share: f64| {
-                let exponent = FILTER * (s * (self.step / (PI * share))).powu(6);
-                if exponent.re < -60.0 { Complex64::ZERO } else { exponent.exp() }
-            };
+            let filter = |s: Complex64, share: f64| self.gain(s, share);
             let at = |(k, s): (usize, Complex64)| {
                 let (gain, divisor) = match (self.is_exact(), band) {
                     (true, Band::Full) => (Complex64::ONE, 2.0 * (0.5 * s).sinh()),

@@ -1,16 +1,18 @@
 //! How some obligors enter the transform on one grid: which are small, and the stencils and tables of the others.
 
-use super::grid::Grid;
+use super::grid::{DAMPED_RUN, Grid};
 use super::obligors::Obligors;
 pub use crate::backend::Table;
 use crate::backend::Transformer;
 use lossfold_numerics::fft::Complex64;
+use lossfold_numerics::kernel::batch::convolution::{BLOCK, CellLaws, Spread};
 use lossfold_numerics::kernel::batch::cumulants::{ORDER, Small};
-use lossfold_numerics::kernel::batch::entries;
 use lossfold_numerics::kernel::batch::series::{
     self, Expansion, GROUP, Large, MOST_ATOMS, Monomials, Stencil, WIDTH,
 };
 use lossfold_numerics::kernel::batch::spectra::{Block, Spiral};
+use lossfold_numerics::kernel::batch::{NODES, Row, entries};
+use lossfold_numerics::parallel;
 use lossfold_run::checkpoint;
 use std::f64::consts::PI;
 use std::ops::Range;
@@ -23,13 +25,29 @@ const SERIES_REACH: (f64, f64) = (0.6, 1.5);
 /// A random loss is resolved up to this share of the highest frequency. The filter leaves 4e-4 there.
 const RESOLVED: f64 = 0.8;
 /// The knots of a random loss that nodes come near, for estimates of memory.
-const KNOTS_IN_USE: usize = 20;
+const KNOTS_IN_USE: usize = 12;
+/// A random loss is convolved if the square of its cells is at most this many times the cells of the grid. Beyond that, its
+/// tables and their product are quicker.
+const MOST_PAIRS: f64 = 3.0;
+/// The series must be able to reach the first number of orders, and never has more than the second.
+const ORDERS: (usize, usize) = (4, 20);
+/// Nanoseconds at a batch for a random loss: to convolve it, for each cell of an atom and each pair of its cells, and
+/// for each block of each table as a factor.
+const RANDOM_COSTS: (f64, f64, f64) = (3.0, 7.0, 16.0);
 
 /// What it takes to multiply a variable in as a factor. Few ever are, so each is made when it is first needed.
 enum Transforms {
     Atoms(Vec<Spiral>),
     /// By measure, then by knot.
     Tables(Vec<OnceLock<Table>>),
+}
+
+/// A random loss that enters the histogram at the nodes where it is unlikely enough.
+struct Convolved {
+    expansion: Expansion,
+    atoms: CellLaws,
+    /// Its other measures, which only the way back needs.
+    further: OnceLock<CellLaws>,
 }
 
 pub struct Layout<'a> {
@@ -40,6 +58,10 @@ pub struct Layout<'a> {
     sizes: Vec<[f32; ORDER]>,
     expansions: Vec<Expansion>,
     stencils: Vec<Stencil>,
+    /// By large variable, or empty if none is.
+    convolved: Vec<Option<Convolved>>,
+    /// If any is, the estimated nanoseconds of all random losses at a batch.
+    pub random_cost: Option<f64>,
     /// The cell that the histogram starts with, and e^(−θ·loss) at each of its cells.
     pub first_cell: i64,
     pub dampings: Vec<f64>,
@@ -54,6 +76,30 @@ fn small_ones(obligors: &Obligors, variables: &Range<usize>, step: f64) -> Range
             + obligors.sizes[variables.clone()].partition_point(|&size| size <= SMALL_CELLS * step)
 }
 
+/// The least and the most that a variable can lose.
+fn ends_of(obligors: &Obligors, index: usize) -> (f64, f64) {
+    let ends = (0..obligors.variables[index].atoms.len()).map(|atom| obligors.ends(index, atom));
+    ends.fold((0.0, 0.0), |ends, own| (own.0.min(ends.0), own.1.max(ends.1)))
+}
+
+/// The cells that a random loss takes on a grid of so many, and the orders that it may be convolved to.
+fn convolvable(obligors: &Obligors, index: usize, period: f64, count: usize) -> Option<(Range<i64>, usize)> {
+    // A stand-in has few, whose tables serve very many nodes.
+    obligors.variables[index].knots.filter(|_| !obligors.is_stand_in)?;
+    let ((least, most), count) = (ends_of(obligors, index), count as f64);
+    let cells = CellLaws::cells_for((least * count / period, most * count / period));
+    let within = f64::min(SERIES_REACH.0 / -cells.start as f64, SERIES_REACH.1 / cells.end as f64) * count;
+    let is_quick = ((cells.end - cells.start) as f64).powi(2) <= MOST_PAIRS * count;
+    (is_quick && within as usize >= ORDERS.0).then_some((cells, ORDERS.1.min(within as usize)))
+}
+
+fn on_cells(obligors: &Obligors, index: usize, grid: &Grid, measures: Range<usize>) -> CellLaws {
+    let (cells, _) = convolvable(obligors, index, grid.window.period, grid.cells).expect("it is convolved");
+    let (loss, size) =
+        (obligors.random_loss(index).expect("it has knots"), obligors.sizes[index] / grid.step);
+    loss.on_cells(measures, cells, size, RESOLVED * PI * size)
+}
+
 impl<'a> Layout<'a> {
     pub fn new(obligors: &'a Obligors, variables: Range<usize>, grid: Arc<Grid>) -> Self {
         let small = small_ones(obligors, &variables, if grid.is_exact() { 0.0 } else { grid.step });
@@ -64,9 +110,7 @@ impl<'a> Layout<'a> {
             checkpoint();
             let (variable, first_stencil) = (&obligors.variables[index], stencils.len() as u32);
             let losses = &obligors.losses[entries(&variable.atoms)];
-            let (least, most) = (0..losses.len())
-                .map(|atom| obligors.ends(index, atom))
-                .fold((0.0, 0.0), |ends, own| (own.0.min(ends.0), own.1.max(ends.1)));
+            let (least, most) = ends_of(obligors, index);
             let mut orders = 0;
             if variable.knots.is_none() && losses.len() <= MOST_ATOMS {
                 let monomials = Monomials::of(losses.len());
@@ -97,7 +141,28 @@ impl<'a> Layout<'a> {
                 share: share as f32,
             }
         };
-        let expansions = large.clone().map(expand).collect();
+        let expansions = Vec::from_iter(large.clone().map(expand));
+        let (mut random_cost, mut convolved) = (0.0, Vec::new());
+        for index in large.clone().filter(|&index| obligors.variables[index].knots.is_some()) {
+            let atoms = obligors.variables[index].atoms.len() as f64;
+            let Some((own, orders)) = convolvable(obligors, index, window.period, grid.cells) else {
+                random_cost += RANDOM_COSTS.2 * (4.0 * atoms + 2.0) * (grid.blocks() + 3) as f64;
+                continue;
+            };
+            let (width, times) = ((own.end - own.start) as f64, orders as i64);
+            cells = (cells.0.min(times * own.start), cells.1.max(times * own.end + BLOCK as i64));
+            random_cost += width * (RANDOM_COSTS.0 * atoms + RANDOM_COSTS.1 * width);
+            convolved.resize(large.len(), 0);
+            convolved[index - large.start] = orders as u32;
+        }
+        let convolved = parallel::map(convolved.len(), 16, |at| {
+            let (index, orders) = (large.start + at, convolved[at]);
+            (orders > 0).then(|| Convolved {
+                expansion: Expansion { orders, ..expansions[at] },
+                atoms: on_cells(obligors, index, &grid, 0..obligors.variables[index].atoms.len()),
+                further: OnceLock::new(),
+            })
+        });
         stencils.iter_mut().for_each(|stencil| stencil.first_cell -= (cells.0 - lowest) as u32);
         let (ratio, first) =
             ((-window.damping * grid.step).exp(), (-window.damping * grid.step * cells.0 as f64).exp());
@@ -109,6 +174,8 @@ impl<'a> Layout<'a> {
             factors: large.clone().map(|_| OnceLock::new()).collect(),
             on_device: OnceLock::new(),
             first_cell: cells.0,
+            random_cost: (!convolved.is_empty()).then_some(random_cost),
+            convolved,
             grid,
             small,
             large,
@@ -132,8 +199,12 @@ impl<'a> Layout<'a> {
                     size_of::<[f32; ORDER]>()
                 }
                 Some(knots) => {
-                    variable.measures.len()
-                        * (KNOTS_IN_USE.min(knots.count as usize) * 8 * cells + 64 * knots.count as usize)
+                    let knots = knots.count as usize;
+                    let of_measure = match convolvable(obligors, index, period, cells) {
+                        Some((own, _)) => own.count() * knots.div_ceil(NODES) * size_of::<Row>(),
+                        None => KNOTS_IN_USE.min(knots) * 8 * cells + 64 * knots,
+                    };
+                    variable.measures.len() * of_measure
                 }
                 None => {
                     100 + size_of::<Stencil>()
@@ -154,6 +225,24 @@ impl<'a> Layout<'a> {
         let expansions =
             &self.expansions[variables.start - self.large.start..variables.end - self.large.start];
         Large { variables: &self.obligors.variables[variables], expansions, stencils: &self.stencils }
+    }
+
+    /// Those of some large variables that are convolved.
+    pub fn spread_among(&self, variables: Range<usize>) -> impl Iterator<Item = (usize, Spread<'_>)> {
+        let convolved = self.convolved.iter().skip(variables.start - self.large.start);
+        variables.zip(convolved).filter_map(|(index, own)| {
+            let (Convolved { expansion, atoms, .. }, variable) =
+                (own.as_ref()?, &self.obligors.variables[index]);
+            Some((index, Spread { variable, laws: atoms, expansion, zero: -self.first_cell as usize }))
+        })
+    }
+
+    /// The measures of a convolved variable beyond its atoms, if it has any.
+    pub fn further_measures(&self, index: usize) -> Option<&CellLaws> {
+        let (variable, own) =
+            (&self.obligors.variables[index], self.convolved[index - self.large.start].as_ref()?);
+        let measures = Some(variable.atoms.len()..variable.measures.len()).filter(|own| !own.is_empty())?;
+        Some(own.further.get_or_init(|| on_cells(self.obligors, index, &self.grid, measures)))
     }
 
     fn factor(&self, index: usize) -> &Transforms {
@@ -195,16 +284,19 @@ impl<'a> Layout<'a> {
         let (grid, loss) =
             (&self.grid, self.obligors.random_loss(index).expect("only a random loss has tables"));
         let (size, decay) = (self.obligors.sizes[index] / grid.step, grid.window.damping * grid.step);
-        let ratios: [f64; WIDTH] = std::array::from_fn(|cell| (-decay * cell as f64).exp());
+        let (ratios, mut run) = (grid.dampings(), (i64::MIN, 0.0));
         let (mut cells, mut mass, mut mean) = (vec![0.0; grid.cells + WIDTH], 0.0, 0.0);
         for (loss, weight) in loss.points(measure, knot, RESOLVED * PI * size) {
             (mass, mean) = (mass + weight, mean + weight * loss);
             let (first, weights) = series::lagrange(loss * size);
-            let (damped, first) = (
-                weight * (-decay * first as f64).max(-100.0).exp(),
-                first.rem_euclid(grid.cells as i64) as usize,
-            );
-            for ((cell, weight), ratio) in cells[first..].iter_mut().zip(weights).zip(ratios) {
+            let (start, within) = (first.div_euclid(DAMPED_RUN as i64), first.rem_euclid(DAMPED_RUN as i64));
+            if start != run.0 {
+                run = (start, (-decay * (first - within) as f64).max(-100.0).exp());
+            }
+            let (damped, first) = (weight * run.1, first.rem_euclid(grid.cells as i64) as usize);
+            for ((cell, weight), ratio) in
+                cells[first..].iter_mut().zip(weights).zip(&ratios[within as usize..])
+            {
                 *cell += damped * weight * ratio;
             }
         }
@@ -212,6 +304,6 @@ impl<'a> Layout<'a> {
         cells.iter_mut().zip(wrapped).for_each(|(cell, wrapped)| *cell += *wrapped);
         let mut spectrum = Vec::<Complex64>::new();
         grid.fft.forward(cells, &mut spectrum, &mut Vec::new());
-        Table { blocks: Block::collect(spectrum), mass, mean: mean * self.obligors.sizes[index] }
+        Table { blocks: Block::of_spectrum(&spectrum), mass, mean: mean * self.obligors.sizes[index] }
     }
 }

@@ -4,7 +4,7 @@
 //!
 //! | Step                         | Modules                                        |
 //! |------------------------------|------------------------------------------------|
-//! | The book as random variables | `obligors`, `recovery`, `clusters`             |
+//! | The book as random variables | `obligors`, `recovery`, `clusters`, `fixed_lgds` |
 //! | The nodes                    | `factors`, `proposal`, `aim`, `sectors`        |
 //! | The transform at a node      | `window`, `grid`, `layout`, `transform`        |
 //! | The sum over the nodes       | `sampler`, `levels`, `residual`, `offload`     |
@@ -24,6 +24,7 @@ mod contributions;
 mod curve;
 mod factor;
 mod factors;
+mod fixed_lgds;
 mod grid;
 mod layout;
 mod levels;
@@ -75,6 +76,8 @@ pub const NAME: &str = "spectral";
 const SERIES_SHARE: f64 = 0.01;
 /// Obligors below this share of the way from the mean to VaR may be clustered.
 const SMALL_SHARE: f64 = 1.0 / 64.0;
+/// Those that lose less than this share of it may have their LGDs fixed on the first level.
+const FIXED_SHARE: f64 = 0.5;
 /// In the end the moments may take these nanoseconds, or this share of the work.
 const MOMENTS_WORK: (f64, f64) = (8e6, 0.2);
 /// About how many batches the sectors need with one common dimension. Each further one takes four times as many.
@@ -98,6 +101,8 @@ pub struct Spectral<'a> {
     members: Members,
     whole: Arranged,
     clusters: Option<Obligors>,
+    /// Of the clusters, if there are any.
+    fixed_lgds: Option<Obligors>,
     sectors: Option<Sectors>,
     by_sector: OnceLock<Arranged>,
     first_proposal: Proposal,
@@ -185,6 +190,11 @@ impl<'a> Spectral<'a> {
             &first_proposal.design_point(&model),
             untimed,
         )?;
+        let mut nodes = proposal::Nodes::default();
+        first_proposal.set(&model, 0, query.seed, &mut nodes);
+        let largest = FIXED_SHARE * rough_reach;
+        let fixed_lgds =
+            fixed_lgds::of(clusters.as_ref().unwrap_or(&whole.obligors), largest, &nodes.factors, untimed)?;
         let sectors = Sectors::find(book, &whole.obligors, &model)
             .filter(|_| !(query.sensitivities || query.reverse_stress));
         let scale = Scale {
@@ -207,6 +217,7 @@ impl<'a> Spectral<'a> {
             members,
             whole,
             clusters,
+            fixed_lgds,
             sectors,
             by_sector,
             first_proposal,
@@ -309,7 +320,7 @@ impl<'a> Spectral<'a> {
             self.whole.obligors.arranged(|entry| sectors.of(entry), false, self.watch.untimed())?;
         let variables = self.whole.variables.iter().map(|&variable| places[variable as usize]).collect();
         let arranged = self.by_sector.get_or_init(|| Arranged { obligors, variables });
-        Search::start(self, self.sampler(sectors.proposal(aimed), Some(sectors)), &arranged.obligors, None)
+        Search::start(self, self.sampler(sectors.proposal(aimed), Some(sectors)), &arranged.obligors)
     }
 
     /// `gives_way` is told the estimated nanoseconds so far and in all after each pass, and may end the search.
@@ -325,9 +336,7 @@ impl<'a> Spectral<'a> {
         let mut rival = |search: &Search| gives_way(search.spent(), search.projected_cost());
         if by_sector.is_none() {
             let sampler = self.sampler(self.first_proposal.clone(), None);
-            let Some(mut search) =
-                Search::start(self, sampler, &self.whole.obligors, self.clusters.as_ref())?
-            else {
+            let Some(mut search) = Search::start(self, sampler, &self.whole.obligors)? else {
                 return Ok(None);
             };
             // Each node of the sectors' rules takes every obligor once, and a transform for each sector.
@@ -378,7 +387,10 @@ pub struct Mixture<'a> {
 
 impl<'a> Mixture<'a> {
     fn new(search: Search<'a>, outcome: Outcome, arranged: &'a Arranged) -> Result<Self, Error> {
-        let moments = search.solver.moments((MOMENTS_WORK.1 * search.spent()).max(MOMENTS_WORK.0))?;
+        let moments = match search.solver.problem.query.rough_moments {
+            true => search.solver.rough_moments,
+            false => search.solver.moments((MOMENTS_WORK.1 * search.spent()).max(MOMENTS_WORK.0))?,
+        };
         Ok(Self { search, outcome, arranged, moments })
     }
 }

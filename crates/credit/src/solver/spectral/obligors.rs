@@ -54,6 +54,8 @@ pub struct Obligors {
     pub moments: Vec<Moments>,
     /// Runs of the variables that are independent of each other, given what the sectors have in common.
     pub sectors: Vec<Range<usize>>,
+    /// Whether they only stand in for the book, so that a later level takes their errors out again.
+    pub is_stand_in: bool,
     link: Link,
     loadings: Vec<(u32, f32)>,
     thresholds: Vec<f32>,
@@ -219,6 +221,7 @@ impl Obligors {
             losses,
             moments,
             sectors,
+            is_stand_in: false,
             link,
             loadings,
             thresholds,
@@ -228,9 +231,9 @@ impl Obligors {
         }
     }
 
-    /// With no variables yet, and the same model.
+    /// A stand-in with no variables yet, and the same model.
     pub fn blank(&self) -> Self {
-        Self::empty(self.link, self.random_losses.clone())
+        Self { is_stand_in: true, ..Self::empty(self.link, self.random_losses.clone()) }
     }
 
     pub fn append(&mut self, entry: Entry, copies: u32) {
@@ -285,6 +288,7 @@ impl Obligors {
         checkpoint();
         keys.sort_unstable();
         let (mut sorted, mut places) = (self.blank(), vec![0; keys.len()]);
+        sorted.is_stand_in = self.is_stand_in;
         for sector in keys.chunk_by(|a, b| a.0 == b.0) {
             let first = sorted.variables.len();
             for index in sector.iter().map(|key| key.4 as usize).with_checkpoints() {
@@ -411,23 +415,15 @@ impl Obligors {
     }
 }
 
-/// The first of the knots around a node's place, and the weights from there on.
+/// The first of the knots around a node's place, and the cubic B-spline's weights from there on.
 #[inline]
 pub fn cubic(knots: Knots, chances: &Chances, node: usize) -> (usize, [f64; 4]) {
     let place = chances.places[knots.row as usize][node];
     let x = f64::from(place - (place as i32) as f32);
-    let (before, after, last) = (x + 1.0, x - 1.0, x - 2.0);
+    let (outer, inner) = (|x: f64| x * x * x * (1.0 / 6.0), |x: f64| x * x * (0.5 * x - 1.0) + 2.0 / 3.0);
     match knots.count {
         1 => (0, [1.0, 0.0, 0.0, 0.0]),
-        _ => (
-            place as i32 as usize - 1,
-            [
-                x * after * last * (-1.0 / 6.0),
-                before * after * last * 0.5,
-                before * x * last * -0.5,
-                before * x * after * (1.0 / 6.0),
-            ],
-        ),
+        _ => (place as i32 as usize - 1, [outer(1.0 - x), inner(x), inner(1.0 - x), outer(x)]),
     }
 }
 

@@ -96,7 +96,7 @@ impl Sampler<'_> {
             return batches.iter().map(add).sum();
         }
         let all = || batches.iter().map(|batch| &batch.1);
-        let allowances = |nodes: &Nodes| within_limits(nodes.weights.map(|weight| self.allowance / weight));
+        let allowances = |nodes: &Nodes| within_limits(self.allowances(approximation, nodes));
         let (asked, mut weights) =
             (Vec::from_iter(all().map(|nodes| (&nodes.factors, allowances(nodes)))), all());
         approximation.transform_on_device(&approximation.layouts[0], &asked, watch, |transforms| {

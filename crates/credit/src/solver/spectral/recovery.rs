@@ -2,21 +2,24 @@
 //!
 //! An obligor's LGDs are beta quantiles at one normal draw y, whose mean m follows the factors and whose deviation σ
 //! does not. So an atom's law is a smooth function of m alone. It is found at evenly spaced knots, by the trapezoid
-//! rule in y, and a cubic gives it in between. Losses here are in units of their obligor's size, so that obligors
-//! that differ only in size share everything.
+//! rule in y, and a cubic B-spline gives it in between. The spline adds a third of its spacing's square to the variance
+//! of y, so the knots have that much less. Losses here are in units of their obligor's size, so that obligors that
+//! differ only in size share everything.
 
-use super::obligors::{Outcomes, Random, own_deviation, scaled_powers, single, systematic};
+use super::obligors::{Outcomes, Random, own_deviation, single, systematic};
 use crate::book::{Book, Recovery};
 use crate::query::Query;
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
-use lossfold_numerics::kernel::batch::Knots;
-use lossfold_numerics::kernel::batch::cumulants::{Moments, ORDER};
+use lossfold_numerics::kernel::batch::convolution::{self, CellLaws};
+use lossfold_numerics::kernel::batch::cumulants::{self, Moments};
+use lossfold_numerics::kernel::batch::{Knots, NODES, Row};
 use lossfold_numerics::parallel;
 use lossfold_numerics::quantile::{Beta, logistic};
 use lossfold_run::{Stop, Watch, checkpoint};
 use std::f64::consts::{PI, TAU};
 use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -25,11 +28,11 @@ use std::sync::{Arc, OnceLock};
 pub const MOST_CORRELATION: f64 = 0.98;
 /// The furthest that a stress may move the mean of a draw, so that [`SCORES`] still covers it.
 pub const MOST_STRESS: f64 = 3.0;
-/// The share of the tolerance by which the cubic may move a figure. At the spacing h·σ it changes the fourth cumulant
-/// of y by 0.37·h⁴·σ⁴, which matters most where one LGD alone makes the tail.
+/// The share of the tolerance by which the spline may move a figure. At the spacing h·σ it changes the fourth cumulant
+/// of y by h⁴·σ⁴/30, which matters most where one LGD alone makes the tail.
 pub const ERROR_SHARE: f64 = 0.05;
 /// The spacing of the knots in σ at a tolerance of 1e-3.
-const SPACING: f64 = 0.3;
+const SPACING: f64 = 0.53;
 /// In deviations: how far the knots reach to either side of the mean, and the draws to either side of a knot.
 const KNOTS_REACH: f64 = 6.5;
 const DRAWS_REACH: f64 = 5.3;
@@ -42,6 +45,8 @@ const LEVELS: usize = 40;
 
 /// The LGD less its mean at each draw of one level.
 type Excesses = Box<[f64]>;
+
+type Take<'a> = dyn FnMut(usize, usize, &[f64], &[Row]) + 'a;
 
 /// A beta law.
 struct Lgd {
@@ -115,6 +120,7 @@ pub struct RandomLoss {
     /// For each atom: its loss at the mean LGDs, and then its exposure to each law.
     atoms: Vec<f64>,
     weights: Weights,
+    /// Of the draw at a knot.
     deviation: f64,
     first_knot: f64,
     knot_spacing: f64,
@@ -201,20 +207,93 @@ impl RandomLoss {
         self.first_knot + knot as f64 * self.knot_spacing
     }
 
-    /// The losses of a measure at a knot, each with its weight. They pass for the continuous law up to `frequency`.
-    pub fn points(&self, measure: usize, knot: usize, frequency: f64) -> Vec<(f64, f64)> {
-        let ((loss, exposures), sigma) = (self.atom(measure % self.atom_count()), self.deviation);
+    /// The level of the draws that pass for an atom's continuous law up to `frequency`.
+    fn level(&self, atom: usize, frequency: f64) -> usize {
+        let (exposures, sigma) = (self.atom(atom).1, self.deviation);
         // An LGD has poles about π over its logit's slope from the real line, which set the rule's error.
         let steepest = self.laws.iter().map(|law| law.slopes().0).fold(0.0, f64::max);
         let pole = (PI / steepest).min(sigma * (2.0 * DIGITS).sqrt());
         let slope: f64 =
             exposures.iter().zip(&self.laws).map(|(exposure, law)| exposure.abs() * law.slopes().1).sum();
         let needed = DIGITS / pole + 0.5 * pole / (sigma * sigma) + frequency * slope;
-        let level = ((2.0 * (needed / TAU).log2()).ceil() as usize).min(LEVELS - 1);
+        ((2.0 * (needed / TAU).log2()).ceil() as usize).min(LEVELS - 1)
+    }
 
-        let (step, centre) = (spacing(level), self.centre(knot));
-        let draws = ((centre - DRAWS_REACH * sigma) / step).ceil() as i64
-            ..((centre + DRAWS_REACH * sigma) / step).floor() as i64 + 1;
+    /// Those of a level that the knots from the first to the last need.
+    fn draws(&self, level: usize, (first, last): (usize, usize)) -> Range<i64> {
+        let (step, aside) = (spacing(level), DRAWS_REACH * self.deviation);
+        ((self.centre(first) - aside) / step).ceil() as i64
+            ..((self.centre(last) + aside) / step).floor() as i64 + 1
+    }
+
+    fn excesses(&self, law: usize, level: usize, draws: Range<i64>) -> impl Iterator<Item = f64> {
+        let (table, reach) = (self.laws[law].excesses(level), reach(level));
+        draws.map(move |draw| table[(draw.clamp(-reach, reach) + reach) as usize])
+    }
+
+    fn weight_of(&self, measure: usize) -> Weight {
+        self.weights().nth(measure / self.atom_count()).expect("each measure has a weight")
+    }
+
+    /// Some measures at every knot, for an obligor that is `size` cells large.
+    pub fn on_cells(&self, measures: Range<usize>, cells: Range<i64>, size: f64, frequency: f64) -> CellLaws {
+        let (first, mut laws) = (measures.start, CellLaws::new(cells, measures.len(), self.knot_count));
+        self.visit(measures, size, frequency, &mut |measure, run, places, weights| {
+            laws.set(measure - first, run, places, weights)
+        });
+        laws
+    }
+
+    /// Gives `take` each of some measures at each run of sixteen knots: its losses times `size`, and their weights at
+    /// each knot. They pass for the continuous law up to `frequency`.
+    fn visit(&self, measures: Range<usize>, size: f64, frequency: f64, take: &mut Take) {
+        let sigma = self.deviation;
+        for atom in 0..self.atom_count() {
+            let ((loss, exposures), level) = (self.atom(atom), self.level(atom, frequency));
+            for (run, knot) in (0..self.knot_count).step_by(NODES).enumerate() {
+                let last = self.knot_count.min(knot + NODES) - 1;
+                let (draws, step) = (self.draws(level, (knot, last)), spacing(level));
+                let score =
+                    |lane: usize| (draws.start as f64 * step - self.centre(last.min(knot + lane))) / sigma;
+                let (first, stride) = (Row::from_fn(|lane| score(lane) as f32), (step / sigma) as f32);
+                let densities = convolution::normal_weights(first, stride, draws.clone().count());
+                let mut places = vec![loss * size; densities.len()];
+                for (law, exposure) in exposures.iter().enumerate() {
+                    let excesses = self.excesses(law, level, draws.clone());
+                    places
+                        .iter_mut()
+                        .zip(excesses)
+                        .for_each(|(place, excess)| *place += size * exposure * excess);
+                }
+                for measure in measures.clone().filter(|measure| measure % self.atom_count() == atom) {
+                    let weighted: Option<Vec<Row>> = match self.weight_of(measure) {
+                        Weight::One => None,
+                        Weight::Excess(law) => {
+                            let pairs = densities.iter().zip(self.excesses(law, level, draws.clone()));
+                            Some(pairs.map(|(&density, excess)| density * excess as f32).collect())
+                        }
+                        Weight::Score => {
+                            let scores = (0..).map(|at| (first + at as f32 * stride) * sigma.recip() as f32);
+                            Some(
+                                densities
+                                    .iter()
+                                    .zip(scores)
+                                    .map(|(&density, score)| density * score)
+                                    .collect(),
+                            )
+                        }
+                    };
+                    take(measure, run, &places, weighted.as_ref().unwrap_or(&densities));
+                }
+            }
+        }
+    }
+
+    /// The same at one knot, in double precision.
+    pub fn points(&self, measure: usize, knot: usize, frequency: f64) -> Vec<(f64, f64)> {
+        let (atom, sigma, centre) = (measure % self.atom_count(), self.deviation, self.centre(knot));
+        let ((loss, exposures), level) = (self.atom(atom), self.level(atom, frequency));
+        let (draws, step) = (self.draws(level, (knot, knot)), spacing(level));
         let (first, stride) = ((draws.start as f64 * step - centre) / sigma, step / sigma);
         let (mut density, mut ratio) =
             ((-0.5 * first * first).exp(), (-stride * (first + 0.5 * stride)).exp());
@@ -224,15 +303,12 @@ impl RandomLoss {
             points.push((loss, density));
             (total, density, ratio) = (total + density, density * ratio, ratio * slowing);
         }
-        let excesses = |law: usize| {
-            let (table, reach) = (self.laws[law].excesses(level), reach(level));
-            draws.clone().map(move |draw| table[(draw.clamp(-reach, reach) + reach) as usize])
-        };
+        let excesses = |law: usize| self.excesses(law, level, draws.clone());
         for (law, exposure) in exposures.iter().enumerate() {
             points.iter_mut().zip(excesses(law)).for_each(|(point, excess)| point.0 += exposure * excess);
         }
         points.iter_mut().for_each(|point| point.1 *= total.recip());
-        match self.weights().nth(measure / self.atom_count()).expect("each measure has a weight") {
+        match self.weight_of(measure) {
             Weight::One => {}
             Weight::Excess(law) => {
                 points.iter_mut().zip(excesses(law)).for_each(|(point, excess)| point.1 *= excess)
@@ -255,16 +331,17 @@ impl RandomLoss {
         self.measure_count() * self.knot_count
     }
 
-    /// By measure, then by knot.
-    fn moments(&self) -> impl Iterator<Item = Moments> {
-        let at = |index: usize| {
-            let mut sums = [0.0; ORDER + 1];
-            for (loss, weight) in self.points(index / self.knot_count, index % self.knot_count, 0.0) {
-                sums.iter_mut().zip(scaled_powers(loss)).for_each(|(sum, power)| *sum += weight * power);
+    /// Appends them by measure, then by knot.
+    fn add_moments(&self, rows: &mut Vec<Moments>) {
+        let first = rows.len();
+        rows.resize(first + self.row_count(), Moments::default());
+        self.visit(0..self.measure_count(), 1.0, 0.0, &mut |measure, run, losses, weights| {
+            let knots = &mut rows[first + measure * self.knot_count..][run * NODES..self.knot_count];
+            let sums = cumulants::power_sums(losses, weights);
+            for (knot, row) in knots.iter_mut().take(NODES).enumerate() {
+                *row = single(&sums.map(|sum| sum[knot]));
             }
-            single(&sums)
-        };
-        (0..self.row_count()).map(at)
+        });
     }
 }
 
@@ -345,6 +422,11 @@ impl RandomLosses {
         let (correlation, centre) = draw_of(book, lead);
         let (deviation, follows) = ((1.0 - correlation).sqrt(), correlation > 0.0);
         let knot_spacing = self.spacing * deviation;
+        let deviation = if follows {
+            (deviation * deviation - knot_spacing * knot_spacing / 3.0).sqrt()
+        } else {
+            deviation
+        };
         let aside =
             if follows { (KNOTS_REACH * correlation.sqrt() / knot_spacing).ceil() + 2.0 } else { 0.0 };
         let first_knot = ((centre / knot_spacing).round() - aside) * knot_spacing;
@@ -419,7 +501,7 @@ impl RandomLosses {
             let mut rows = Vec::with_capacity(parts[at].iter().map(RandomLoss::row_count).sum());
             for loss in parts[at] {
                 watch.check()?;
-                rows.extend(loss.moments());
+                loss.add_moments(&mut rows);
             }
             Ok(rows)
         })?;

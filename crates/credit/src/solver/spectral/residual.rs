@@ -13,7 +13,7 @@ use super::transform::{Transforms, nodes_in};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::draws::{self, DRAWS, Scored};
-use lossfold_numerics::kernel::batch::series::{self, WIDTH};
+use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::kernel::batch::spectra::Block;
 use lossfold_run::{Stop, Watch};
 
@@ -195,7 +195,7 @@ impl Residual {
         let atoms: Vec<Atom> = self.bins.0.iter().enumerate().filter_map(atom).collect();
         let (mut transforms, mut weights) = (Transforms::default(), [0.0; NODES]);
         let (mut cells, decay) = (vec![[0.0; NODES]; grid.cells], window.damping * grid.step);
-        let ratios: [f64; WIDTH] = std::array::from_fn(|cell| (-decay * cell as f64).exp());
+        let ratios = grid.dampings();
         for Atom { loss, masses, .. } in &atoms {
             let (first, stencil) = series::lagrange((loss - window.origin) / grid.step);
             let damping = (-decay * first as f64).exp();

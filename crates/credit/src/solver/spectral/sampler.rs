@@ -23,7 +23,7 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-/// Some obligors on a grid: the book itself or its clusters, as finely as one level takes it.
+/// Some obligors on a grid: the book itself or a stand-in, as finely as one level takes it.
 pub struct Approximation<'a> {
     pub obligors: &'a Obligors,
     pub grid: Arc<Grid>,
@@ -135,7 +135,7 @@ impl Sampler<'_> {
         let Some(sectors) = self.sectors else {
             let Scratch { nodes, work, transforms, .. } = scratch;
             let (allowances, origin) =
-                (nodes.weights.map(|weight| self.allowance / weight), approximation.grid.window.origin);
+                (self.allowances(approximation, nodes), approximation.grid.window.origin);
             return approximation.layouts[0].transform(
                 &Request {
                     factors: &nodes.factors,
@@ -169,6 +169,14 @@ impl Sampler<'_> {
         }
         scratch.transforms.clone_from(&scratch.by_sector[0]);
         scratch.by_sector[1..].iter().for_each(|sector| scratch.transforms.convolve(sector));
+    }
+
+    /// What each node may misplace.
+    pub fn allowances(&self, approximation: &Approximation, nodes: &Nodes) -> [f64; NODES] {
+        /// A stand-in may misplace so many times as much, since that only adds a little to the scatter of the next level.
+        const LENIENCY: f64 = 1000.0;
+        let allowance = self.allowance * if approximation.obligors.is_stand_in { LENIENCY } else { 1.0 };
+        nodes.weights.map(|weight| allowance / weight)
     }
 
     /// What each node may misplace in one of so many sectors, at a node of its rule with these weights.

@@ -96,9 +96,9 @@ impl Findings {
 pub struct Search<'a> {
     pub solver: &'a Spectral<'a>,
     pub sampler: Sampler<'a>,
-    /// The book itself, arranged for the sampler, and its clusters.
+    /// The book itself, arranged for the sampler, and any quicker one that stands in for it on the first level.
     pub obligors: &'a Obligors,
-    clusters: Option<&'a Obligors>,
+    stand_in: Option<&'a Obligors>,
     pub bounds: Bounds,
     pub levels: Levels<'a>,
     comb: Option<Comb>,
@@ -121,8 +121,9 @@ impl<'a> Search<'a> {
         solver: &'a Spectral<'a>,
         sampler: Sampler<'a>,
         obligors: &'a Obligors,
-        clusters: Option<&'a Obligors>,
     ) -> Result<Option<Self>, Error> {
+        let [clusters, fixed_lgds] = [&solver.clusters, &solver.fixed_lgds]
+            .map(|own| own.as_ref().filter(|_| sampler.sectors.is_none()));
         let (aimed, model) = (&solver.first_proposal, &solver.model);
         let mut sweep = aimed.sweep(model, sampler.seed);
         if let Some(sectors) = sampler.sectors {
@@ -141,7 +142,7 @@ impl<'a> Search<'a> {
             aimed: sampler.sectors.map(|_| solver.sampler(aimed.for_pilot(), None)),
             sampler,
             obligors,
-            clusters,
+            stand_in: fixed_lgds.or(clusters),
             bounds,
             levels: Levels::new(0),
             comb: None,
@@ -166,12 +167,14 @@ impl<'a> Search<'a> {
     }
 
     fn cheapest(&self) -> &'a Obligors {
-        self.clusters.unwrap_or(self.obligors)
+        self.stand_in.unwrap_or(self.obligors)
     }
 
-    fn first_batches(&self, obligors: &Obligors, cells: usize) -> u32 {
+    fn first_batches(&self, Approximation { obligors, grid, layouts }: &Approximation) -> u32 {
         let inner = self.sampler.sectors.map_or(1, |_| super::sectors::INNER_NODES);
-        let cost = (inner * (30 * obligors.losses.len() + 60 * cells * obligors.sectors.len())) as f64;
+        let random: f64 = layouts.iter().filter_map(|layout| layout.random_cost).sum();
+        let cost =
+            inner as f64 * ((30 * obligors.losses.len() + 60 * grid.cells * layouts.len()) as f64 + random);
         let least = if self.sampler.sectors.is_some_and(|sectors| sectors.common_dimensions() == 0) {
             1
         } else {
@@ -203,12 +206,9 @@ impl<'a> Search<'a> {
             let window = self.bounds.window(demand, 1.0);
             let (grid, mut levels) = (Arc::new(Grid::new(window, window.cells)), Levels::new(PILOT_STREAM));
             levels.claim(obligors, &grid, watch)?;
-            levels.push(
-                &self.sampler,
-                Approximation::new(obligors, grid.clone()),
-                self.first_batches(obligors, grid.cells).min(8),
-                watch,
-            )?;
+            let approximation = Approximation::new(obligors, grid.clone());
+            let batches = self.first_batches(&approximation).min(8);
+            levels.push(&self.sampler, approximation, batches, watch)?;
             let Some(readings) = self.read(&levels) else {
                 highest += 2.0 * (highest - body);
                 continue;
@@ -255,19 +255,16 @@ impl<'a> Search<'a> {
             let grid = Arc::new(Grid::new(window, self.first_cells(window)));
             let mut levels = Levels::new(LEVEL_STREAMS * self.windows as u32);
             levels.claim(self.obligors, &grid, watch)?;
-            let (first, batches) =
-                (Approximation::new(cheapest, grid.clone()), self.first_batches(cheapest, grid.cells));
+            let first = Approximation::new(cheapest, grid.clone());
+            let batches = self.first_batches(&first);
             if std::mem::take(&mut is_to_aim) {
                 self.aim(&first, batches, watch)?;
             }
             levels.push(&self.sampler, first, batches, watch)?;
-            if self.clusters.is_some() {
-                levels.push(
-                    &self.sampler,
-                    Approximation::new(self.obligors, grid),
-                    FIRST_BATCHES.0,
-                    watch,
-                )?;
+            if self.stand_in.is_some() {
+                let own = Approximation::new(self.obligors, grid);
+                let batches = self.first_batches(&own).min(8);
+                levels.push(&self.sampler, own, batches, watch)?;
             }
             self.windows += 1;
             let (comb, residuals) =
@@ -414,15 +411,17 @@ impl<'a> Search<'a> {
         self.levels.all.iter().map(|level| level.sums.spent).chain(residual.map(Residual::spent))
     }
 
-    /// About the nanoseconds in all that ES would take to meet the tolerance, if errors fall as in plain sampling.
+    /// About the nanoseconds in all that a figure would take to meet the tolerance, if errors fall as in plain sampling.
+    pub fn projected_cost_of(&self, tail: usize, figure: &Figure, scale: f64) -> f64 {
+        // Each level's nodes are in proportion to its error over the root of its cost.
+        let parts = figure.by_level.iter().zip(self.spent_on(Some(tail)));
+        (parts.map(|(error, spent)| error * spent.sqrt()).sum::<f64>() / scale).powi(2)
+    }
+
+    /// That of the dearest ES.
     pub fn projected_cost(&self) -> f64 {
-        let cost = |(tail, reading): (usize, &Reading)| {
-            // Each level's nodes are in proportion to its error over the root of its cost.
-            let parts = reading.es_figure.by_level.iter().zip(self.spent_on(Some(tail)));
-            (parts.map(|(error, spent)| error * spent.sqrt()).sum::<f64>() / reading.es_figure.allowed)
-                .powi(2)
-        };
-        self.findings.readings.iter().enumerate().map(cost).fold(0.0, f64::max)
+        let figures = self.findings.readings.iter().map(|reading| &reading.es_figure).enumerate();
+        figures.map(|(tail, figure)| self.projected_cost_of(tail, figure, figure.allowed)).fold(0.0, f64::max)
     }
 
     /// `gives_way` is asked after each pass whether to leave the rest to another.
@@ -473,11 +472,11 @@ impl<'a> Search<'a> {
         Ok(match step {
             Step::Finer(cells) => {
                 let grid = Arc::new(Grid::new(self.levels.finest().grid.window, cells));
-                let batches =
-                    self.first_batches(self.obligors, cells).min(if cells < LARGE_GRID { 8 } else { 2 });
                 self.levels.claim(self.obligors, &grid, watch)?;
                 watch.pass(|| {
-                    self.levels.push(&self.sampler, Approximation::new(self.obligors, grid), batches, watch)
+                    let finer = Approximation::new(self.obligors, grid);
+                    let batches = self.first_batches(&finer).min(if cells < LARGE_GRID { 8 } else { 2 });
+                    self.levels.push(&self.sampler, finer, batches, watch)
                 })
             }
             Step::More(goals) => watch.pass(|| self.levels.extend(&self.sampler, &goals, watch)),

@@ -25,9 +25,9 @@ const BATCHES_FOR_KERNEL: f64 = 64.0;
 /// At an error of over so many tolerances, each level that gains this share of the best is doubled with it. Over the
 /// third, one that has taken less than the fourth's nanoseconds is doubled twice.
 const FAR: (f64, f64, f64, f64) = (1.5, 0.3, 6.0, 3e6);
-/// The nodes are aimed again, at one tail alone, if its error on the levels is over so many tolerances after work
-/// between these nanoseconds.
-const LONG_SEARCH: (f64, (f64, f64)) = (2.5, (1.5e7, 1e8));
+/// The nodes are aimed again, at one tail alone, if the search foresees more than the first nanoseconds after work
+/// between the others.
+const LONG_SEARCH: (f64, (f64, f64)) = (2e9, (1.5e7, 1e8));
 
 pub enum Step {
     Finer(usize),
@@ -142,9 +142,12 @@ impl Choice<'_> {
             let batches = residual.batches * times(best, residual.spent());
             return (batches <= MOST_BATCHES).then_some(Step::DrawMore(tail, batches));
         }
-        let is_long = worst.miss() > LONG_SEARCH.0
-            && (LONG_SEARCH.1.0..LONG_SEARCH.1.1).contains(&search.levels.spent());
-        if let Some(tail) = tail.filter(|_| is_long && search.can_focus()) {
+        let is_long = |&tail: &usize| {
+            let sampling = worst.by_level.iter().map(|error| error * error).sum::<f64>().sqrt();
+            (LONG_SEARCH.1.0..LONG_SEARCH.1.1).contains(&search.levels.spent())
+                && search.projected_cost_of(tail, worst, sampling / worst.miss()) > LONG_SEARCH.0
+        };
+        if let Some(tail) = tail.filter(|tail| search.can_focus() && is_long(tail)) {
             return Some(Step::Focus(tail));
         }
         // Far from the tolerance, reading after every doubling would take longer than the passes.

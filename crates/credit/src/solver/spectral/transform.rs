@@ -1,7 +1,7 @@
 //! The transform of the loss at each node of a batch.
 //!
 //! Its logarithm is a polynomial for the small obligors, plus the FFT of one histogram for the others. An obligor
-//! that is too likely to move at a node, or whose LGD is random, is multiplied in as a factor there.
+//! that is too likely to move at a node, or too large, is multiplied in as a factor there.
 
 use super::factor::Factor;
 use super::layout::Layout;
@@ -10,11 +10,12 @@ pub use crate::backend::Transforms;
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
+use lossfold_numerics::kernel::batch::convolution::{self, Powers};
 use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
 use lossfold_numerics::kernel::batch::series::{self, Expanded, GROUP, Histogram};
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block, Logarithm};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
-use lossfold_run::Monitor;
+use lossfold_run::{Monitor, checkpoint};
 use std::f64::consts::TAU;
 
 /// Of the probability that a node may misplace, the share for the frequencies that it leaves out.
@@ -40,6 +41,7 @@ pub struct Work {
     /// Estimated nanoseconds so far.
     pub spent: f64,
     histogram: Histogram,
+    pub powers: Powers,
     pub cells: Vec<f64>,
     pub spectrum: Vec<Complex64>,
     pub scratch: Vec<Complex64>,
@@ -141,6 +143,9 @@ impl Layout<'_> {
             .first()
             .zip(variables.last())
             .map_or(0, |(first, last)| last.atoms.end - first.atoms.start) as usize;
+        // A device takes every random loss as a factor, so what it counts of those says nothing about the CPU.
+        let (blocks, factor_terms) =
+            if self.random_cost.is_some() { (NODES * self.grid.blocks(), 0) } else { (blocks, factor_terms) };
         let counts = [
             atoms * NODES,
             self.small.len() * NODES,
@@ -149,16 +154,23 @@ impl Layout<'_> {
             blocks,
             factor_terms,
         ];
-        counts.iter().zip(COSTS).map(|(&count, cost)| count as f64 * cost).sum()
+        counts.iter().zip(COSTS).map(|(&count, cost)| count as f64 * cost).sum::<f64>()
+            + self.random_cost.unwrap_or(0.0)
     }
 
     /// Sets each node's damped histogram, and adds to its mean. Returns the log of their transforms at frequency 0.
     fn spread(&self, allowances: &Row, work: &mut Work, means: &mut [f64; NODES]) -> [f64; NODES] {
-        let (Work { histogram, cells, groups, expanded, chances, .. }, count) = (work, self.grid.cells);
+        let (Work { histogram, cells, groups, expanded, chances, powers, .. }, count) =
+            (work, self.grid.cells);
         histogram.cells.resize(histogram.cells.len().max(self.dampings.len()), Row::ZERO);
         histogram.used.resize(self.dampings.len() / GROUP, false);
         expanded.resize(self.large.len(), Expanded::default());
         series::add(self.large_among(self.large.clone()), chances, allowances, histogram, expanded);
+        for (index, spread) in self.spread_among(self.large.clone()) {
+            checkpoint();
+            expanded[index - self.large.start] =
+                convolution::add(spread, chances, allowances, histogram, powers);
+        }
         groups.clear();
         groups.extend(
             histogram
@@ -167,28 +179,13 @@ impl Layout<'_> {
                 .enumerate()
                 .filter_map(|(group, used)| std::mem::take(used).then_some(group)),
         );
-        let mut logs = [0.0; NODES];
         if groups.is_empty() {
-            return logs;
+            return [0.0; NODES];
         }
         cells.clear();
         cells.resize(NODES * (count + PADDING), 0.0);
-        for &group in groups.iter() {
-            let first = self.first_cell + (group * GROUP) as i64;
-            let mut wrapped = first.rem_euclid(count as i64) as usize;
-            for (cell, at) in (first..).zip(group * GROUP..(group + 1) * GROUP) {
-                let (row, damping) =
-                    (std::mem::take(&mut histogram.cells[at]).map(f64::from), self.dampings[at]);
-                for node in 0..NODES {
-                    logs[node] += row[node] * (damping - 1.0);
-                    means[node] += row[node] * (cell as f64 * self.grid.step);
-                }
-                for (cells, mass) in cells.chunks_exact_mut(count + PADDING).zip(row) {
-                    cells[wrapped] += mass * damping;
-                }
-                wrapped = if wrapped + 1 == count { 0 } else { wrapped + 1 };
-            }
-        }
+        let [logs, cells] = histogram.drain(groups, (self.first_cell, &self.dampings), count, cells);
+        means.iter_mut().zip(cells).for_each(|(mean, cells)| *mean += cells * self.grid.step);
         logs
     }
 

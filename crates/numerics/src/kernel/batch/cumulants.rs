@@ -28,12 +28,25 @@ pub struct Small<'a> {
 
 type Series<S> = [Singles<S>; ORDER];
 
-/// The weight of a knot in the cubic through the four nearest.
+/// The weight of a knot in the cubic B-spline.
 #[inline(always)]
-fn weight<S: Simd>(place: Singles<S>, knot: usize) -> Singles<S> {
-    let d = (place - knot as f32).abs().min(2.0);
-    let other = d.simd_lt(1.0).select(d.mul_add(0.5, 0.5), d.mul_add(-1.0 / 6.0, 0.5));
-    (d - 1.0) * (d - 2.0) * other
+pub(super) fn weight<S: Simd>(place: Singles<S>, knot: usize) -> Singles<S> {
+    let distance = (place - knot as f32).abs();
+    let (outer, inner) = ((distance - 2.0).min(0.0), (distance - 1.0).min(0.0));
+    (inner * inner * inner).mul_add(4.0, -(outer * outer * outer)) * (1.0 / 6.0)
+}
+
+/// The [`Moments`] of sixteen measures on the same points.
+pub fn power_sums(points: &[f64], weights: &[Row]) -> [[f64; NODES]; ORDER + 1] {
+    let mut sums = [[0.0; NODES]; ORDER + 1];
+    vectorised!(_s => for (&point, weights) in points.iter().zip(weights) {
+        let (weights, mut power) = (weights.map(f64::from), 1.0);
+        for (n, sums) in sums.iter_mut().enumerate() {
+            (0..NODES).for_each(|lane| sums[lane] += weights[lane] * power);
+            power *= point * (1.0 / (n + 1) as f64);
+        }
+    });
+    sums
 }
 
 /// The moments of one of a variable's measures at each node, without its mass.

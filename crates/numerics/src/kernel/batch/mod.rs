@@ -1,13 +1,14 @@
 //! The Laplace transform of a sum of independent discrete variables at sixteen nodes, and its adjoint.
 //!
 //! A variable is zero unless it takes one of its atoms, whose probabilities differ from node to node. It enters the
-//! transform in one of three ways:
+//! transform in one of four ways:
 //!
-//! | Module       | For a variable that is    | The lanes hold |
-//! |--------------|---------------------------|----------------|
-//! | [`cumulants`] | smaller than a cell      | nodes          |
-//! | [`series`]   | seldom anything but zero  | nodes          |
-//! | [`spectra`]  | neither                   | frequencies    |
+//! | Module          | For a variable that is                  | The lanes hold |
+//! |-----------------|-----------------------------------------|----------------|
+//! | [`cumulants`]   | smaller than a cell                     | nodes          |
+//! | [`series`]      | seldom anything but zero                | nodes          |
+//! | [`convolution`] | that, with atoms spread over some cells | nodes          |
+//! | [`spectra`]     | none of these                           | frequencies    |
 //!
 //! Each way back gives the *effect* of an atom on a payoff: the payoff's mean given that atom, less its mean given
 //! that the variable is zero. That is also the derivative of the mean to the atom's probability.
@@ -18,6 +19,7 @@
 //! transforms that law is in double precision.
 
 pub mod chances;
+pub mod convolution;
 pub mod cumulants;
 pub mod draws;
 pub mod points;

@@ -7,7 +7,7 @@
 
 use super::chances::Chances;
 use super::row::{Singles, power};
-use super::{Row, Variable, entries};
+use super::{NODES, Row, Variable, entries};
 use fearless_simd::mask32x16;
 use fearless_simd::prelude::*;
 use lossfold_run::Checkpoints;
@@ -94,7 +94,7 @@ pub fn lagrange(place: f64) -> (i64, [f64; WIDTH]) {
 pub struct Expansion {
     /// That of its first term after the 1.
     pub first_stencil: u32,
-    /// The orders that have stencils. It may be none.
+    /// The most orders that it may take. It may be none.
     pub orders: u32,
     /// The most that an atom's transform can be in size, and at least 1.
     pub growth: f32,
@@ -109,6 +109,11 @@ pub struct Expanded {
     pub left_out: u16,
     /// With the 1.
     pub terms: u16,
+    pub orders: u16,
+}
+
+impl Expanded {
+    pub const LEFT_OUT: Self = Self { left_out: u16::MAX, terms: 1, orders: 0 };
 }
 
 /// Some variables that are larger than a cell.
@@ -126,15 +131,72 @@ pub struct Histogram {
     pub used: Vec<bool>,
 }
 
+impl Histogram {
+    /// Empties some groups into each node's run of `cells`, damped and wrapped to `count` cells. Returns the sums of the
+    /// masses times their damping less 1, and times their cells.
+    pub fn drain(
+        &mut self,
+        groups: &[usize],
+        (first_cell, dampings): (i64, &[f64]),
+        count: usize,
+        cells: &mut [f64],
+    ) -> [[f64; NODES]; 2] {
+        let (stride, mut logs, mut means) = (cells.len() / NODES, [0.0; NODES], [0.0; NODES]);
+        vectorised!(_s => for &group in groups {
+            let (first, at) = (first_cell + (group * GROUP) as i64, group * GROUP);
+            let mut damped = [[0.0; NODES]; GROUP];
+            for (cell, (row, &damping)) in self.cells[at..][..GROUP].iter_mut().zip(&dampings[at..]).enumerate() {
+                for node in 0..NODES {
+                    let mass = f64::from(row[node]);
+                    logs[node] += mass * (damping - 1.0);
+                    means[node] += mass * (first + cell as i64) as f64;
+                    damped[cell][node] = mass * damping;
+                }
+                *row = Row::ZERO;
+            }
+            let start = first.rem_euclid(count as i64) as usize;
+            for (node, cells) in cells.chunks_exact_mut(stride).enumerate() {
+                match cells[start..count].first_chunk_mut::<GROUP>() {
+                    Some(cells) => (0..GROUP).for_each(|cell| cells[cell] += damped[cell][node]),
+                    None => (0..GROUP).for_each(|cell| cells[(start + cell) % count] += damped[cell][node]),
+                }
+            }
+        });
+        [logs, means]
+    }
+}
+
 /// One over the probability that the variable is zero, and the odds that it is not.
 #[inline(always)]
-fn odds<S: Simd>(s: S, chances: &[Row]) -> (Singles<S>, Singles<S>) {
+pub(super) fn odds<S: Simd>(s: S, chances: &[Row]) -> (Singles<S>, Singles<S>) {
     let mut moves = Singles::splat(s, 0.0);
     for chance in chances {
         moves += chance.load(s);
     }
     let inverse = Singles::splat(s, 1.0) / (Singles::splat(s, 1.0) - moves).max(0.1);
     (inverse, moves * inverse)
+}
+
+/// The nodes at which the series does for these odds, and the orders that those need. `None` if there are none.
+#[inline(always)]
+pub(super) fn orders_for<S: Simd>(
+    odds: Singles<S>,
+    expansion: &Expansion,
+    allowance: &Row,
+) -> Option<(mask32x16<S>, u32)> {
+    let (total, allowed) = (odds * expansion.growth, allowance.load(odds.simd) * (0.5 * expansion.share));
+    let first_left_out = power(total.min(1.0), expansion.orders + 1, 1e-18);
+    let fits = total.simd_lt(MOST_ODDS) & first_left_out.simd_le(allowed * (expansion.orders + 1) as f32);
+    if !fits.any_true() {
+        return None;
+    }
+    // Odds too small to matter are raised, so that their powers stay normal numbers.
+    let total = fits.select(total, Singles::splat(odds.simd, 0.0)).max(1e-15);
+    let (mut order, mut rest) = (1, total * total);
+    while order < expansion.orders && rest.simd_gt(allowed * (order + 1) as f32).any_true() {
+        (order, rest) = (order + 1, (rest * total).max(1e-20));
+    }
+    Some((fits, order))
 }
 
 /// Adds each variable's series as far as each node's `allowance` of probability needs it.
@@ -147,27 +209,16 @@ pub fn add(
 ) {
     let (mut terms, mut ratios) = ([Row::splat(1.0); MOST_TERMS], [Row::ZERO; MOST_ATOMS]);
     vectorised!(s => for ((variable, expansion), expanded) in large.variables.iter().zip(large.expansions).zip(expanded.iter_mut()).with_checkpoints() {
-        *expanded = Expanded { left_out: u16::MAX, terms: 1 };
+        *expanded = Expanded::LEFT_OUT;
         if expansion.orders == 0 {
             continue;
         }
         let (zero, chances) = (Singles::splat(s, 0.0), &chances.atoms[entries(&variable.atoms)]);
         let (inverse, total) = odds(s, chances);
-        let (total, allowed) = (total * expansion.growth, allowance.load(s) * (0.5 * expansion.share));
-        let first_left_out = power(total.min(1.0), expansion.orders + 1, 1e-18);
-        let fits = total.simd_lt(MOST_ODDS) & first_left_out.simd_le(allowed * (expansion.orders + 1) as f32);
-        if !fits.any_true() {
-            continue;
-        }
-        // Odds too small to matter are raised, so that their powers stay normal numbers.
-        let total = fits.select(total, zero).max(1e-15);
-        let (mut order, mut rest) = (1, total * total);
-        while order < expansion.orders && rest.simd_gt(allowed * (order + 1) as f32).any_true() {
-            (order, rest) = (order + 1, (rest * total).max(1e-20));
-        }
+        let Some((fits, order)) = orders_for(total, expansion, allowance) else { continue };
         let monomials = Monomials::of(chances.len());
         let end = monomials.ends[order as usize];
-        *expanded = Expanded { left_out: !(fits.to_bitmask() as u16), terms: end as u16 };
+        *expanded = Expanded { left_out: !(fits.to_bitmask() as u16), terms: end as u16, orders: order as u16 };
 
         let inverse = fits.select(inverse, zero);
         for (ratio, chance) in ratios.iter_mut().zip(chances) {
@@ -211,7 +262,7 @@ pub fn set_effects(
     vectorised!(s => for ((variable, expansion), expanded) in large.variables.iter().zip(large.expansions).zip(expanded) {
         let effects = &mut effects[first..first + variable.measures.len() * payoffs];
         first += effects.len();
-        if expanded.left_out == u16::MAX {
+        if expanded.terms == 1 {
             effects.fill(Row::ZERO);
             continue;
         }

@@ -31,9 +31,24 @@ impl Block {
         self.re.into_iter().zip(self.im).map(|(re, im)| Complex64::new(re, im))
     }
 
+    #[inline(always)]
+    fn of(values: &[Complex64; LANES]) -> Self {
+        Self { re: values.map(|value| value.re), im: values.map(|value| value.im) }
+    }
+
+    /// As [`Self::collect`].
+    pub fn of_spectrum(values: &[Complex64]) -> Vec<Self> {
+        let ((whole, rest), mut blocks) =
+            (values.as_chunks(), Vec::with_capacity(values.len().div_ceil(LANES)));
+        blocks.extend(whole.iter().map(Self::of));
+        blocks.extend(Self::collect(rest.iter().copied()));
+        blocks
+    }
+
     /// The last is filled up with zeros.
     pub fn collect(values: impl IntoIterator<Item = Complex64>) -> Vec<Self> {
-        let (mut blocks, mut values) = (Vec::new(), values.into_iter().peekable());
+        let mut values = values.into_iter().peekable();
+        let mut blocks = Vec::with_capacity(values.size_hint().0.div_ceil(LANES));
         while values.peek().is_some() {
             let block: &mut Self = blocks.push_mut(Self::default());
             for (lane, value) in values.by_ref().take(LANES).enumerate() {
@@ -86,14 +101,10 @@ pub struct Logarithm<'a> {
 /// is not set.
 pub fn exponentiate(logarithm: &Logarithm, floor: f64, out: &mut [Block]) -> usize {
     let (Logarithm { histogram, polynomial: c }, floor, mut live) = (logarithm, floor.ln(), 0);
-    for (block, values) in out.iter_mut().zip(histogram.chunks(LANES)) {
-        for (lane, value) in values.iter().enumerate() {
-            (block.re[lane], block.im[lane]) = (value.re - histogram[0].re, value.im);
-        }
-        // No payoff weighs a frequency beyond the last, but it must stay a number.
-        block.re[values.len()..].fill(floor);
-        block.im[values.len()..].fill(0.0);
-    }
+    let ((whole, rest), first) = (histogram.as_chunks(), histogram.first().map_or(0.0, |first| first.re));
+    // No payoff weighs a frequency beyond the last, but it must stay a number.
+    let last =
+        std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(Complex64::new(first + floor, 0.0)));
     vectorised!(s => {
         for (index, block) in out.iter_mut().enumerate() {
             let k = count_from(s, (index * LANES) as f64);
@@ -103,8 +114,9 @@ pub fn exponentiate(logarithm: &Logarithm, floor: f64, out: &mut [Block]) -> usi
                 im: square.mul_add(-c[4], c[2]).mul_add(square, -c[0]) * k,
             };
             if !histogram.is_empty() {
-                value.re += block.load(s).re;
-                value.im += block.load(s).im;
+                let own = Block::of(whole.get(index).unwrap_or(&last)).load(s);
+                value.re += own.re - first;
+                value.im += own.im;
             }
             block.store(value);
             if value.re.simd_gt(floor).any_true() {
@@ -149,7 +161,19 @@ fn norm<S: Simd>(value: Complex<S>) -> Lanes<S> {
 /// first value.
 pub fn multiply(spectrum: &mut [Block], factor: Blend, copies: u32, floor: f64) -> usize {
     vectorised!(s => {
-        if copies == 1 {
+        if let (1, &[(weight, table)]) = (copies, factor.terms) {
+            for (block, own) in spectrum.iter_mut().zip(table) {
+                let own = own.load(s);
+                let factor = Complex { re: own.re.mul_add(weight, splat(s, factor.constant)), im: own.im * weight };
+                block.store(block.load(s).times(factor));
+            }
+        } else if let (1, &[a, b, c, d]) = (copies, factor.terms) {
+            // One atom between its knots. With their number known, the weights stay in registers.
+            let terms = [a, b, c, d].map(|(weight, table)| (weight, &table[..spectrum.len()]));
+            for (index, block) in spectrum.iter_mut().enumerate() {
+                block.store(block.load(s).times(Blend { terms: &terms, ..factor }.at(s, index)));
+            }
+        } else if copies == 1 {
             for (index, block) in spectrum.iter_mut().enumerate() {
                 block.store(block.load(s).times(factor.at(s, index)));
             }

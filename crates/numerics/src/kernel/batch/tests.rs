@@ -1,12 +1,13 @@
 //! The kernels of a batch against plain formulas in double precision.
 
 use super::chances::{self, Chances, Factors, Model};
+use super::convolution::{self, CellLaws, Spread};
 use super::cumulants::{self, Small};
 use super::draws::{self, DRAWS, Draws, Scored};
 use super::points::{self, Sequence};
 use super::series::{self, Expanded, Expansion, Histogram, Large, Monomials, Stencil};
 use super::spectra::{self, Blend, Block, Logarithm, Spiral};
-use super::{NODES, Row, Variable};
+use super::{Knots, NODES, Row, Variable};
 use crate::kernel::link::Link;
 use crate::kernel::tests::{close, on_each_instruction_set};
 use crate::normal;
@@ -128,6 +129,61 @@ fn the_histogram_has_the_log_of_the_transform_and_leaves_out_likely_atoms() {
             );
             (0..2)
                 .for_each(|atom| close(effects[atom][node].into(), (t * losses[atom]).exp_m1() / mean, 1e-6));
+        }
+    });
+}
+
+#[test]
+fn convolutions_give_the_log_of_the_transform_and_the_effect_of_each_measure() {
+    const ZERO: usize = 160;
+    on_each_instruction_set(|rng, _| {
+        // Two atoms and one further measure, each with masses on whole cells that are straight lines in the knot.
+        let (places, t) = ([[-3.0, 0.0, 5.0], [1.0, 2.0, 7.0], [-1.0, 4.0, 6.0]], Complex64::new(-0.02, 0.7));
+        let masses = |measure: usize, knot: f64| {
+            [0.2 + 0.01 * knot, 0.5 - 0.01 * knot, if measure < 2 { 0.3 } else { -0.9 }]
+        };
+        let mut laws = [2, 1].map(|measures| CellLaws::new(CellLaws::cells_for((-3.0, 7.0)), measures, 20));
+        for (measure, run) in (0..3).flat_map(|measure| [(measure, 0), (measure, 1)]) {
+            let weight =
+                |point| Row::from_fn(|lane| masses(measure, (run * NODES + lane) as f64)[point] as f32);
+            laws[measure / 2].set(measure % 2, run, &places[measure], &[0, 1, 2].map(weight));
+        }
+        let mut chances = chances_of(vec![Row::from_fn(|_| rng.random_range(0.0..0.1)), Row::splat(0.03)]);
+        (chances.atoms[0][5], chances.places) = (0.4, vec![Row::from_fn(|_| rng.random_range(11.0..17.9))]);
+        let variable = Variable {
+            knots: Some(Knots { count: 20, row: 0, first: 0.0, slope: 0.0 }),
+            ..variable(2, 0, 3)
+        };
+        let expansion = Expansion { first_stencil: 0, orders: 20, growth: 1.1, share: 1.0 };
+        let spread = Spread { variable: &variable, laws: &laws[0], expansion: &expansion, zero: ZERO };
+        let mut histogram = Histogram { cells: vec![Row::ZERO; 512], used: vec![false; 512 / series::GROUP] };
+        let (mut powers, mut effects) = (Default::default(), [Row::ZERO; 3]);
+        let expanded = convolution::add(spread, &chances, &Row::splat(1e-9), &mut histogram, &mut powers);
+        assert_eq!(expanded.left_out, 1 << 5);
+        let shift = |cell: usize| (t * (cell as f64 - ZERO as f64)).exp() - 1.0;
+        let shifts = [Vec::from_iter((0..512).map(|cell| Row::splat(shift(cell).re as f32)))];
+        convolution::set_effects(
+            spread,
+            Some(&laws[1]),
+            (&chances, expanded),
+            &shifts,
+            &mut powers,
+            &mut effects,
+        );
+        assert!(effects.iter().chain(&histogram.cells).all(|row| row[5] == 0.0));
+        for node in (0..NODES).filter(|&node| node != 5) {
+            let excess = |measure: usize| {
+                let points = places[measure].into_iter().zip(masses(measure, chances.places[0][node].into()));
+                points.map(|(place, mass)| mass * ((t * place).exp() - 1.0)).sum::<Complex64>()
+            };
+            let transform = 1.0
+                + (0..2).map(|atom| f64::from(chances.atoms[atom][node]) * excess(atom)).sum::<Complex64>();
+            let used = (0..512).filter(|cell| histogram.used[cell / series::GROUP]);
+            let log: Complex64 = used.map(|cell| f64::from(histogram.cells[cell][node]) * shift(cell)).sum();
+            close((log - 3.0 * transform.ln()).norm(), 0.0, 1e-6);
+            (0..3).for_each(|measure| {
+                close(effects[measure][node].into(), (excess(measure) / transform).re, 3e-6)
+            });
         }
     });
 }

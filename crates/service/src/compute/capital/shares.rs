@@ -157,7 +157,7 @@ impl Asked {
                     .map_err(|error| in_scenario(error, place))?,
             );
         }
-        let converged = engine.misses.get() == 0 && !engine.gave_up.get();
+        let converged = engine.misses() == 0 && !engine.gave_up();
         warnings.extend((!converged).then(|| {
             "The tolerance was not met, or the time limit left out scenarios. The stated errors hold."
                 .to_owned()

@@ -111,7 +111,7 @@ impl Track for StandingTrack<'_> {
     }
 
     fn is_complete(&self) -> bool {
-        !self.0.engine.cut_short.get()
+        !self.0.engine.was_cut_short()
     }
 }
 

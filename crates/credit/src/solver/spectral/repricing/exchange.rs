@@ -178,21 +178,21 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    pub fn factors(&self, frame: &Frame) -> OnGrid<'_> {
+    pub fn factors(&self, grid: &Grid) -> OnGrid<'_> {
         OnGrid(
             self.sides
                 .each_ref()
-                .map(|side| side.as_ref().map(|side| (side.on_grid(frame), side.moving().collect()))),
+                .map(|side| side.as_ref().map(|side| (side.on_grid(grid), side.moving().collect()))),
         )
     }
 }
 
 impl Side<'_> {
-    pub fn on_grid(&self, frame: &Frame) -> SideOnGrid<'_> {
-        let window = frame.grid.window;
+    pub fn on_grid(&self, grid: &Grid) -> SideOnGrid<'_> {
+        let window = grid.window;
         let window =
             Window { period: window.period / self.scale, damping: window.damping * self.scale, ..window };
-        let layout = Layout::of_factors(&self.obligors, Arc::new(Grid::new(window, frame.grid.cells)));
+        let layout = Layout::of_factors(&self.obligors, Arc::new(Grid::new(window, grid.cells)));
         SideOnGrid { layout, scale: self.scale }
     }
 }

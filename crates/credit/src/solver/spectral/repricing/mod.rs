@@ -7,6 +7,7 @@
 //! | Module     | Job                                                      |
 //! |------------|----------------------------------------------------------|
 //! | `nodes`    | Chooses the grid and the nodes, and finds the transforms |
+//! | `levels`   | Mixes the transforms on grids of several sizes           |
 //! | `exchange` | The obligors of an edit as factors at those nodes        |
 //! | `tails`    | The change of VaR and ES, with its error                 |
 //! | `moments`  | The changed deviation, skewness and kurtosis             |
@@ -14,6 +15,7 @@
 //! | `variants` | ES of many mixtures of some obligors' versions           |
 
 mod exchange;
+mod levels;
 mod moments;
 mod nodes;
 mod shares;
@@ -28,6 +30,7 @@ use crate::book::{Book, Edit};
 use crate::measure::{Answer, Change, Pair};
 use crate::query::Query;
 use exchange::Exchange;
+use levels::{Mixer, runs};
 use lossfold_numerics::kernel::batch::spectra::Block;
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Watch};
@@ -40,8 +43,6 @@ use tails::{Difference, Tail};
 
 /// A change is first read from this share of the nodes, but from no fewer batches than the second.
 const FIRST_READING: (usize, usize) = (8, 32);
-/// The batches that a thread takes at a time. It is fixed, so that sums have the same bits on any number.
-const RUN: usize = 16;
 /// So many times the gains that new obligors bring on average must fit the room below the window, with the largest.
 const GAINS_MARGIN: f64 = 3.0;
 
@@ -49,8 +50,8 @@ pub struct Repricer {
     frame: Arc<Frame>,
     /// Of the book as it now is.
     answer: Answer,
-    /// By batch.
-    transforms: Vec<Transforms>,
+    /// By level, then by batch.
+    transforms: Vec<Vec<Transforms>>,
     /// For ever more of the batches: how many, and each tail as they show it.
     readings: Vec<(usize, Vec<Tail>)>,
     cumulants: Cumulants,
@@ -105,8 +106,12 @@ impl Repricer {
     }
 
     pub fn bytes(&self) -> usize {
-        let blocks =
-            self.transforms.iter().flat_map(|batch| &batch.spectra).map(|spectrum| 1 + spectrum.capacity());
+        let blocks = self
+            .transforms
+            .iter()
+            .flatten()
+            .flat_map(|batch| &batch.spectra)
+            .map(|spectrum| 1 + spectrum.capacity());
         blocks.sum::<usize>() * size_of::<Block>()
             + self.frame.bytes()
             + self.scenarios.as_ref().map_or(0, Scenarios::bytes)
@@ -133,19 +138,18 @@ impl Repricer {
         let frame = &*self.frame;
         let Some(exchange) = Exchange::new(frame, edit, watch)? else { return Ok(None) };
         let Some(drift) = self.drift_with(&exchange) else { return Ok(None) };
-        let (factors, mut sum, mut done, mut found) =
-            (exchange.factors(frame), Transforms::default(), 0, None);
+        let factors = Vec::from_iter(frame.levels.iter().map(|level| exchange.factors(&level.grid)));
+        let add = |level: usize, batches: Range<usize>, sum: &mut Transforms| {
+            let mut scratch = Default::default();
+            for batch in batches {
+                factors[level].add(&frame.batches[batch], &self.transforms[level][batch], sum, &mut scratch);
+            }
+        };
+        let (mut mixer, mut found) = (Mixer::new(&frame.levels, &add), None);
         for (batches, before) in &self.readings {
-            let parts = parallel::each(&runs(done..*batches), |run| {
-                let (mut part, mut scratch) = (Transforms::default(), Default::default());
-                for batch in run.clone() {
-                    factors.add(&frame.batches[batch], &self.transforms[batch], &mut part, &mut scratch);
-                }
-                part
-            });
-            parts.iter().for_each(|part| sum.add(&[1.0; _], part));
-            done = *batches;
-            let Some(after) = tails::read(frame, &sum, done, before) else { return Ok(None) };
+            let Some(after) = tails::read(frame, &mixer.mixture(*batches), *batches, before) else {
+                return Ok(None);
+            };
             let differences = Vec::from_iter(
                 before.iter().zip(&after).map(|(before, after)| exchange.difference(frame, before, after)),
             );
@@ -171,15 +175,18 @@ impl Repricer {
         let frame = &*self.frame;
         let Some(exchange) = Exchange::new(frame, edit, watch)? else { return Ok(None) };
         let Some(drift) = self.drift_with(&exchange) else { return Ok(None) };
-        let factors = exchange.factors(frame);
-        let changed = parallel::each(&runs(0..self.transforms.len()), |run| {
-            let (mut batches, mut scratch) = (self.transforms[run.clone()].to_vec(), Default::default());
-            for (batch, nodes) in batches.iter_mut().zip(&frame.batches[run.clone()]) {
-                factors.apply(&nodes.factors, batch, &mut scratch);
-            }
-            batches
-        });
-        let transforms = Vec::from_iter(changed.into_iter().flatten());
+        let change = |(level, kept): (&levels::Level, &Vec<Transforms>)| {
+            let factors = exchange.factors(&level.grid);
+            let changed = parallel::each(&runs(0..kept.len()), |run| {
+                let (mut batches, mut scratch) = (kept[run.clone()].to_vec(), Default::default());
+                for (batch, nodes) in batches.iter_mut().zip(&frame.batches[run.clone()]) {
+                    factors.apply(&nodes.factors, batch, &mut scratch);
+                }
+                batches
+            });
+            changed.into_iter().flatten().collect()
+        };
+        let transforms = Vec::from_iter(frame.levels.iter().zip(&self.transforms).map(change));
         let Some(readings) = readings(frame, &transforms, self.tails()) else { return Ok(None) };
         let pairs = frame.original_tails.iter().zip(&readings[readings.len() - 1].1);
         let differences =
@@ -210,27 +217,15 @@ impl Repricer {
     }
 }
 
-fn runs(batches: Range<usize>) -> Vec<Range<usize>> {
-    batches.clone().step_by(RUN).map(|first| first..batches.end.min(first + RUN)).collect()
-}
-
-/// The tails as ever more of the batches show them. `near` is about where they lie.
-fn readings(frame: &Frame, transforms: &[Transforms], near: &[Tail]) -> Option<Vec<(usize, Vec<Tail>)>> {
-    let first = (transforms.len() / FIRST_READING.0).max(FIRST_READING.1).min(transforms.len());
-    let counts =
-        std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= transforms.len()));
-    let (mut sum, mut done) = (Transforms::default(), 0);
-    let read = |count: usize| {
-        // The sums are made as those of a changed book are, so that no rounding tells the two apart.
-        let parts = parallel::each(&runs(std::mem::replace(&mut done, count)..count), |run| {
-            let mut part = Transforms::default();
-            run.clone().for_each(|batch| part.add(&frame.batches[batch].weights, &transforms[batch]));
-            part
-        });
-        parts.iter().for_each(|part| sum.add(&[1.0; _], part));
-        Some((count, tails::read(frame, &sum, count, near)?))
-    };
-    counts.map(read).collect()
+/// The tails as ever more batches of the first level show them. `near` is about where they lie.
+fn readings(frame: &Frame, transforms: &[Vec<Transforms>], near: &[Tail]) -> Option<Vec<(usize, Vec<Tail>)>> {
+    let (all, shared) = (transforms[0].len(), transforms.get(1).map_or(0, Vec::len));
+    let first = (all / FIRST_READING.0).max(FIRST_READING.1).max(shared).min(all);
+    let counts = std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= all));
+    // The sums are made as those of a changed book are, so that no rounding tells the two apart.
+    let add = frame.sum_of(transforms);
+    let mut mixer = Mixer::new(&frame.levels, &add);
+    counts.map(|count| Some((count, tails::read(frame, &mixer.mixture(count), count, near)?))).collect()
 }
 
 /// An answer with its measures moved. Errors of sampling add in squares where the answer owes nothing to the same nodes.

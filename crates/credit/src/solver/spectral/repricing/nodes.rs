@@ -1,5 +1,6 @@
-//! Chooses the grid and the nodes that changes are read on, and finds the book's transform at each.
+//! Chooses the grids and the nodes that changes are read on, and finds the book's transform at each.
 
+use super::levels::{Level, Mixer};
 use super::moments::Cumulants;
 use super::tails::{self, Tail};
 use crate::backend::Cpu;
@@ -8,7 +9,7 @@ use crate::book::names::Unit;
 use crate::measure::Answer;
 use crate::query::Query;
 use crate::solver::Problem;
-use crate::solver::spectral::grid::{Band, Grid, Payoff, Shape};
+use crate::solver::spectral::grid::{Band, Grid, Shape};
 use crate::solver::spectral::layout::Layout;
 use crate::solver::spectral::levels::Replicates;
 use crate::solver::spectral::sampler::{Approximation, Scratch};
@@ -29,17 +30,23 @@ use std::sync::Arc;
 /// gains may reach.
 const LEEWAY: f64 = 0.15;
 const ROOM: f64 = 0.3;
-/// The grid is made finer until it moves no VaR by more than this share of what the tolerance allows, up to the
-/// second's cells.
-const GRID: (f64, usize) = (0.03, 4096);
-/// At a tolerance of 1e-3, nodes are added until the effect of a usual obligor is known to the first share of itself.
+/// A law is smooth if a grid of up to the second's cells moves no VaR by more than this share of what the tolerance allows.
+const SMOOTH: (f64, usize) = (0.03, 5120);
+/// Each level has so many times the cells of the one before. The first has at most the second, and the last the third.
+const CELLS: (usize, usize, usize) = (4, 4096, 1 << 16);
+/// A usual trade moves VaR by about this share of the way there.
+const USUAL_CHANGE: f64 = 2.5e-4;
+/// At a tolerance of 1e-3, levels and nodes are added until the effect of a usual trade is known to the first share of itself.
 /// That goes with the root of the tolerance, between the other two.
 const PRECISION: (f64, f64, f64) = (0.02, 0.003, 0.05);
 /// So many obligors stand for the usual one.
 const PROBES: usize = 15;
-const FIRST_BATCHES: usize = 32;
+/// Those of the first level, and of any other.
+const FIRST_BATCHES: (usize, usize) = (32, 4);
 /// No more nodes are added past these bytes, or these estimated nanoseconds.
 const MOST: (usize, f64) = (32 << 20, 4e9);
+/// The bytes grow as the tolerance falls below 1e-3, up to so many times.
+const FINER_BYTES: f64 = 8.0;
 /// Combs are looked for down to this share of the way to VaR, on at most so many cells.
 const COMBS: (f64, usize) = (2e-6, 1 << 21);
 const STREAM: u32 = 1 << 14;
@@ -54,7 +61,9 @@ pub struct Frame {
     pub query: Query,
     pub original: Answer,
     pub original_tails: Vec<Tail>,
+    /// That of the last level.
     pub grid: Arc<Grid>,
+    pub levels: Vec<Level>,
     pub batches: Vec<Batch>,
     /// Nodes that cover the body of the law too, and the original book's cumulants there.
     pub wide_batches: Vec<Batch>,
@@ -68,7 +77,7 @@ pub struct Frame {
     pub room: f64,
     /// How far equal amounts and whole units can keep a VaR from that of the smoothed law.
     pub graininess: f64,
-    /// Whether the grid shows all of the law near each VaR.
+    /// Whether a coarse grid shows all of the law near each VaR.
     pub is_smooth: bool,
     /// What the series and the tables were made for, and the share of a change that sampling may miss it by.
     pub accuracy: f64,
@@ -78,14 +87,21 @@ pub struct Frame {
     pub unspanned: Matrix,
 }
 
-/// A batch with its transforms.
-struct Found {
-    batch: Batch,
-    transforms: Transforms,
-    /// Each node's weighted density at the highest VaR, and each probe's chance of its worst outcome.
-    densities: [f64; NODES],
+/// What the nodes of a batch say about a usual trade.
+struct Probe {
+    /// Each node's weighted probability of the losses that such a trade takes past the highest VaR.
+    masses: [f64; NODES],
+    /// Some obligors' chances of their worst outcomes.
     chances: Vec<Row>,
     spent: f64,
+}
+
+/// The levels while they are chosen: by level, and then by batch.
+#[derive(Default)]
+struct Found<'a> {
+    approximations: Vec<Approximation<'a>>,
+    transforms: Vec<Vec<Transforms>>,
+    probes: Vec<Vec<Probe>>,
 }
 
 impl Frame {
@@ -95,17 +111,14 @@ impl Frame {
         query: &Query,
         original: &Answer,
         watch: Watch,
-    ) -> Result<Option<(Self, Vec<Transforms>, Cumulants)>, Error> {
+    ) -> Result<Option<(Self, Vec<Vec<Transforms>>, Cumulants)>, Error> {
         Self::with_search(book, query, original, watch, |search, mut frame| {
             let found = match frame.refine(search, watch)? {
                 Err(Stop::OutOfTime) => None,
                 found => found?,
             };
-            let Some(found) = found else { return Ok(None) };
+            let Some(transforms) = found else { return Ok(None) };
             frame.find_graininess(search)?;
-            let transforms;
-            (frame.batches, transforms) =
-                found.into_iter().map(|found| (found.batch, found.transforms)).unzip();
             (frame.wide_batches, frame.original_cumulants) = Cumulants::of_book(search.solver, &frame);
             let cumulants = frame.original_cumulants.clone();
             Ok(Some((frame, transforms, cumulants)))
@@ -124,7 +137,7 @@ impl Frame {
             Problem::new(book, &Query { tolerance: Some(original.plan.tolerance), ..query.clone() })?;
         let Ok(solver) = Spectral::of_book(&problem, book, None, watch, &Cpu)? else { return Ok(None) };
         let sampler = solver.sampler(solver.first_proposal.clone(), None);
-        let search = Search::start(&solver, sampler, &solver.whole.obligors, solver.clusters.as_ref())?;
+        let search = Search::start(&solver, sampler, &solver.whole.obligors)?;
         let search = search.filter(|search| search.findings.readings.iter().all(|reading| !reading.is_zero));
         search.map_or(Ok(None), |search| work(&search, Self::about(&search, original)))
     }
@@ -161,7 +174,7 @@ impl Frame {
         };
         let tight = search.bounds.window(demand, (10.0 * problem.commonest_tail()).min(1.0));
         let period = tight.period + room;
-        let cells = quick_length(period / step).min(GRID.1);
+        let cells = quick_length(period / step).min(CELLS.1);
         let window = Window {
             origin: tight.origin - room,
             period,
@@ -177,6 +190,7 @@ impl Frame {
             original: original.clone(),
             original_tails,
             grid: Arc::new(Grid::new(window, cells)),
+            levels: Vec::new(),
             batches: Vec::new(),
             wide_batches: Vec::new(),
             original_cumulants: Cumulants::default(),
@@ -194,82 +208,132 @@ impl Frame {
         }
     }
 
-    /// Makes the grid finer, and then the nodes more. The inner error says why a pass was stopped.
-    fn refine(&mut self, search: &Search, watch: Watch) -> Result<Result<Option<Vec<Found>>, Stop>, Error> {
-        let (obligors, scale) = (search.obligors, &search.solver.scale);
-        let (mut approximation, mut found) = (Approximation::new(obligors, self.grid.clone()), Vec::new());
+    /// What adds up kept transforms.
+    pub fn sum_of(&self, kept: &[Vec<Transforms>]) -> impl Fn(usize, Range<usize>, &mut Transforms) + Sync {
+        move |level, batches, sum| {
+            batches.for_each(|batch| sum.add(&self.batches[batch].weights, &kept[level][batch]))
+        }
+    }
+
+    /// Adds levels and nodes where they gain most for their memory. The inner error says why a pass was stopped.
+    fn refine(
+        &mut self,
+        search: &Search,
+        watch: Watch,
+    ) -> Result<Result<Option<Vec<Vec<Transforms>>>, Stop>, Error> {
+        let (obligors, scale, window) = (search.obligors, &search.solver.scale, self.grid.window);
+        let (mut found, mut level) = (Found::default(), 0);
         loop {
-            let (done, Window { period, .. }, cells) = (found.len(), self.grid.window, self.grid.cells);
-            let (count, batch_bytes) =
-                ((2 * done).max(FIRST_BATCHES), NODES * self.grid.blocks() * size_of::<Block>());
-            watch.claim(
-                obligors.table_bytes() + Layout::bytes(obligors, period, cells) + count * batch_bytes,
-            )?;
-            match watch.pass(|| self.find(search, &approximation, done..count, watch)) {
-                Ok(more) => found.extend(more),
-                Err(stop) => return Ok(Err(stop)),
+            let is_new = level == self.levels.len();
+            if is_new && level > 0 {
+                self.grid = Arc::new(Grid::new(window, CELLS.0 * self.grid.cells));
             }
-            let mut sum = Transforms::default();
-            found.iter().for_each(|found| sum.add(&found.batch.weights, &found.transforms));
-            let weights = tails::total_weights(found.iter().map(|found| &found.batch));
-            let Some(tails) = tails::read_with(self, &sum, (count, weights), &self.original_tails) else {
+            let tables = obligors.table_bytes() + 2 * Layout::bytes(obligors, window.period, self.grid.cells);
+            watch.claim(tables + 2 * found.bytes() + FIRST_BATCHES.0 * NODES * 8 * self.grid.cells)?;
+            if is_new {
+                self.levels.push(Level::new(self.grid.clone()));
+                found.approximations.push(Approximation::new(obligors, self.grid.clone()));
+                found.transforms.push(Vec::new());
+                found.probes.push(Vec::new());
+            }
+            if let Err(stop) = watch.pass(|| self.extend(level, search, &mut found, watch)) {
+                return Ok(Err(stop));
+            }
+            let count = self.batches.len();
+            let mixture = Mixer::new(&self.levels, &self.sum_of(&found.transforms)).mixture(count);
+            let Some(tails) = tails::read(self, &mixture, count, &self.original_tails) else {
                 return Ok(Ok(None));
             };
-            self.is_smooth = tails.iter().all(|tail| tail.grid_error() <= GRID.0 * scale.allowed(tail.var));
-            let fits = |cells: usize| cells <= GRID.1 && Layout::bytes(obligors, period, cells) <= 8 * MOST.0;
-            // A grid finer than the units would only show their comb.
-            if done == 0 && !self.is_smooth && self.grid.step > 8.0 && fits(2 * cells) {
-                self.grid = Arc::new(Grid::new(self.grid.window, 2 * cells));
-                (approximation, found) = (Approximation::new(obligors, self.grid.clone()), Vec::new());
-                continue;
-            }
-            let blocks: usize = found.iter().flat_map(|found| &found.transforms.spectra).map(Vec::len).sum();
-            let (error, spent) = (usual_error(&found), found.iter().map(|found| found.spent).sum::<f64>());
-            tracing::debug!(cells, batches = count, blocks, error, spent, smooth = self.is_smooth, "kept");
-            if error <= self.precision || 2 * blocks * size_of::<Block>() > MOST.0 || 2.0 * spent > MOST.1 {
-                self.original_tails = tails;
-                return Ok(Ok(Some(found)));
+            self.is_smooth |= self.grid.cells <= SMOOTH.1
+                && tails.iter().all(|tail| tail.grid_error() <= SMOOTH.0 * scale.allowed(tail.var));
+            let by_grid =
+                tails.iter().map(Tail::grid_error).fold(0.0, f64::max) / (USUAL_CHANGE * self.reach);
+            match self.next_level(&found, by_grid) {
+                Some(next) => level = next,
+                None => {
+                    self.original_tails = tails;
+                    return Ok(Ok(Some(found.transforms)));
+                }
             }
         }
     }
 
-    fn find(
-        &self,
-        search: &Search,
-        approximation: &Approximation,
-        indices: Range<usize>,
-        watch: Watch,
-    ) -> Result<Vec<Found>, Stop> {
+    /// The level to double, or the one after the last. `by_grid` is the share of a usual change that the last may miss.
+    fn next_level(&self, found: &Found, by_grid: f64) -> Option<usize> {
+        let (count, errors) = (self.levels.len(), found.errors());
+        let costs = Vec::from_iter(found.transforms.iter().zip(&found.probes).map(|(transforms, probes)| {
+            (bytes_of(transforms) as f64, probes.iter().map(|probe| probe.spent).sum::<f64>())
+        }));
+        tracing::debug!(cells = self.grid.cells, batches = ?Vec::from_iter(self.levels.iter().map(|level| level.batches)), ?errors, by_grid, bytes = found.bytes(), "kept");
+        let mut choices = Vec::new();
+        if errors.iter().map(|error| error * error).sum::<f64>().sqrt() > self.precision {
+            let worth = errors.iter().copied().fold(0.0, f64::max) / 3.0;
+            for (level, &error) in errors.iter().enumerate().filter(|own| *own.1 >= worth) {
+                // A level has no nodes that the one before lacks.
+                let same = self.levels[..level]
+                    .iter()
+                    .rev()
+                    .take_while(|own| own.batches == self.levels[level].batches);
+                let first = level - same.count();
+                choices.push((first, error, costs[first]));
+            }
+        }
+        let (obligors, cells) = (found.approximations[0].obligors, CELLS.0 * self.grid.cells);
+        // A grid finer than the units would only show their comb.
+        if by_grid > self.precision
+            && self.grid.step > 4.0 * CELLS.0 as f64
+            && cells <= CELLS.2
+            && Layout::bytes(obligors, self.grid.window.period, cells) <= 8 * MOST.0
+        {
+            let times = (CELLS.0 * FIRST_BATCHES.1) as f64 / self.levels[count - 1].batches as f64;
+            choices.push((count, by_grid, (times * costs[count - 1].0, times * costs[count - 1].1)));
+        }
+        let used = costs.iter().fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
+        let most_bytes = MOST.0 as f64 * (1e-3 / self.accuracy).clamp(1.0, FINER_BYTES);
+        choices.retain(|(_, _, cost)| used.0 + cost.0 <= most_bytes && used.1 + cost.1 <= MOST.1);
+        let gain = |(_, error, cost): &(usize, f64, (f64, f64))| error * error / cost.0;
+        choices.iter().max_by(|a, b| gain(a).total_cmp(&gain(b))).map(|choice| choice.0)
+    }
+
+    /// Doubles the batches of a level, or gives it its first.
+    fn extend(&mut self, level: usize, search: &Search, found: &mut Found, watch: Watch) -> Result<(), Stop> {
         let (sampler, variables) = (&search.sampler, &search.obligors.variables);
+        let (approximation, done) = (&found.approximations[level], self.levels[level].batches);
+        let count = (2 * done).max(if level == 0 { FIRST_BATCHES.0 } else { FIRST_BATCHES.1 });
         let highest = self.original_tails.iter().map(|tail| tail.var).fold(f64::NEG_INFINITY, f64::max);
-        let density: Payoff = self.grid.payoff(Shape::Density, Band::Full, highest);
+        let step = |loss: f64| approximation.grid.payoff(Shape::Step, Band::Full, loss);
+        let passed = step(highest - USUAL_CHANGE * self.reach).plus(-1.0, &step(highest));
         let probes = (0..PROBES)
             .map(|probe| variables[(2 * probe + 1) * variables.len() / (2 * PROBES)].atoms.end - 1);
         let idle = || sampler.idle.lock().expect("nothing panics under this lock");
         let one = |at: usize| {
             watch.check()?;
-            let (index, mut scratch): (_, Scratch) =
-                ((indices.start + at) as u32, idle().pop().unwrap_or_default());
+            let (index, mut scratch): (_, Scratch) = ((done + at) as u32, idle().pop().unwrap_or_default());
             scratch.work.spent = 0.0;
             sampler.draw(index, STREAM, &mut scratch);
             sampler.forward(approximation, index, STREAM, &mut scratch);
             let (weights, transforms) = (scratch.nodes.weights, scratch.transforms.clone());
-            let found = Found {
-                batch: Batch { factors: scratch.nodes.factors.clone(), weights },
-                densities: std::array::from_fn(|node| {
-                    let own = spectra::dot(&density.weights, &transforms.spectra[node]);
-                    weights[node] * (own + density.at_zero * transforms.zeros[node])
+            let probe = Probe {
+                masses: std::array::from_fn(|node| {
+                    let own = spectra::dot(&passed.weights, &transforms.spectra[node]);
+                    weights[node] * (own + passed.at_zero * transforms.zeros[node])
                 }),
-                transforms,
                 chances: probes.clone().map(|atom| scratch.work.chances.atoms[atom as usize]).collect(),
                 spent: scratch.work.spent,
             };
+            let batch = Batch { factors: scratch.nodes.factors.clone(), weights };
             idle().push(scratch);
-            watch.monitor.progress("transforms", f64::from(index + 1) / indices.end as f64);
+            watch.monitor.progress("transforms", f64::from(index + 1) / count as f64);
             // A batch that was cancelled is unfinished.
-            watch.untimed().check().map(|()| found)
+            watch.untimed().check().map(|()| (batch, transforms, probe))
         };
-        parallel::try_map(indices.len(), 1, one)
+        for (batch, transforms, probe) in parallel::try_map(count - done, 1, one)? {
+            self.batches.extend((level == 0).then_some(batch));
+            found.transforms[level].push(transforms);
+            found.probes[level].push(probe);
+        }
+        self.levels[level].batches = count;
+        Ok(())
     }
 
     pub fn bytes(&self) -> usize {
@@ -280,12 +344,38 @@ impl Frame {
     }
 }
 
+fn bytes_of(batches: &[Transforms]) -> usize {
+    batches
+        .iter()
+        .flat_map(|batch| &batch.spectra)
+        .map(|spectrum| (1 + spectrum.len()) * size_of::<Block>())
+        .sum()
+}
+
+impl Found<'_> {
+    fn bytes(&self) -> usize {
+        self.transforms.iter().map(|level| bytes_of(level)).sum()
+    }
+
+    /// The share of a usual change by which each level's sampling may miss it.
+    fn errors(&self) -> Vec<f64> {
+        let mean = |probes: &[Probe]| {
+            let sum = |node: usize| probes.iter().map(|probe| probe.masses[node]).sum::<f64>();
+            Replicates(std::array::from_fn(|node| sum(node) / probes.len() as f64))
+        };
+        let mass = mean(&self.probes[0]).mean().abs().max(f64::MIN_POSITIVE);
+        let added =
+            |pair: &[Vec<Probe>]| mean(&pair[1]).plus(-1.0, &mean(&pair[0][..pair[1].len()])).error() / mass;
+        [usual_error(&self.probes[0])].into_iter().chain(self.probes.windows(2).map(added)).collect()
+    }
+}
+
 /// A small trade moves VaR by its loss times its obligor's PD at VaR. This is the median of the probes' relative errors
 /// in that PD.
-fn usual_error(found: &[Found]) -> f64 {
-    let sum = |of: &dyn Fn(&Found, usize) -> f64| {
+fn usual_error(found: &[Probe]) -> f64 {
+    let sum = |of: &dyn Fn(&Probe, usize) -> f64| {
         Replicates(std::array::from_fn(|node| {
-            found.iter().map(|found| found.densities[node] * of(found, node)).sum()
+            found.iter().map(|found| found.masses[node] * of(found, node)).sum()
         }))
     };
     let density = sum(&|_, _| 1.0);

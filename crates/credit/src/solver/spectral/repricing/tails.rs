@@ -3,7 +3,7 @@
 //! A replicate moves VaR by its error in the tail probability over the density, and ES by its error in the expected
 //! excess over that probability. The sampling error of a change is the scatter of the differences of those.
 
-use super::nodes::{Batch, Frame};
+use super::nodes::Frame;
 use crate::measure::Pair;
 use crate::solver::spectral::curve::OCTAVE_FACTOR;
 use crate::solver::spectral::grid::{Band, Shape};
@@ -12,6 +12,7 @@ use crate::solver::spectral::reading::NOISE_SHARE;
 use crate::solver::spectral::transform::Transforms;
 use lossfold_numerics::bracket;
 use lossfold_numerics::kernel::batch::NODES;
+use lossfold_numerics::kernel::batch::spectra::{self, Block};
 
 /// The upper octave is a wave of about four cells, so these places around VaR show its crest.
 const ASIDE: [f64; 4] = [-1.5, -0.5, 0.5, 1.5];
@@ -49,15 +50,13 @@ impl Tail {
     }
 }
 
-pub fn total_weights<'a>(batches: impl Iterator<Item = &'a Batch>) -> [f64; NODES] {
-    batches.fold([0.0; NODES], |sum, batch| std::array::from_fn(|node| sum[node] + batch.weights[node]))
+/// From the mixture over the frame's first batches. `None` if a VaR has gone too far from the original's.
+pub fn read(frame: &Frame, mixture: &Transforms, batches: usize, near: &[Tail]) -> Option<Vec<Tail>> {
+    let weight = |node: usize| frame.batches[..batches].iter().map(|batch| batch.weights[node]).sum::<f64>();
+    read_with(frame, mixture, (1, std::array::from_fn(|node| weight(node) / batches as f64)), near)
 }
 
-/// From the weighted sum over the frame's first batches. `None` if a VaR has gone too far from the original's.
-pub fn read(frame: &Frame, sum: &Transforms, batches: usize, near: &[Tail]) -> Option<Vec<Tail>> {
-    read_with(frame, sum, (batches, total_weights(frame.batches[..batches].iter())), near)
-}
-
+/// From the weighted sum over some batches, with the sum of their weights.
 pub fn read_with(
     frame: &Frame,
     transforms: &Transforms,
@@ -67,15 +66,27 @@ pub fn read_with(
     let grid = &*frame.grid;
     let term = Term { level: 0, grid, factor: (batches as f64).recip(), transforms, weights: &weights };
     let expect = |shape: Shape, band: Band, loss: f64| term.expect(&grid.payoff(shape, band, loss));
+    // The search for VaR needs only the mean of the replicates.
+    let (mut pooled, mut total) = (Transforms::default(), [0.0; NODES]);
+    pooled.spectra[0].resize(transforms.spectra.iter().map(Vec::len).max().unwrap_or(0), Block::default());
+    transforms.spectra.iter().for_each(|own| spectra::add_scaled(&mut pooled.spectra[0], 1.0, own));
+    (pooled.zeros[0], total[0]) = (transforms.zeros.iter().sum(), weights.iter().sum());
+    let pooled = Term { transforms: &pooled, weights: &total, ..term };
     let read = |(&Tail { probability, var, .. }, first): (&Tail, &Tail)| {
-        let room = |loss: f64| probability - expect(Shape::Step, Band::Full, loss).mean();
-        let step = 0.5 * grid.step * if room(var) < 0.0 { 1.0 } else { -1.0 };
-        let places = (1..).map(|steps| var + f64::from(steps) * step);
-        let far = places
-            .take_while(|place| (place - first.var).abs() <= frame.leeway)
-            .find(|&place| (room(place) < 0.0) != (step > 0.0))?;
-        let (low, high) =
-            bracket::narrow(room, (far.min(far - step), far.max(far - step)), ROUNDING * grid.step);
+        let room =
+            |loss: f64| probability - pooled.expect(&grid.payoff(Shape::Step, Band::Full, loss)).mean();
+        let way = if room(var) < 0.0 { 1.0 } else { -1.0 };
+        let (end, mut near, mut step) = (first.var + way * frame.leeway, var, 0.5 * grid.step);
+        let far = loop {
+            let place = near + way * step.min(way * (end - near));
+            if (room(place) < 0.0) != (way > 0.0) {
+                break place;
+            } else if step >= way * (end - near) {
+                return None;
+            }
+            (near, step) = (place, 1.5 * step);
+        };
+        let (low, high) = bracket::narrow(room, (far.min(near), far.max(near)), 0.1 * ROUNDING * frame.reach);
         let var = low.midpoint(high);
         let density = expect(Shape::Density, Band::Full, var).mean();
         let over = |values: Replicates, by: f64| Replicates::default().plus(by.recip(), &values);

@@ -125,7 +125,7 @@ impl<'a> Variants<'a> {
     pub fn walker(&self) -> Walker<'_> {
         Walker {
             variants: self,
-            side: self.side.on_grid(&self.frame),
+            side: self.side.on_grid(&self.frame.grid),
             chances: self
                 .frame
                 .batches
