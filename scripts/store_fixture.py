@@ -1,4 +1,4 @@
-"""Writes a store, and what it answers, as a fixture that all later versions must open.
+"""Writes both stores, and what each answers, as a fixture that all later versions must open.
 
 python3 scripts/store_fixture.py target/release/lossfold crates/cli/tests/stores/VERSION
 """
@@ -7,6 +7,7 @@ import gzip
 import json
 import subprocess
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,20 @@ JOBS = [
     "counts probability --means 2,3 --at 1,2 --rho 0.5",
     "counts sample --means 2,3 --rows 5 --rho 0.5",
     "counts fit examples/incidents.csv",
+    "capital examples/loans.csv --rho 0.2 --tolerance 0.05",
+    "optimise examples/loans.csv --rho 0.2 --candidates examples/hedges.csv --tolerance 0.05",
+    "tranche examples/loans.csv --rho 0.2 --tranche 0-3% --years 0.5 --rate 0.03 --tolerance 0.05",
+    "factors examples/drc/prices.csv --prices --issuers examples/drc/issuers.csv",
+    "drc --book trading --what-if examples/drc/trade.csv --group-by desk --tolerance 0.01",
     f"{RISK} --tolerance 7",
+]
+MODEL = "--factors examples/drc/factors.csv --ratings examples/drc/ratings.csv"
+FILL = "books apply trading examples/drc/trade.csv --request-id ticket"
+LIVE_BOOKS = [
+    f"books upload examples/drc/today.csv --name trading --as-of 2026-12-18 --approach both {MODEL}",
+    "books share trading credit-desk --what-if --apply --group desk=credit",
+    FILL,
+    "books upload examples/sovereigns.csv --name sovereigns --rho 0.3",
 ]
 ENDLESS = f"{RISK} --method monte-carlo --paths 1e11"
 
@@ -39,7 +53,10 @@ def record(binary: str, address: str) -> list[dict[str, Any]]:
         return str(run(f"{command} --detach --format json")["out"]["job"])
 
     book = run("books upload examples/sovereigns.csv")["out"]["book"]
-    answers = [run(f"books download {book}"), run("books list --format json")]
+    if failed := [done for done in map(run, LIVE_BOOKS) if done["status"]]:
+        sys.exit(f"a live book was not stored: {failed}")
+    answers = [run(f"books download {name}") for name in (book, "trading@1", "trading", "sovereigns")]
+    answers += map(run, [FILL, "books show trading --format json", "books list --format json"])
     answers += [run(f"jobs wait {submit(job)}") for job in JOBS]
     cancelled = submit(ENDLESS)
     run(f"jobs cancel {cancelled}")
@@ -57,19 +74,35 @@ def record(binary: str, address: str) -> list[dict[str, Any]]:
     ]
 
 
+def fill(binary: str, store: list[str], answers: Path) -> None:
+    """Ends by killing the server, so that the store is as a crash leaves it."""
+    serve = [binary, "serve", "--listen", "127.0.0.1:0", *store]
+    with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            started = next(line for line in server.stderr or () if "serving gRPC" in line)
+            recorded = record(binary, started.split("address=")[1].strip())
+        finally:
+            server.kill()
+    answers.write_bytes(gzip.compress(json.dumps(recorded, indent=1).encode(), mtime=0))
+
+
 def main(binary: str, target: Path) -> None:
     target.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as data:
-        serve = [binary, "serve", "--listen", "127.0.0.1:0", "--data-dir", data]
-        with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as server:
-            try:
-                started = next(line for line in server.stderr or () if "serving gRPC" in line)
-                answers = record(binary, started.split("address=")[1].strip())
-            finally:
-                server.kill()
+        fill(binary, ["--data-dir", data], target / "answers.json.gz")
         store = (Path(data) / "lossfold.redb").read_bytes()
-    (target / "lossfold.redb.gz").write_bytes(gzip.compress(store, mtime=0))
-    (target / "answers.json").write_text("[\n" + ",\n".join(map(json.dumps, answers)) + "\n]\n")
+        (target / "lossfold.redb.gz").write_bytes(gzip.compress(store, mtime=0))
+        serve = [str(ROOT / ".tools/nats/bin/nats-server"), "-a", "127.0.0.1", "-p", "-1", "-js", "-sd", data]
+        with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as nats:
+            try:
+                started = next(line for line in nats.stderr or () if "Listening for client" in line)
+                url = f"nats://{started.split()[-1]}"
+                flags = ["--nats", url, "--nats-replicas", "1", "--claim-time", "2s"]
+                fill(binary, flags, target / "nats-answers.json.gz")
+            finally:
+                nats.terminate()
+        with tarfile.open(target / "nats.tar.gz", "w:gz") as packed:
+            packed.add(Path(data) / "jetstream", "jetstream")
 
 
 if __name__ == "__main__":

@@ -229,3 +229,20 @@ def test_a_gpu_pod_can_write_its_caches_and_a_login_comes_from_its_secret():
     for name in ["XDG_CACHE_HOME", "CUDA_CACHE_PATH"]:
         assert variables[name]["value"].startswith(writable["mountPath"])
     assert variables["LOSSFOLD_NATS"]["valueFrom"] == {"secretKeyRef": {"name": "login", "key": "urls"}}
+
+
+def test_http_and_traces_get_their_ports_only_when_asked_for():
+    def ports(values):
+        manifests = render(SINGLE | values)
+        [container] = workloads(manifests)[0]["spec"]["template"]["spec"]["containers"]
+        policy = manifests["NetworkPolicy/risk-lossfold"]["spec"]
+        return (
+            "--http-listen=0.0.0.0:8080" in container["args"],
+            [port["port"] for port in manifests["Service/risk-lossfold"]["spec"]["ports"]],
+            [port["port"] for port in policy["ingress"][0]["ports"]],
+            [port["port"] for rule in policy.get("egress", []) for port in rule["ports"]],
+        )
+
+    assert ports({}) == (False, [50051], [50051], [])
+    asked = {"http": {"enabled": True}, "settings": {"otlp-endpoint": "http://collector.monitoring:4317"}}
+    assert ports(asked) == (True, [50051, 8080], [50051, 8080], [53, 53, 4317])

@@ -34,6 +34,10 @@ tls:
   # A Secret with ca.crt. Callers must then show a certificate that it has signed.
   clientCaSecret: ""
 
+http:
+  # Also answer HTTP on port 8080, with the same TLS and authentication.
+  enabled: false
+
 # The store of a single replica. It is not made with NATS, and Helm cannot change it later.
 volume:
   size: 50Gi

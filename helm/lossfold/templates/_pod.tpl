@@ -63,6 +63,9 @@ template:
           - --listen=0.0.0.0:50051
           - --health-listen=0.0.0.0:50052
           - --metrics-listen=0.0.0.0:9464
+          {{- if ($values.http).enabled }}
+          - --http-listen=0.0.0.0:8080
+          {{- end }}
         {{- if or $values.nats.loginSecret (eq .pool "gpu") }}
         env:
           {{- with $values.nats.loginSecret }}
@@ -80,6 +83,9 @@ template:
           - {name: grpc, containerPort: 50051}
           - {name: health, containerPort: 50052}
           - {name: metrics, containerPort: 9464}
+          {{- if ($values.http).enabled }}
+          - {name: http, containerPort: 8080}
+          {{- end }}
         # The whole store is checked before a port is bound, which may take long.
         startupProbe:
           grpc: {port: 50052, service: live}

@@ -58,7 +58,7 @@
 
 {{- $fixed := "the chart's ports are fixed, so remove it" -}}
 {{- $owned := dict
-  "listen" $fixed "metrics-listen" $fixed "health-listen" $fixed
+  "listen" $fixed "metrics-listen" $fixed "health-listen" $fixed "http-listen" "use http.enabled"
   "config" "put that file's keys in settings" "data-dir" "use volume" "drain-time" "use drainSeconds"
   "tokens" "use auth.tokensSecret" "allow-unauthenticated" "use auth.allowUnauthenticated"
   "tls-cert" "use tls.certSecret" "tls-key" "use tls.certSecret" "client-ca" "use tls.clientCaSecret"

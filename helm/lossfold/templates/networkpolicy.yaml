@@ -12,17 +12,24 @@ spec:
   ingress:
     - ports:
         - {protocol: TCP, port: 50051}
+        {{- if (.Values.http).enabled }}
+        - {protocol: TCP, port: 8080}
+        {{- end }}
       from:
         {{- toYaml .Values.networkPolicy.clients | nindent 8 }}
     - ports:
         - {protocol: TCP, port: 9464}
       from:
         {{- toYaml .Values.networkPolicy.scrapers | nindent 8 }}
-  {{- with .Values.nats.urls }}
   {{- $ports := list }}
-  {{- range . }}
+  {{- range .Values.nats.urls }}
   {{- $ports = append $ports (regexFind ":[0-9]+$" . | trimPrefix ":" | default "4222") }}
   {{- end }}
+  {{- with get .Values.settings "otlp-endpoint" }}
+  {{- $usual := hasPrefix "https" . | ternary "443" "80" }}
+  {{- $ports = append $ports (regexFind ":[0-9]+" . | trimPrefix ":" | default $usual) }}
+  {{- end }}
+  {{- if $ports }}
   egress:
     - ports:
         - {protocol: UDP, port: 53}

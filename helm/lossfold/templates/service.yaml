@@ -10,3 +10,9 @@ spec:
       port: 50051
       targetPort: grpc
       appProtocol: {{ if .Values.tls.certSecret }}tls{{ else }}kubernetes.io/h2c{{ end }}
+    {{- if (.Values.http).enabled }}
+    - name: http
+      port: 8080
+      targetPort: http
+      appProtocol: {{ if .Values.tls.certSecret }}tls{{ else }}http{{ end }}
+    {{- end }}

@@ -11,10 +11,10 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[4]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-ADDRESS = "127.0.0.1:50051"
+ADDRESS, HTTP_ADDRESS = "127.0.0.1:50051", "127.0.0.1:8080"
 # These build, install, or need a cluster. scripts/test-install, scripts/test-deploy and the tests on NATS stand in.
 ELSEWHERE = re.compile(
-    r"(\w+=\S+ )*(cargo|pip|python3|docker|kubectl|helm|scripts/|buf build|lossfold serve --nats)"
+    r"(\w+=\S+ )*(cargo|pip|python3|\.tools/|docker|kubectl|helm|scripts/|buf build|lossfold serve --nats)"
 )
 
 
@@ -37,16 +37,19 @@ def test_commands(page, tmp_path):
     try:
         for command in commands(page):
             if command.startswith("lossfold serve"):
-                serve = [*command.removesuffix("&").split(), "--listen", "127.0.0.1:0"]
+                serve = [*command.removesuffix("&").replace(":8080", ":0").split(), "--listen", "127.0.0.1:0"]
                 servers.append(subprocess.Popen(serve, cwd=tmp_path, stderr=subprocess.PIPE, text=True))
-                started = next(line for line in servers[-1].stderr if "serving gRPC" in line)
-                words[ADDRESS] = started.split("address=")[1].strip()
+                for name, address in [("HTTP", HTTP_ADDRESS)] * ("--http-listen" in serve) + [
+                    ("gRPC", ADDRESS)
+                ]:
+                    started = next(line for line in servers[-1].stderr if f"serving {name}" in line)
+                    words[address] = started.split("address=")[1].strip()
                 continue
             if re.match("lossfold (books|jobs)", command) and "--server" not in command:
                 command += f" --server {ADDRESS}"
             for word, value in words.items():
                 command = re.sub(rf"\b{word}\b", value, command)
-            hidden = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+            hidden = os.environ | {"CUDA_VISIBLE_DEVICES": "", "no_proxy": "127.0.0.1"}
             done = subprocess.run(
                 command, shell=True, cwd=tmp_path, capture_output=True, text=True, env=hidden, check=False
             )
@@ -65,6 +68,16 @@ def test_python_prints_what_its_comment_says():
     code = blocks(ROOT / "docs/python.md", "python")[0]
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert printed == code.rsplit("# ", 1)[1]
+
+
+def test_the_notebook_runs_without_a_warning(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    code = "".join(blocks(ROOT / "docs/guide-notebook.md", "python"))
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0 and "RiskWarning" not in done.stderr, done.stderr
+    assert "The loan book" in (tmp_path / "capital.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,7 +10,7 @@ use lossfold_api::v1::{Book, JobState};
 use serde_json::Value;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use tonic::Code;
 
@@ -30,45 +30,70 @@ fn holds(now: &Value, then: &Value, path: &str) {
     }
 }
 
-/// Each store holds a book, a job of every kind, and jobs that failed, were cancelled or had yet to run.
-#[test]
-fn the_stores_of_earlier_versions_open_whole() {
+fn gunzip(path: &Path) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    flate2::read::GzDecoder::new(std::fs::File::open(path).unwrap()).read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+fn untar(path: &Path, into: &Path) {
+    assert!(Command::new("tar").arg("-xzf").arg(path).current_dir(into).status().unwrap().success());
+}
+
+/// Those that `scripts/store_fixture.py` made with this file. Each holds books, a job of every kind, and jobs that
+/// failed, were cancelled or had yet to run.
+fn versions_with(file: &str) -> Vec<PathBuf> {
     let stores = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores")).unwrap();
     let stores = stores.map(|entry| entry.unwrap().path());
-    let stores: Vec<_> = stores.filter(|store| store.join("answers.json").exists()).collect();
+    let stores = Vec::from_iter(stores.filter(|store| store.join(file).exists()));
     assert!(!stores.is_empty());
-    for store in stores {
-        let (folder, mut file) = (Folder::with_examples(), Vec::new());
-        let packed = std::fs::File::open(store.join("lossfold.redb.gz")).unwrap();
-        flate2::read::GzDecoder::new(packed).read_to_end(&mut file).unwrap();
-        folder.write("lossfold.redb", file);
-        let server = Server::start(&folder, "--data-dir . --retention 99years");
-        let answers: Vec<Value> =
-            serde_json::from_slice(&std::fs::read(store.join("answers.json")).unwrap()).unwrap();
-        // The job that had yet to run is waited for last. With two workers it may end, and be listed, at any time.
-        let resumed =
-            answers.last().unwrap()["command"].as_str().unwrap().strip_prefix("jobs wait ").unwrap();
-        for answer in &answers {
-            let command = answer["command"].as_str().unwrap();
-            let ran = folder.run(&format!("{command} --server {}", server.address));
-            assert_eq!(Value::from(ran.status), answer["status"], "{command}: {}", ran.err);
-            let mut out = serde_json::from_str(&ran.out).unwrap_or(Value::String(ran.out));
-            if let Some(Value::Array(jobs)) = out.get_mut("jobs") {
-                jobs.retain(|job| job["id"] != resumed);
-            }
-            holds(&out, &answer["out"], command);
+    stores
+}
+
+async fn gives_its_answers(folder: &Folder, store: &str, answers: &Path) {
+    let server = Server::start(folder, &format!("{store} --retention 30years --version-retention 30years"));
+    server.reaches(&["lossfold_ready"], 1.0).await;
+    let answers: Vec<Value> = serde_json::from_slice(&gunzip(answers)).unwrap();
+    // The job that had yet to run is waited for last. With two workers it may end, and be listed, at any time.
+    let resumed = answers.last().unwrap()["command"].as_str().unwrap().strip_prefix("jobs wait ").unwrap();
+    for answer in &answers {
+        let command = answer["command"].as_str().unwrap();
+        let ran = folder.run(&format!("{command} --server {}", server.address));
+        assert_eq!(Value::from(ran.status), answer["status"], "{command}: {}", ran.err);
+        let mut out = serde_json::from_str(&ran.out).unwrap_or(Value::String(ran.out));
+        if let Some(Value::Array(jobs)) = out.get_mut("jobs") {
+            jobs.retain(|job| job["id"] != resumed);
         }
+        holds(&out, &answer["out"], command);
+    }
+}
+
+#[tokio::test]
+async fn the_files_of_earlier_versions_open_whole() {
+    for version in versions_with("answers.json.gz") {
+        let folder = Folder::with_examples();
+        folder.write("lossfold.redb", gunzip(&version.join("lossfold.redb.gz")));
+        gives_its_answers(&folder, "--data-dir .", &version.join("answers.json.gz")).await;
+    }
+}
+
+#[tokio::test]
+async fn the_streams_of_earlier_versions_open_whole() {
+    for version in versions_with("nats-answers.json.gz") {
+        let mut nats = Nats::start(1, "");
+        nats.wipe(0);
+        untar(&version.join("nats.tar.gz"), &nats.store(0));
+        nats.revive(0);
+        gives_its_answers(&Folder::with_examples(), &nats.arguments(), &version.join("nats-answers.json.gz"))
+            .await;
     }
 }
 
 /// Unpacks one of the two stores of the first release, and returns what each command must print.
 fn unpack(kind: &str, into: &Path) -> serde_json::Map<String, Value> {
     let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stores/0.1.0-both");
-    let unpacked =
-        Command::new("tar").arg("-xzf").arg(kept.join(format!("{kind}.tar.gz"))).current_dir(into).status();
-    assert!(unpacked.unwrap().success());
-    let answers = std::fs::File::open(kept.join(format!("{kind}.json.gz"))).unwrap();
-    serde_json::from_reader(std::io::BufReader::new(flate2::read::GzDecoder::new(answers))).unwrap()
+    untar(&kept.join(format!("{kind}.tar.gz")), into);
+    serde_json::from_slice(&gunzip(&kept.join(format!("{kind}.json.gz")))).unwrap()
 }
 
 #[tokio::test]
