@@ -260,3 +260,20 @@ fn a_report_says_what_the_time_limit_left_rough() {
     let page = folder.read("page.html");
     assert!(page.contains("only a rough run for the report") && page.contains("Largest contributors"));
 }
+
+/// At 99.9% alone its law is smooth enough for the quadrature, which at 99% would need a far dearer grid.
+#[test]
+fn a_fund_that_turns_out_lumpy_goes_to_the_spectral_solver() {
+    let folder = Folder::with(&[]);
+    folder.write("fund.csv", folder.out("sample --shape fund"));
+    let result = folder.json("risk fund.csv");
+    assert_eq!((&result["method"], &result["converged"]), (&"spectral".into(), &true.into()));
+    // From the recursion on a rounded grid, whose errors are 360 and 740.
+    for (measures, shortfall) in
+        result["measures"].as_array().unwrap().iter().zip([75_447_905.0, 167_979_402.0])
+    {
+        let [got, error] =
+            ["expectedShortfall", "expectedShortfallError"].map(|name| measures[name].as_f64().unwrap());
+        assert!((got - shortfall).abs() <= error + 740.0, "{measures}");
+    }
+}

@@ -28,6 +28,8 @@ const ATTRIBUTION_COST: f64 = 2.0;
 const EXACT_COST: (f64, f64) = (4e7, 2.5);
 /// Where its nodes are cheap the quadrature is worth this many times the cost, for its far closer contributions.
 const SMOOTH_PREMIUM: f64 = 3.0;
+/// A law that it took for smooth may turn out lumpy. It then gives way if it foresees this many times the cost.
+const LUMPY_PATIENCE: f64 = 10.0;
 /// The quadrature lists every outcome of so few names, and so finds the very defaults that make up VaR.
 const FEW_OBLIGORS: usize = 12;
 /// The pmf on the exact grid of a direct method keeps the digits of its far tail, which is worth these nanoseconds.
@@ -43,7 +45,9 @@ pub struct Automatic<'a> {
     watch: Watch<'a>,
     backend: &'a dyn Backend,
     quadrature: OnceCell<Quadrature<'a>>,
-    spectral: Option<Spectral<'a>>,
+    spectral: OnceCell<Spectral<'a>>,
+    /// Where the quadrature was chosen for a smooth law: the nanoseconds that it may take if the law turns out lumpy.
+    patience: f64,
     /// The nanoseconds after which the spectral solver has cost as much as the quadrature would, where that is known.
     break_even: Option<f64>,
     simulation: OnceCell<MonteCarlo<'a>>,
@@ -51,9 +55,9 @@ pub struct Automatic<'a> {
 
 impl<'a> Automatic<'a> {
     pub fn new(problem: &'a Problem<'a>, watch: Watch<'a>, backend: &'a dyn Backend) -> Result<Self, Error> {
-        let (quadrature, simulation) = Default::default();
+        let ((quadrature, spectral, simulation), patience) = (Default::default(), f64::INFINITY);
         let mut automatic =
-            Self { problem, watch, backend, quadrature, spectral: None, break_even: None, simulation };
+            Self { problem, watch, backend, quadrature, spectral, patience, break_even: None, simulation };
         if problem.query.every_name || spectral::obstacle(problem).is_some() {
             return Ok(automatic);
         }
@@ -77,7 +81,9 @@ impl<'a> Automatic<'a> {
         if !cost.as_ref().is_some_and(|cost| automatic.is_quick(cost)) {
             automatic.break_even = cost.filter(|cost| !cost.is_smooth).map(|cost| in_all(&cost));
             let new = || Spectral::after(automatic.quadrature.get(), problem, watch, backend);
-            automatic.spectral = spectral.map_or_else(new, Ok)?.ok();
+            automatic.spectral = spectral.map_or_else(new, Ok)?.map(OnceCell::from).unwrap_or_default();
+        } else if cost.is_some_and(|cost| cost.is_smooth) {
+            automatic.patience = LUMPY_PATIENCE * automatic.spectral_cost();
         }
         Ok(automatic)
     }
@@ -90,7 +96,7 @@ impl<'a> Automatic<'a> {
         }
     }
 
-    fn is_quick(&self, cost: &Cost) -> bool {
+    fn spectral_cost(&self) -> f64 {
         let obligors = self.problem.book.names().count();
         let start = if obligors <= STEPPED.0 && !self.problem.book.is_multi_state() {
             STEPPED.1
@@ -99,7 +105,11 @@ impl<'a> Automatic<'a> {
         };
         let tail =
             start + SPECTRAL_COST.1 * obligors.min(CLUSTERED_FROM) as f64 + SPECTRAL_COST.2 * obligors as f64;
-        let spectral = if self.problem.query.needs_attribution() { ATTRIBUTION_COST * tail } else { tail };
+        if self.problem.query.needs_attribution() { ATTRIBUTION_COST * tail } else { tail }
+    }
+
+    fn is_quick(&self, cost: &Cost) -> bool {
+        let spectral = self.spectral_cost();
         tracing::debug!(quadrature = cost.total, spectral, "costs");
         let patience = if !cost.is_exact && self.is_cheap_node(cost.per_node) { SMOOTH_PREMIUM } else { 1.0 };
         in_all(cost) <= patience * spectral
@@ -113,11 +123,23 @@ impl<'a> Automatic<'a> {
 
 impl Solver for Automatic<'_> {
     fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
-        let Some(spectral) = &self.spectral else { return self.quadrature()?.solve() };
-        let (Self { problem, watch, backend, .. }, mut raced) = (self, false);
+        let (&Self { problem, watch, backend, mut break_even, .. }, mut raced) = (self, false);
+        let spectral = match self.spectral.get() {
+            Some(spectral) => spectral,
+            None => {
+                break_even = match self.quadrature()?.solve_within(self.patience)? {
+                    Ok(solution) => return Ok(solution),
+                    Err(cost) => Some(cost),
+                };
+                match Spectral::after(self.quadrature.get(), problem, watch, backend)? {
+                    Ok(spectral) => self.spectral.get_or_init(|| spectral),
+                    Err(_) => return self.quadrature()?.solve(),
+                }
+            }
+        };
         let mut broke_even = false;
         let race = |spent: f64, foreseen: f64| {
-            broke_even = self.break_even.is_some_and(|break_even| spent > break_even);
+            broke_even = break_even.is_some_and(|break_even| spent > break_even);
             if broke_even {
                 return Ok(true);
             }
@@ -125,7 +147,7 @@ impl Solver for Automatic<'_> {
             if !can_simulate || spent < RACE.0 || foreseen < RACE.1 || std::mem::replace(&mut raced, true) {
                 return Ok(false);
             }
-            let simulated = MonteCarlo::foreseen_cost(problem, spectral.tolerance(), *watch)?;
+            let simulated = MonteCarlo::foreseen_cost(problem, spectral.tolerance(), watch)?;
             tracing::debug!(foreseen, simulated, "raced");
             Ok(simulated.is_some_and(|simulated| simulated <= RACE.2 * foreseen))
         };
@@ -145,7 +167,7 @@ impl Solver for Automatic<'_> {
                 if broke_even {
                     return closer(Answered::new(Box::new(mixture)), self.quadrature()?);
                 }
-                let simulation = MonteCarlo::new(problem, Sampling::Importance, *watch, *backend)?
+                let simulation = MonteCarlo::new(problem, Sampling::Importance, watch, backend)?
                     .aiming_at(spectral.tolerance());
                 closer(Answered::new(Box::new(mixture)), self.simulation.get_or_init(|| simulation))
             }

@@ -154,12 +154,24 @@ impl<'a> Quadrature<'a> {
     }
 }
 
-impl Solver for Quadrature<'_> {
-    fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
+impl Quadrature<'_> {
+    /// In place of a solution, it gives the nanoseconds of a grid that is not smooth if those are beyond `patience`.
+    pub fn solve_within(&self, patience: f64) -> Result<Result<Box<dyn Solution + '_>, f64>, Error> {
         let mut context = self.context()?;
         context.kernels = offload::offer(self.backend, context.portfolio, &|| search::estimate(&context))?;
-        let Some((findings, shortfall)) = search::run(&context)? else { return fallback::simulate(&context) };
-        Ok(Box::new(Mixed { context, findings, shortfall }))
+        Ok(match search::run(&context, patience)? {
+            search::Ending::Found(findings, shortfall) => {
+                Ok(Box::new(Mixed { context, findings: *findings, shortfall }))
+            }
+            search::Ending::Nothing => Ok(fallback::simulate(&context)?),
+            search::Ending::GaveWay(cost) => Err(cost),
+        })
+    }
+}
+
+impl Solver for Quadrature<'_> {
+    fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
+        Ok(self.solve_within(f64::INFINITY)?.expect("no cost is beyond that"))
     }
 }
 

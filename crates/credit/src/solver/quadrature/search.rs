@@ -49,16 +49,32 @@ struct Search<'a> {
     best: Option<Findings>,
     /// Whether the clock may end the current stage even if there are no findings yet.
     can_fall_back: bool,
+    /// In nanoseconds: the most that a stage may take unless it is smooth, and what the last one planned would take beyond.
+    patience: f64,
+    too_dear: Option<f64>,
 }
 
-/// The best findings, with the reason if they fall short of the tolerance. `None` if the time ran out
-/// before there were any.
-pub(super) fn run(context: &Context) -> Result<Option<(Findings, Option<String>)>, Error> {
+pub(super) enum Ending {
+    /// The best findings, with the reason if they fall short of the tolerance.
+    Found(Box<Findings>, Option<String>),
+    /// The time ran out before there were any.
+    Nothing,
+    /// The next stage would take these nanoseconds.
+    GaveWay(f64),
+}
+
+/// It gives way where a grid that is not smooth would take more than the nanoseconds of `patience`.
+pub(super) fn run(context: &Context, patience: f64) -> Result<Ending, Error> {
     let goal = Goal { tolerance: context.tolerance - context.model_error(), pilot: false };
+    let state = RefinementState::new(context);
     let mut search =
-        Search { context, goal, state: RefinementState::new(context), best: None, can_fall_back: false };
+        Search { context, goal, state, best: None, can_fall_back: false, patience, too_dear: None };
     let shortfall = search.run()?;
-    Ok(search.best.map(|best| (best, shortfall.map(str::to_owned))))
+    Ok(match (search.too_dear, search.best) {
+        (Some(cost), _) => Ending::GaveWay(cost),
+        (None, Some(best)) => Ending::Found(best.into(), shortfall.map(str::to_owned)),
+        (None, None) => Ending::Nothing,
+    })
 }
 
 pub(super) fn cost(context: &Context) -> Option<Cost> {
@@ -95,6 +111,9 @@ impl Search<'_> {
             let Some(goal) = pilot.map(|tolerance| Goal { tolerance, pilot: true }) else { break };
             let (need, mut rule) = self.state.need(goal);
             let Some(stage) = self.plan(&need, &*rule) else { break };
+            if self.too_dear.is_some() {
+                return Ok(None);
+            }
             if let Outcome::OutOfTime = self.run_stage(&stage, &mut rule, goal)? {
                 return Ok(Some(OUT_OF_TIME));
             }
@@ -108,6 +127,9 @@ impl Search<'_> {
             let (need, first_rule) = self.state.need(self.goal);
             let mut rule = kept.as_ref().map_or(first_rule, |rule| rule.reaching(need.truncation_budget));
             let Some(stage) = self.plan(&need, &*rule) else { break };
+            if self.too_dear.is_some() {
+                return Ok(None);
+            }
             match self.run_stage(&stage, &mut rule, self.goal)? {
                 Outcome::Met => return Ok(None),
                 Outcome::OutOfTime => return Ok(Some(OUT_OF_TIME)),
@@ -129,8 +151,9 @@ impl Search<'_> {
     fn plan(&mut self, need: &Need, rule: &dyn Rule) -> Option<Stage> {
         let Context { planner, nodes, kernels, query, .. } = self.context;
         let stage = planner.plan(need, rule)?;
-        self.can_fall_back =
-            self.best.is_none() && fallback::is_quicker(self.context, planner.total_cost(&stage, need, rule));
+        let cost = planner.total_cost(&stage, need, rule);
+        self.can_fall_back = self.best.is_none() && fallback::is_quicker(self.context, cost);
+        self.too_dear = (stage.grid.resolution != Resolution::Smooth && cost > self.patience).then_some(cost);
         // A device has the arithmetic to spare.
         let interpolates = kernels.is_none() && !query.every_name;
         let interpolation =

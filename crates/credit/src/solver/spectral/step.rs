@@ -25,6 +25,8 @@ const BATCHES_FOR_KERNEL: f64 = 64.0;
 /// At an error of over so many tolerances, each level that gains this share of the best is doubled with it. Over the
 /// third, one that has taken less than the fourth's nanoseconds is doubled twice.
 const FAR: (f64, f64, f64, f64) = (1.5, 0.3, 6.0, 3e6);
+/// At an error of under so many tolerances, a level of at least so many batches grows by half, which mostly suffices.
+const NEAR: (f64, u32) = (1.25, 256);
 /// The nodes are aimed again, at one tail alone, if the search foresees more than the first nanoseconds after work
 /// between the others.
 const LONG_SEARCH: (f64, (f64, f64)) = (2e9, (1.5e7, 1e8));
@@ -153,7 +155,11 @@ impl Choice<'_> {
         // Far from the tolerance, reading after every doubling would take longer than the passes.
         let least = best * if worst.miss() > FAR.0 { FAR.1 } else { 1.0 };
         let goal = |(level, own): (usize, &Level)| {
-            let batches = own.batches * times(gains[level], own.sums.spent);
+            let batches = match own.batches {
+                uneven if !uneven.is_power_of_two() => uneven.next_power_of_two(),
+                many if many >= NEAR.1 && worst.miss() < NEAR.0 => many + many / 2,
+                batches => batches * times(gains[level], own.sums.spent),
+            };
             (gains[level] >= least && batches <= MOST_BATCHES).then_some((level, batches))
         };
         let goals = Vec::from_iter(levels.iter().enumerate().filter_map(goal));

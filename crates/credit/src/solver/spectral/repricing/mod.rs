@@ -35,7 +35,7 @@ use lossfold_numerics::kernel::batch::spectra::Block;
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Watch};
 use moments::Cumulants;
-use nodes::Frame;
+use nodes::{Frame, Kept};
 use shares::Scenarios;
 use std::ops::Range;
 use std::sync::Arc;
@@ -50,8 +50,7 @@ pub struct Repricer {
     frame: Arc<Frame>,
     /// Of the book as it now is.
     answer: Answer,
-    /// By level, then by batch.
-    transforms: Vec<Vec<Transforms>>,
+    transforms: Kept,
     /// For ever more of the batches: how many, and each tail as they show it.
     readings: Vec<(usize, Vec<Tail>)>,
     cumulants: Cumulants,

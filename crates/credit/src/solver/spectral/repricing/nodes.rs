@@ -51,6 +51,9 @@ const FINER_BYTES: f64 = 8.0;
 const COMBS: (f64, usize) = (2e-6, 1 << 21);
 const STREAM: u32 = 1 << 14;
 
+/// A book's transforms: by level, and then by batch.
+pub type Kept = Vec<Vec<Transforms>>;
+
 pub struct Batch {
     pub factors: Factors,
     pub weights: [f64; NODES],
@@ -111,7 +114,7 @@ impl Frame {
         query: &Query,
         original: &Answer,
         watch: Watch,
-    ) -> Result<Option<(Self, Vec<Vec<Transforms>>, Cumulants)>, Error> {
+    ) -> Result<Option<(Self, Kept, Cumulants)>, Error> {
         Self::with_search(book, query, original, watch, |search, mut frame| {
             let found = match frame.refine(search, watch)? {
                 Err(Stop::OutOfTime) => None,
@@ -216,11 +219,7 @@ impl Frame {
     }
 
     /// Adds levels and nodes where they gain most for their memory. The inner error says why a pass was stopped.
-    fn refine(
-        &mut self,
-        search: &Search,
-        watch: Watch,
-    ) -> Result<Result<Option<Vec<Vec<Transforms>>>, Stop>, Error> {
+    fn refine(&mut self, search: &Search, watch: Watch) -> Result<Result<Option<Kept>, Stop>, Error> {
         let (obligors, scale, window) = (search.obligors, &search.solver.scale, self.grid.window);
         let (mut found, mut level) = (Found::default(), 0);
         loop {
