@@ -66,3 +66,14 @@ def test_exchange_rates_are_a_cause(client):
     )
     assert why.exchange_rates == pytest.approx(0.1 * why.before)
     assert client.drc(rows, approach="standardised", fx={"USD": 0.99}, as_of=DAY).charge == why.after
+
+
+def test_a_live_book_keeps_its_rates_and_a_strict_fill_refuses_a_doubt(client):
+    rows = pandas.read_csv(DRC / "today.csv").assign(currency="USD")
+    terms = {"approach": "standardised", "as_of": DAY, "currency": "EUR", "fx": {"USD": 0.5}}
+    client.upload_live_book("converted", rows, **terms)
+    book = lossfold.LiveBook("converted")
+    assert client.drc(book).charge == client.drc(rows, **terms).charge
+    trade = rows[:1].assign(id="new", rating="AAA")
+    with pytest.raises(lossfold.InputError, match="as no other position"):
+        client.apply_fill(book, trade, as_of=DAY, strict=True)

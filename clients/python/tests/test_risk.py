@@ -190,3 +190,14 @@ def test_a_column_that_nearly_has_a_name_is_read_or_refused(client, frame):
     )
     with pytest.raises(lossfold.InputError, match="looks like candidate"):
         client.risk(frame(plain), what_if=frame(plain | {"candidates": ["a", "b"]}))
+
+
+def test_a_keyword_in_the_wrong_form_is_named(client):
+    book = pandas.DataFrame({"loss": [1], "pd": [0.1]})
+    for given, keywords, words in [
+        (book, {"group_by": ["desk", "sector"]}, "one column"),
+        (book, {"fix_factor": "common=-2"}, "give a dict"),
+        ("books/loans.csv", {}, "pathlib.Path"),
+    ]:
+        with pytest.raises(lossfold.InputError, match=words):
+            client.risk(given, rho=0.2, **keywords)

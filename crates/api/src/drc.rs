@@ -89,6 +89,17 @@ impl DrcResult {
         self.approaches().flat_map(|result| &result.limits).any(|limit| limit.breached)
     }
 
+    /// The worst of its limits under either approach: `breached`, `undecided` or `within`. `None` if it has none.
+    pub fn limit_outcome(&self) -> Option<&'static str> {
+        let mut uses = self.approaches().flat_map(|result| &result.limits).peekable();
+        uses.peek()?;
+        Some(match (self.is_breached(), uses.any(|own| own.undecided)) {
+            (true, _) => "breached",
+            (false, true) => "undecided",
+            (false, false) => "within",
+        })
+    }
+
     /// This charge, and then the standardised one if both were asked for.
     pub fn approaches(&self) -> impl Iterator<Item = &Self> + Clone {
         [self].into_iter().chain(self.standardised.as_deref())

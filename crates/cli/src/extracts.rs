@@ -53,9 +53,9 @@ impl Arguments {
         })
     }
 
-    /// For a trading book that is stored.
+    /// For a fill of a trading book.
     pub fn refuse_rates(&self) -> Result<(), Failure> {
-        let problem = "a live trading book keeps each position's currency; leave out --fx and --currency, and give them when you ask for its charge";
+        let problem = "a fill keeps each trade's currency, and takes the rates of its book; leave out --fx and --currency";
         if self.fx.is_some() || self.currency.is_some() { Err(Failure::bad_input(problem)) } else { Ok(()) }
     }
 

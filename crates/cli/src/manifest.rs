@@ -253,7 +253,12 @@ fn file(entries: &[Entry], subject: &str, outputs: &[Output], report: Option<&Pa
     let results = entries
         .iter()
         .filter_map(|entry| Some((&*entry.id, entry.outcome.as_ref()?.as_ref().ok()?, &entry.filing)));
-    let filed = filing::write(outputs, &Vec::from_iter(results));
+    let results = Vec::from_iter(results);
+    // The files may hold the answers of an earlier try.
+    if results.is_empty() {
+        return Ok(());
+    }
+    let filed = filing::write(outputs, &results);
     let Some(report) = report else { return filed };
     let runs = Vec::from_iter(entries.iter().filter_map(|entry| {
         let outcome =

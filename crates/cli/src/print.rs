@@ -190,6 +190,10 @@ pub fn answer(answer: &Answer, arguments: &Arguments, extras: &Extras) -> Result
     let file = |path, write: Writer| write_file(path, |mut file| buffered(&mut file, write));
     let pmf = arguments.pmf.as_deref().map_or(Ok(()), |path| file(path, printable.pmf()?));
     let reported = arguments.report.as_deref().map_or(Ok(()), |path| file(path, printable.page()?));
+    // Counts never have either file, so there the flag is a fault of the command.
+    if answer.counts.is_some() && (pmf.is_err() || reported.is_err()) {
+        return pmf.and(reported);
+    }
     let printed = buffered(&mut stdout(), |out| match arguments.format.unwrap_or(Format::Table) {
         Format::Table => printable.table(out, is_styled(&io::stdout())),
         Format::Json => printable.json(out),

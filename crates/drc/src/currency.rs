@@ -4,6 +4,7 @@ use crate::input::Positions;
 use crate::rows::Rows;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Shown, Violations};
+use lossfold_vocabulary::{MINOR_UNIT, is_minor_unit};
 
 const LABEL: &str = "currency";
 
@@ -24,6 +25,7 @@ impl ExchangeRates {
         let (mut known, mut faults) = (HashMap::default(), Violations::default());
         for (row, (currency, rate)) in rates.into_iter().enumerate() {
             let problem = match known.insert(currency.to_uppercase(), rate) {
+                _ if is_minor_unit(currency) => format!("it {MINOR_UNIT}"),
                 _ if !(1e-12..=1e12).contains(&rate) => {
                     format!("{} is not a rate; give a number above 0", Shown(rate))
                 }
@@ -54,6 +56,10 @@ impl ExchangeRates {
         faults.check().map(|()| Self { known, needs_column })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.known.is_empty()
+    }
+
     pub fn convert(&self, mut given: Positions) -> Result<Positions, Violations> {
         self.convert_known(&mut given).map(|()| given)
     }
@@ -67,9 +73,11 @@ impl ExchangeRates {
         };
         let (mut rows, mut spelt) = (Rows::new(given), HashMap::default());
         let rate = |(row, currency): (usize, &'_ String)| {
-            let known = || self.known.get(&currency.to_uppercase()).copied();
+            let known =
+                || self.known.get(&currency.to_uppercase()).copied().filter(|_| !is_minor_unit(currency));
             spelt.entry(column.values[row].as_str()).or_insert_with(known).unwrap_or_else(|| {
-                let problem = "has no exchange rate; add one, with 1 for the reporting currency";
+                let lacks_rate = "has no exchange rate; add one, with 1 for the reporting currency";
+                let problem = if is_minor_unit(currency) { MINOR_UNIT } else { lacks_rate };
                 rows.fault(row, LABEL, format_args!("{} {problem}", Quoted(currency)));
                 f64::NAN
             })

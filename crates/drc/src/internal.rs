@@ -174,6 +174,8 @@ fn claim(
     }
     applied.note(Adjustment::LgdBySeniority, lgd.is_none());
     let (is_given, lgd) = (lgd.is_some(), lgd.unwrap_or(rules.fallback_lgds.of(book.seniorities[row])));
+    // An obligor's lgd_sd reaches all its positions, also those for which the rules leave nothing to recover.
+    let deviation = if !is_given && lgd == 1.0 { 0.0 } else { deviation };
     let (lgd, deviation) = stress.lgd(row, (lgd, deviation));
     // The loss is counted from today's value (MAR33.30, CRR 325bn(1)(b)), so by the bank's own LGD a cheap bond can
     // gain. A fallback knows nothing of the price, and must not make it gain, nor the same short lose.

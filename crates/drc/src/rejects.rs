@@ -141,6 +141,10 @@ pub fn screen(
         let most = percent(screen.most);
         return Err(screen.refusal(format!("the bad rows are {of_rows} of the positions and {of_gross} of the gross amount, and {most} may be set aside")));
     }
+    if unknown > 0 && model.strict && most < 1.0 {
+        screen.rejects.retain(|reject| reject.gross.is_none());
+        return Err(screen.refusal(format!("{unknown} of the bad rows have no amount that can be read, so their share of the gross amount could be anything up to 1")));
+    }
     let unknown =
         if unknown > 0 { format!(", beside {unknown} whose amount is not known") } else { String::new() };
     let warning = (rejected > 0).then(|| {

@@ -387,6 +387,11 @@ pub fn read_rates(sheet: &mut Sheet, reporting: Option<&str>) -> Vec<ExchangeRat
                     own.rate
                 ),
             );
+        } else if lossfold_vocabulary::is_minor_unit(&own.currency) {
+            sheet.cell_fault(
+                currency,
+                format!("{} {}", quoted(&own.currency), lossfold_vocabulary::MINOR_UNIT),
+            );
         } else if !seen.insert(own.currency.to_uppercase()) {
             sheet.cell_fault(currency, "it is listed twice; keep one");
         }

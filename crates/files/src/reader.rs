@@ -96,8 +96,9 @@ pub enum AnyBook {
     Trading(Box<DrcBook>),
 }
 
+/// Without its folder, since a bad row's reason is part of the query, and so of its hash.
 fn name_or<'a>(input: &'a Input, unnamed: &'a str) -> &'a str {
-    if input.name.is_empty() { unnamed } else { &input.name }
+    input.name.rsplit(std::path::is_separator).next().filter(|name| !name.is_empty()).unwrap_or(unnamed)
 }
 
 fn has_model(terms: &DrcTerms) -> bool {

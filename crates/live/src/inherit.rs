@@ -5,7 +5,7 @@ use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
-use lossfold_vocabulary::{DrcClass, key};
+use lossfold_vocabulary::{DrcClass, Rating, key};
 use std::borrow::Cow;
 
 /// Where one trade's cells can come from.
@@ -29,6 +29,13 @@ fn agreed<'a>(rows: &'a Table, column: &Column) -> Result<Option<Cell<'a>>, (Cel
         rows.cells(column).into_iter().flat_map(|cells| (0..rows.len).filter_map(|row| cells.get(row)));
     let Some(first) = cells.next() else { return Ok(None) };
     cells.find(|&cell| cell != first).map_or(Ok(Some(first)), |other| Err((first, other)))
+}
+
+/// Whether a position outlasts the candidate of a trade. Trades that replace all of an obligor's may change its terms.
+fn is_staying(known: &Table, place: usize, trades: &Trades, row: usize) -> bool {
+    let mut own =
+        (0..trades.positions.len).filter(|&other| trades.candidate.get(other) == trades.candidate.get(row));
+    own.all(|other| trades.positions.text(&ID, other) != known.text(&ID, place))
 }
 
 impl Version<'_> {
@@ -126,7 +133,12 @@ impl Version<'_> {
         let warning = |(column, taken)| {
             format!("The book has the column {column} and the trades do not, so their LGDs are {taken}.")
         };
-        Ok(lacked.filter(|own| is_lacked(&Column::Plain(own.0))).map(warning).collect())
+        let mut doubts = Vec::from_iter(lacked.filter(|own| is_lacked(&Column::Plain(own.0))).map(warning));
+        if rows.kind == Kind::Trading {
+            doubts.extend(modelled().find_map(|row| sources[row].doubt_rating(&given, row)));
+            doubts.extend(traded().find_map(|row| sources[row].doubt_obligor(&given, row)));
+        }
+        Ok(doubts)
     }
 
     /// A new obligor must bring its terms, and a trade on a known one must not contradict them.
@@ -160,11 +172,6 @@ impl Version<'_> {
             };
             return trades.fault(row, first, problem, faults);
         }
-        // Trades that replace all of an obligor's positions may change its terms.
-        let is_staying = |known: &Table, place: usize| {
-            let own = (0..rows.len).filter(|&other| trades.candidate.get(other) == trades.candidate.get(row));
-            own.into_iter().all(|other| rows.text(&ID, other) != known.text(&ID, place))
-        };
         let Some(known) = sources.known.as_deref() else { return };
         for column in of_book().filter(|column| column.is_correlation() || **column == pds[0]) {
             let differs = |&place: &usize| {
@@ -172,7 +179,9 @@ impl Version<'_> {
                     .zip(known.cell(column, place))
                     .is_some_and(|(own, theirs)| own != theirs)
             };
-            if let Some(place) = (0..known.len).filter(differs).find(|&place| is_staying(known, place)) {
+            if let Some(place) =
+                (0..known.len).filter(differs).find(|&place| is_staying(known, place, trades, row))
+            {
                 let cells = rows.cell(column, row).zip(known.cell(column, place)).expect("they differ");
                 let name = Quoted(sources.obligor.as_deref().unwrap_or_default());
                 let problem = format_args!(
@@ -186,6 +195,39 @@ impl Version<'_> {
 }
 
 impl Sources<'_> {
+    /// One issue may be rated apart from its obligor's others, but a slip would lower the charge as well.
+    fn doubt_rating(&self, trades: &Trades, row: usize) -> Option<String> {
+        let (column, known) = (Column::Plain("rating"), self.known.as_deref()?);
+        let own = trades.positions.text(&column, row)?;
+        let theirs = || (0..known.len).filter_map(|place| Some((place, known.text(&column, place)?)));
+        let is_same = |other: &str| {
+            other == own || Rating::read(other).is_some_and(|read| Some(read) == Rating::read(own))
+        };
+        let is_apart = !theirs().any(|other| is_same(other.1))
+            && theirs().any(|other| is_staying(known, other.0, trades, row));
+        let name = Quoted(self.obligor.as_deref()?);
+        is_apart.then(|| {
+            format!(
+                "Row {} is rated {}, as no other position on {name} is. Leave its rating out to take theirs.",
+                row + 1,
+                Quoted(own)
+            )
+        })
+    }
+
+    /// An id that is used again by mistake takes a position out of the book.
+    fn doubt_obligor(&self, trades: &Trades, row: usize) -> Option<String> {
+        let (old, id) = (self.replaced.as_ref()?.text(&OBLIGOR, 0)?, trades.positions.text(&ID, row)?);
+        (Some(old) != self.obligor.as_deref()).then(|| {
+            format!(
+                "Row {} replaces the position {}, which is on {}. Give it another id if it is a new one.",
+                row + 1,
+                Quoted(id),
+                Quoted(old)
+            )
+        })
+    }
+
     fn inherited<'a>(
         &'a self,
         column: &Column,

@@ -4,6 +4,7 @@ use crate::change::{Change, Trades};
 use crate::history::{History, Row};
 use crate::table::{Cell, Column, ID, Kind, MATURITY, OBLIGOR, Table};
 use foldhash::HashSet;
+use lossfold_run::Quoted;
 use lossfold_vocabulary::{Grade, Rating};
 
 #[derive(Clone, Copy)]
@@ -49,6 +50,20 @@ impl Version<'_> {
         let named = (0..change.rows.len).filter_map(|place| change.rows.text(&OBLIGOR, place));
         let new = named.filter(|name| self.history.of_obligor(self.step, name).is_empty());
         new.filter_map(|name| Some((self.history.spelt_like(name)?, name)))
+    }
+
+    /// For a book without exchange rates: whether a change brings another currency than its first position has.
+    pub fn doubt_currency(&self, change: &Change) -> Option<String> {
+        let column =
+            Column::Label(self.labels().find(|label| label.eq_ignore_ascii_case("currency"))?.to_owned());
+        let usual = self.history.upload.text(&column, 0)?;
+        let mut own = (0..change.rows.len).filter_map(|row| change.rows.text(&column, row));
+        let other = own.find(|own| !own.eq_ignore_ascii_case(usual))?;
+        Some(format!(
+            "A trade is in {} and the book has {}, and without exchange rates the amounts are added as they stand. Give the book its rates.",
+            Quoted(other),
+            Quoted(usual)
+        ))
     }
 
     pub fn whole(&self) -> Excerpt {

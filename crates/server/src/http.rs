@@ -22,8 +22,10 @@ use tonic::{Code, Status};
 pub struct Routes {
     /// The RPC that a request stands for in the metrics and the log.
     pub rpc: fn(&Method, &str) -> Option<&'static str>,
-    pub answer: fn(Arc<Service>, Call, Request<Bytes>) -> BoxFuture<'static, Response<Bytes>>,
+    pub answer: fn(Arc<Service>, Call, Request<Bytes>) -> Answering,
 }
+
+type Answering = BoxFuture<'static, Response<Bytes>>;
 
 /// As google.rpc.Code maps them, but for a message that is too large.
 fn status_code(code: Code) -> StatusCode {

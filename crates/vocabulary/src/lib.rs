@@ -17,6 +17,15 @@ pub use product::Product;
 pub use rating::{Grade, Rating, credit_quality_step, second_best};
 pub use scale::{Fit, Scale};
 
+/// Whether a currency is written as vendors write its hundredth, such as GBp for pence.
+pub fn is_minor_unit(code: &str) -> bool {
+    matches!(code.as_bytes(), [b'A'..=b'Z', b'A'..=b'Z', b'a'..=b'z'])
+}
+
+/// What is wrong with such a currency.
+pub const MINOR_UNIT: &str =
+    "stands for hundredths of a currency; give it a code of its own, such as GBX, and that code a rate";
+
 /// A text's letters and digits, in lower case.
 pub fn key(text: &str) -> String {
     text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()

@@ -424,6 +424,7 @@ class Client:
         request = live.ApplyFillRequest(
             book=_live.reference(book, {"as_of": as_of}),
             request_id=request_id or str(uuid.uuid4()),
+            strict=reading.get("strict", False),
             **{kind.lower(): getattr(table, kind.lower())},
         )
         response = self._transport.call("LiveBookService/ApplyFill", request, live.ApplyFillResponse)

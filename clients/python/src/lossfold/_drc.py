@@ -148,7 +148,7 @@ def _stress(given: Mapping[str, Any]) -> DrcStress:
 def refuse_rates(query: Mapping[str, Any]) -> None:
     if query.get("fx") is not None or query.get("currency") is not None:
         raise InputError(
-            "a live trading book keeps each position's currency; give fx and currency when you ask for its charge"
+            "a fill keeps each trade's currency, and takes the rates of its book; leave out fx and currency"
         )
 
 
@@ -172,10 +172,13 @@ def live_book(reader: Reader, name: str, book: Table, query: Mapping[str, Any]) 
     read = reader.read(
         [*_query.mapping(query), *_query.model_tables(query), *_query.extracts(query), wanted], query
     )
-    if read[-1].HasField("drc_book"):
-        refuse_rates(query)
     model, stored = _query.model(query, read), terms if terms.ByteSize() else None
-    return LiveBookHeader(name=name, as_of=day(as_of), model=model, terms=stored), read[-1]
+    header = LiveBookHeader(name=name, as_of=day(as_of), model=model, terms=stored)
+    # The reader has converted any other book.
+    if read[-1].HasField("drc_book"):
+        header.exchange_rates.extend(_joined(read, "exchange_rates"))
+        header.currency = query.get("currency") or ""
+    return header, read[-1]
 
 
 def drc_request(

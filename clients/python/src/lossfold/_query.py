@@ -158,6 +158,8 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
     pairs = ratings.items() if ratings is not None and is_mapping(ratings) else ()
     variance = query.get("sector_variance")
     variances: Any = {} if variance is None else variance if is_mapping(variance) else {"": variance}
+    if not is_mapping(query.get("fix_factor", {})):
+        raise InputError(f"fix_factor is {query['fix_factor']!r}; give a dict, such as {{'common': -2}}")
     message = Model(
         rho=query.get("rho"),
         repair_factors=query.get("repair_factors", False),
@@ -185,6 +187,10 @@ def uses(query: Mapping[str, Any]) -> list[str]:
 def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_pb2.RiskQuery:
     """A text is the id of a stored book."""
     group_by, what_if, as_of = query.get("group_by"), query.get("what_if"), query.get("as_of")
+    if not isinstance(group_by, str | None):
+        raise InputError(f"group_by is {group_by!r}; give the name of one column")
+    if isinstance(book, str) and not book.isalnum():
+        raise InputError(f"{book!r} is no id of a stored book; give a file as a pathlib.Path")
     labels, wanted = [group_by] if group_by else [], [*mapping(query), *model_tables(query), *extracts(query)]
     if isinstance(book, str | LiveBook) and what_if is None:
         refuse_joins(query)

@@ -153,7 +153,12 @@ pub async fn replay(
         for (place, position) in filled.iter().enumerate() {
             tokio::time::sleep_until((start + time.mul_f64(place as f64 / filled.len() as f64)).into()).await;
             let fill = Some(Fill::DrcTrades(trade(position, count + place)));
-            let request = ApplyFillRequest { book: day.reference(), fill, request_id: place.to_string() };
+            let request = ApplyFillRequest {
+                book: day.reference(),
+                fill,
+                request_id: place.to_string(),
+                strict: false,
+            };
             times.push(timed(day.books().apply_fill(request)).await?);
             if (place + 1) * LOOKS / filled.len() > place * LOOKS / filled.len() {
                 memory.extend(metrics.and_then(resident_bytes));

@@ -55,10 +55,11 @@ impl Apply {
             true => Fill::DrcTrades(reader.drc_trades(&input, &[], &terms)?),
             false => Fill::Trades(reader.trades(&input, &labels)?),
         };
+        let strict = reader.is_strict();
         files.finish(reader)?;
         let (book, request_id) =
             (Some(self.book.on(self.day.as_of)), self.request_id.clone().unwrap_or_default());
-        Ok(ApplyFillRequest { book, fill: Some(fill), request_id })
+        Ok(ApplyFillRequest { book, fill: Some(fill), request_id, strict })
     }
 
     pub async fn run(self, out: &mut impl Write) -> Result<(), Failure> {

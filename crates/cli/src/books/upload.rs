@@ -50,17 +50,26 @@ impl Upload {
         if has_model && self.name.is_none() {
             return Err(Failure::bad_input("only a live book keeps a model or an approach; give --name too"));
         }
-        self.extracts.read(files, &mut reader)?;
+        let rates = self.extracts.read(files, &mut reader)?;
         let input = files.open(&self.book)?;
         let parts = match self.name.clone() {
             None => Parts::ByContent(reader.book(&input, Labels::Stored(None))?.upload_requests()),
             Some(name) => {
-                let table = match reader.live_book(&input, &terms.clone().unwrap_or_default())? {
-                    AnyBook::Credit(book) => Table::from(*book),
-                    AnyBook::Trading(book) => self.extracts.refuse_rates().map(|()| Table::from(*book))?,
-                };
+                // The reader has converted any other book.
+                let (table, exchange_rates, currency) =
+                    match reader.live_book(&input, &terms.clone().unwrap_or_default())? {
+                        AnyBook::Credit(book) => (Table::from(*book), Vec::new(), None),
+                        AnyBook::Trading(book) => (Table::from(*book), rates, self.extracts.currency.clone()),
+                    };
                 let as_of = self.terms.day.as_of.map(|day| day.to_string()).unwrap_or_default();
-                let header = Part::Header(LiveBookHeader { name, as_of, model: Some(model), terms });
+                let header = Part::Header(LiveBookHeader {
+                    name,
+                    as_of,
+                    model: Some(model),
+                    terms,
+                    exchange_rates,
+                    currency: currency.unwrap_or_default(),
+                });
                 let rows = table.chunks(CHUNK_BYTES).map(|rows| match rows.kind {
                     Kind::Credit => Part::Rows(rows.into()),
                     Kind::Trading => Part::DrcRows(rows.into()),

@@ -1,6 +1,6 @@
 //! The OpenAPI description: the messages from the proto, and the parameters from the commands' flags.
 
-use super::reply::{CONVERGED, NOTE, WARNING};
+use super::reply::{CONVERGED, LIMITS, NOTE, WARNING};
 use super::route::{FILE_TYPES, Flag, Format, NAMED_FILE, Parameter, Route, Values};
 use super::schemas::{Proto, reference};
 use clap::ArgAction;
@@ -80,6 +80,7 @@ fn responses(route: &Route) -> Value {
             "description": "The answer.",
             "headers": {
                 CONVERGED: header("Of a computation: true if its figures meet the tolerance, and else false."),
+                LIMITS: header("Of a charge with limits, the worst under either approach: breached, undecided or within."),
                 WARNING: header("One of the first few warnings, percent-encoded. JSON has them all."),
                 NOTE: header("One of the first few notes on how the files were read, percent-encoded."),
             },

@@ -7,6 +7,7 @@ use crate::print::{self, Out, Printable};
 use bytes::Bytes;
 use http::header::{self, HeaderName, HeaderValue};
 use http::{Response, StatusCode};
+use lossfold_api::v1::DrcResult;
 use lossfold_api::{Answer, Counts};
 use lossfold_files::Remarks;
 use lossfold_run::checkpoint;
@@ -18,6 +19,7 @@ use tonic::Status;
 pub const WARNING: &str = "lossfold-warning";
 pub const NOTE: &str = "lossfold-note";
 pub const CONVERGED: &str = "lossfold-converged";
+pub const LIMITS: &str = "lossfold-limits";
 /// Proxies refuse more than a few kilobytes of headers. Each kind of remark has so many, of so many bytes.
 const REMARKS: (usize, usize) = (4, 400);
 
@@ -144,6 +146,10 @@ pub async fn answer(
         response
             .headers_mut()
             .insert(CONVERGED, HeaderValue::from_static(if is_sound { "true" } else { "false" }));
+        let outcome = answer.drc.as_ref().and_then(DrcResult::limit_outcome);
+        response
+            .headers_mut()
+            .extend(outcome.map(|own| (HeaderName::from_static(LIMITS), HeaderValue::from_static(own))));
         remarks.warnings.extend(warnings.into_iter().chain(extras.told.clone()));
         Ok::<_, Failure>(with_remarks(response, &remarks))
     };

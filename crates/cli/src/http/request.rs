@@ -27,7 +27,7 @@ struct Part {
 
 enum Body {
     Json(Bytes),
-    /// The command's first file.
+    /// The command's first file, or the trades on a stored book.
     File(Bytes),
     Parts(Vec<Part>),
 }
@@ -226,7 +226,9 @@ impl Received {
             let parts = match body {
                 Some(Body::Parts(parts)) => parts,
                 Some(Body::File(bytes)) => {
-                    let first = offered.iter().find(|flag| flag.arg.is_positional());
+                    let is_stored = parameters.iter().any(|own| ["book", "book-id"].contains(&&*own.0));
+                    let trades = offered.iter().find(|flag| is_stored && flag.name == "what-if");
+                    let first = trades.or(offered.iter().find(|flag| flag.arg.is_positional()));
                     let first = first.ok_or_else(|| {
                         Status::invalid_argument("this takes no file; send no body, or JSON")
                     })?;
@@ -280,7 +282,9 @@ impl CommandLine {
                     format!("{name} is a file; send it as the part of {MULTIPART} with that name"),
                 ));
             }
-            Some(flag) if flag.is_switch() => {
+            Some(flag)
+                if flag.is_switch() || (flag.arg.is_require_equals_set() && switch(name, value).is_ok()) =>
+            {
                 self.flags.extend(switch(name, value)?.then(|| format!("--{name}")))
             }
             Some(_) => self.flags.push(format!("--{name}={value}")),

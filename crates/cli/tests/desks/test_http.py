@@ -169,6 +169,15 @@ def test_a_day_on_a_live_book(serve, examples):
     )
     assert check["change"] > 0 and [limit["id"] for limit in check["limits"]] == ["", "credit"]
     fill = {"csv": (examples / "drc/trade.csv").read_bytes()}
+    assert server.answer("POST /v1/drc?book=trading&tolerance=0.01", **fill)["change"] == pytest.approx(
+        check["change"], abs=2 * check["changeError"]
+    )
+    charges = sorted([check["charge"], check["standardised"]["charge"]])
+    for limit, outcome in [(sum(charges) / 2, "breached"), (2 * charges[1], "within")]:
+        files = {"what-if": fill["csv"], "limits": f"group,limit\n,{limit}\n"}
+        response = server.send("POST /v1/drc?book=trading&tolerance=0.01", files=files)
+        assert response.headers["lossfold-limits"] == outcome
+    assert server.answer("POST /v1/drc?book=trading&tolerance=0.05&supervisor-pack=true")["stresses"]
     fills = [server.answer("POST /v1/books/trading/fills?request-id=a", **fill) for _ in range(2)]
     assert [(own["version"], own["repeated"]) for own in fills] == [(2, False), (2, True)]
     after = server.answer("POST /v1/drc?book=trading&tolerance=0.01")

@@ -23,6 +23,7 @@ mod security;
 mod server;
 mod settings;
 mod simulation;
+mod slips;
 mod stores;
 mod tables;
 mod terminal;

@@ -149,10 +149,10 @@ fn what_ifs_limits_live_books_and_explanations_cover_the_three_classes() {
         change,
     );
 
-    folder.refuses(&format!("books upload clean.csv --name bank {terms} {RATES} {at}"), &["leave out --fx"]);
     folder.out(&format!("books upload clean.csv --name bank {JOINS} {TERMS} {MODEL} --approach both {at}"));
     let live = format!("drc --book bank --approach standardised {RATES} --as-of 2026-12-18 {at}");
     assert_near(&folder.json(&live)["charge"], number(&before["charge"]));
+    folder.refuses(&format!("books apply bank trades.csv {JOINS} {RATES} {at}"), &["leave out --fx"]);
     folder.out(&format!("books apply bank trades.csv {JOINS} --as-of 2026-12-18 {at}"));
     assert_near(&folder.json(&live)["charge"], number(&after["charge"]));
 }

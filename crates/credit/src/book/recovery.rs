@@ -28,6 +28,9 @@ impl Recovery {
     }
 }
 
+pub(super) const NO_CORRELATION: &str =
+    "The book has no lgd_rho, so its random LGDs do not rise in bad years.";
+
 /// One for each row, or none without `lgd_sd`.
 pub(super) fn read(positions: &Positions, rows: &mut Rows, warnings: &mut Vec<String>) -> Vec<Recovery> {
     let Positions { exposure, lgd, lgd_sd, lgd_rho, .. } = positions;
@@ -73,7 +76,7 @@ pub(super) fn read(positions: &Positions, rows: &mut Rows, warnings: &mut Vec<St
     let recoveries: Vec<Recovery> = (0..lgd_sd.len()).map(recovery).collect();
     let random = || recoveries.iter().filter(|recovery| recovery.is_random());
     if random().next().is_some() && lgd_rho.is_empty() {
-        warnings.push("The book has no lgd_rho, so its random LGDs do not rise in bad years.".to_owned());
+        warnings.push(NO_CORRELATION.to_owned());
     }
     if random().any(|recovery| recovery.correlation > Recovery::MOST_CORRELATION) {
         warnings.push(format!("An lgd_rho above {0} counts as {0}.", Recovery::MOST_CORRELATION));

@@ -82,8 +82,7 @@ impl Trades {
             match_loadings(book, &mut positions)?;
             match_sectors(book, &mut positions)?;
             if book.has_random_lgd() && positions.lgd_sd.is_empty() {
-                let problem =
-                    "the book has random LGDs and the trades have no lgd_sd; add it, with 0 for a fixed LGD";
+                let problem = "the book has random LGDs and the trades have no lgd_sd; give them exposure, lgd and lgd_sd, with 0 for a fixed LGD";
                 return Err(Violations::one("book.lgd_sd", problem));
             }
             let ratings = if positions.pd.is_empty() { model.ratings.clone() } else { Vec::new() };
@@ -91,6 +90,19 @@ impl Trades {
             traded = Book::of_rows(&mut positions, &model, book.copula.clone(), &mut rows)?;
             traded.scale_pds(&model, &mut rows.faults);
             traded.warnings.retain(|warning| !book.warnings.contains(warning));
+            if let Some(place) = traded.warnings.iter().position(|own| own == super::recovery::NO_CORRELATION)
+                && book.has_random_lgd()
+            {
+                traded.warnings.remove(place);
+                let doubt = "The book has lgd_rho and the trades do not, so their LGDs do not rise in bad years. Give them the column.";
+                doubts::raise(
+                    doubt.to_owned(),
+                    "book.lgd_rho",
+                    &model,
+                    &mut rows.faults,
+                    &mut traded.warnings,
+                );
+            }
             traded.labels = super::labels(positions);
         }
         rows.faults.check()?;

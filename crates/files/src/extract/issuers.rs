@@ -90,11 +90,29 @@ impl Issuers {
         if issuers.names.is_empty() {
             sheet.faults.add("the table has no rows; give one per obligor");
         }
-        parent
-            .and_then(|parent| kept.iter().position(|&own| own == parent))
-            .into_iter()
-            .for_each(|own| issuers.find_heads(own));
+        match parent.and_then(|parent| kept.iter().position(|&own| own == parent)) {
+            Some(column) => issuers.find_heads(column),
+            None => issuers.doubt_parents(sheet),
+        }
         issuers
+    }
+
+    /// Warns of a column under an unknown heading that names other obligors of the table.
+    fn doubt_parents(&self, sheet: &mut Sheet) {
+        for Column { heading, cells, .. } in
+            self.columns.iter().filter(|own| own.heading.claim == Claim::None)
+        {
+            let others = || cells.iter().zip(&self.names).filter(|own| !own.0.is_empty() && own.0 != own.1);
+            // Where the obligors have numbers for names, any count could be one of them.
+            let names =
+                others().filter(|own| self.places.contains_key(own.0) && own.0.parse::<u16>().is_err());
+            if 2 * names.count() > others().count() {
+                let name = quoted(&heading.text);
+                sheet.warnings.add(format_args!(
+                    "column {name} names other obligors, and each obligor defaults by itself; give --column parent={name} if they are its parents, or give --column label={name} if it is only a label"
+                ));
+            }
+        }
     }
 
     fn add(&mut self, sheet: &mut Sheet, name: String, kept: &[usize]) {

@@ -29,6 +29,7 @@ use agencies::Agencies;
 use constituents::Members;
 use foldhash::HashMap;
 use join::Join;
+use lossfold_vocabulary::{MINOR_UNIT, is_minor_unit};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -260,9 +261,14 @@ impl<'a, 't> Extract<'a, 't> {
             && self.purpose.are_trades
             && (self.purpose.is_charge
                 || sheet.find("remove").is_some_and(|own| crate::book::is_true(sheet, own)));
-        if rate.is_none() && !is_left && !self.is_at_end {
-            let problem =
-                "has no exchange rate; give one with --fx, and name the reporting currency with --currency";
+        let problem = match rate {
+            _ if is_minor_unit(sheet.cell(column)) => Some(MINOR_UNIT),
+            None => Some(
+                "has no exchange rate; give one with --fx, and name the reporting currency with --currency",
+            ),
+            Some(_) => None,
+        };
+        if let Some(problem) = problem.filter(|_| !is_left && !self.is_at_end) {
             sheet.cell_fault(column, format!("{} {problem}", quoted(sheet.cell(column))));
         }
         rate.filter(|_| !self.purpose.is_charge).unwrap_or(1.0)

@@ -3,13 +3,13 @@
 use super::words::*;
 use super::{Charge, Column, Unused, Value};
 use crate::date::Date;
-use crate::heading::Heading;
+use crate::heading::{Claim, Heading};
 use crate::maturity;
 use crate::number::{DecimalMark, Written};
 use crate::remarks::{listed, quoted};
 use crate::sheet::Sheet;
 use crate::unit::currencies;
-use lossfold_vocabulary::{Product, Rating, key, words};
+use lossfold_vocabulary::{Product, Rating, is_minor_unit, key, words};
 
 /// A column holds a kind of thing if this share of its distinct values are of that kind.
 const MOSTLY: f64 = 0.7;
@@ -53,7 +53,9 @@ pub(super) fn column(sheet: &mut Sheet, column: &Column, book: &Unused) -> bool 
     let heading = &sheet.headings[column.at];
     let mut values = Vec::from_iter(column.values.iter().map(|(text, value)| (&**text, value)));
     values.sort_unstable_by_key(|value| value.1.row);
-    let case = Case { heading, key: key(&heading.text), words: words(&heading.text), column, values, book };
+    let both_names =
+        format!("{} {}", heading.text, if heading.claim == Claim::Renamed { &*heading.name } else { "" });
+    let case = Case { heading, key: key(&both_names), words: words(&both_names), column, values, book };
     let judges =
         [Case::products, Case::currencies, Case::directions, Case::dates, Case::numbers, Case::names];
     let Some(Finding { problem, remedy, is_sure }) = judges.iter().find_map(|judge| judge(&case)) else {
@@ -134,7 +136,10 @@ impl Case<'_> {
     }
 
     fn currencies(&self) -> Option<Finding> {
-        let are_several = self.texts().any(|text| !text.eq_ignore_ascii_case(self.values[0].0));
+        let first = self.values[0].0;
+        let are_several = self
+            .texts()
+            .any(|text| !text.eq_ignore_ascii_case(first) || is_minor_unit(text) != is_minor_unit(first));
         if self.book.known.currency || !are_several || !self.are_currencies() {
             return None;
         }

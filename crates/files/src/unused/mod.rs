@@ -5,7 +5,7 @@ mod judge;
 mod words;
 
 use crate::date::Date;
-use crate::heading::Claim;
+use crate::heading::{Claim, Heading, LABEL};
 use crate::remarks::listed;
 use crate::sheet::Sheet;
 use foldhash::HashMap;
@@ -59,7 +59,12 @@ pub struct Unused {
 impl Unused {
     /// `used` are the columns that the figure is read from, and `terms` those of them that belong to an obligor.
     pub fn new(sheet: &Sheet, used: &[usize], terms: Vec<usize>, known: Known) -> Self {
-        let is_unused = |at: &usize| !used.contains(at) && sheet.headings[*at].claim != Claim::Renamed;
+        // A mapping may give a column a name that is misspelt, so only the word "label" vouches for one.
+        let is_vouched_for = |at: usize| {
+            let Heading { claim, name, .. } = &sheet.headings[at];
+            *claim == Claim::Renamed && (name == LABEL || at >= sheet.own_columns)
+        };
+        let is_unused = |at: &usize| !used.contains(at) && !is_vouched_for(*at);
         let column = |at| Column { at, values: HashMap::default(), agrees: !known.obligor };
         let columns = (0..sheet.headings.len()).filter(is_unused).map(column).collect();
         Self { columns, terms, known, has_negative_amount: false }

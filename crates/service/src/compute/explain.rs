@@ -50,7 +50,7 @@ impl Explain {
 
     /// Puts the rows, the model and the terms of each live book into the query.
     fn load(&mut self, run: &Run) -> Result<(), Status> {
-        let ExplainQuery { before, after, terms, days, .. } = &mut self.query;
+        let ExplainQuery { before, after, terms, days, currency, .. } = &mut self.query;
         let [first, last] = self.live.each_ref().map(|live| live.as_ref()?.day());
         *days = days.or(first
             .zip(last)
@@ -72,6 +72,7 @@ impl Explain {
             });
             if live.version.trading {
                 *terms = Some(loaded.terms(terms.take()));
+                loaded.complete_rates(&mut side.exchange_rates, currency);
             }
         }
         Ok(())

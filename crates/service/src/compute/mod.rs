@@ -20,7 +20,9 @@ mod task;
 mod tests;
 
 pub use drc::rule_set;
-pub(crate) use drc::{excerpt as drc_excerpt, positions as drc_positions, terms as drc_terms};
+pub(crate) use drc::{
+    excerpt as drc_excerpt, positions as drc_positions, rates as drc_rates, terms as drc_terms,
+};
 pub(crate) use flight::Finished;
 pub(crate) use request::{model, overlaid, positions};
 pub(crate) use task::{book_of, priority_of};

@@ -83,15 +83,22 @@ pub fn checked_trades(
     given: v1::Trades,
     history: impl FnOnce() -> Result<Arc<History>, Status>,
 ) -> Result<Trades, Status> {
-    let faults = match Trades::new(book, trades(given.clone()), model) {
-        Ok(trades) => return Ok(trades),
-        Err(faults) => faults,
-    };
+    let as_given = Trades::new(book, trades(given.clone()), model);
+    // Trades without lgd_rho pass with a warning, but their obligors' is what they mean.
+    let lacks_lgd_rho =
+        given.positions.as_ref().is_some_and(|own| own.lgd_rho.is_empty() && !own.lgd_sd.is_empty());
+    if as_given.as_ref().is_ok_and(|trades| !lacks_lgd_rho || trades.warnings().next().is_none()) {
+        return as_given.map_err(invalid);
+    }
     let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
     let has_obligors = given.name_obligors();
-    let completed = Version { history: &history, step: 0, days: 0 }.complete(&mut given, Scope::All);
-    completed.map_err(|own| invalid(if has_obligors { in_trades(own) } else { faults }))?;
-    Trades::new(book, trades(given.into()), model).map_err(invalid)
+    match (Version { history: &history, step: 0, days: 0 }).complete(&mut given, Scope::All) {
+        Ok(_) => {
+            Trades::new(book, trades(given.into()), model).or_else(|faults| as_given.map_err(|_| faults))
+        }
+        Err(own) => as_given.map_err(|faults| if has_obligors { in_trades(own) } else { faults }),
+    }
+    .map_err(invalid)
 }
 
 /// Gives faults in trades their paths in a query.

@@ -1,7 +1,7 @@
 //! Checks positions as far as the model and the terms that are stored with them allow.
 
-use crate::compute::{drc_excerpt, drc_terms, model, positions};
-use lossfold_api::v1::{DrcTerms, Model};
+use crate::compute::{drc_excerpt, drc_rates, drc_terms, model, positions};
+use lossfold_api::v1::{DrcTerms, LiveBookHeader, Model};
 use lossfold_credit::book::Book;
 use lossfold_drc::pre_trade::{Portfolio, Setting};
 use lossfold_live::{Change, Excerpt, Kind, Table, Version};
@@ -16,8 +16,10 @@ fn trading(
     excerpt: Excerpt,
     is_whole: bool,
     given: &Model,
-    terms: &DrcTerms,
+    stored: &LiveBookHeader,
 ) -> Result<Vec<String>, Violations> {
+    let (terms, rates) =
+        (stored.terms.clone().unwrap_or_default(), drc_rates(&stored.exchange_rates, &stored.currency)?);
     let mut positions = drc_excerpt(excerpt, is_whole);
     let has_pds = !positions.pd.is_empty() || !given.ratings.is_empty();
     let needs_factors =
@@ -41,10 +43,8 @@ fn trading(
     let terms = drc_terms(DrcTerms { approach: approach.to_owned(), ..terms.clone() })?;
     let model = model(given.clone());
     terms.check().and_then(|()| terms.check_model(&model))?;
-    let portfolio = Portfolio::new(
-        positions,
-        Setting { terms: &terms, model: &model, rates: &Default::default(), labels: &[] },
-    )?;
+    let portfolio =
+        Portfolio::new(positions, Setting { terms: &terms, model: &model, rates: &rates, labels: &[] })?;
     Ok(portfolio.map(|portfolio| portfolio.warnings[0].clone()).unwrap_or_default())
 }
 
@@ -57,16 +57,24 @@ fn credit(table: Table, given: &Model) -> Result<(), Violations> {
     }
 }
 
-/// The fields of its faults begin with `book`, `model` or `terms`.
-pub fn upload(table: Table, model: &Model, terms: &DrcTerms) -> Result<(), Violations> {
+/// The fields of its faults begin with `book`, or with a field of the header.
+pub fn upload(table: Table, header: &LiveBookHeader) -> Result<(), Violations> {
+    let (model, terms) =
+        (&header.model.clone().unwrap_or_default(), &header.terms.clone().unwrap_or_default());
     match table.kind {
         Kind::Trading => {
-            trading(Excerpt { table, trades: Vec::new(), matured: 0 }, true, model, terms).map(drop)
+            trading(Excerpt { table, trades: Vec::new(), matured: 0 }, true, model, header).map(drop)
         }
         Kind::Credit if *terms != DrcTerms::default() => Err(Violations::one(
             "terms",
             "only a trading book has a default risk charge; give it a seniority column, or leave this out",
         )),
+        Kind::Credit if !(header.exchange_rates.is_empty() && header.currency.is_empty()) => {
+            Err(Violations::one(
+                "exchange_rates",
+                "only a trading book keeps each position's currency; convert the amounts, and leave this out",
+            ))
+        }
         Kind::Credit => credit(table, model),
     }
 }
@@ -76,11 +84,11 @@ pub fn fill(
     version: Version,
     change: &Change,
     model: &Model,
-    terms: &DrcTerms,
+    stored: &LiveBookHeader,
 ) -> Result<Vec<String>, Violations> {
     let [_, after] = version.touched_by(change);
     if version.kind() == Kind::Trading {
-        return trading(after, false, model, terms);
+        return trading(after, false, model, stored);
     } else if after.table.row_count() == 0 {
         return Ok(Vec::new());
     }

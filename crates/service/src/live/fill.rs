@@ -35,6 +35,7 @@ struct Order {
     request: Vec<u8>,
     fingerprint: Vec<u8>,
     expected: u32,
+    is_strict: bool,
 }
 
 /// Runs on a thread that may block.
@@ -44,10 +45,11 @@ pub fn apply(
     caller: &Caller,
     request: ApplyFillRequest,
 ) -> Result<ApplyFillResponse, Status> {
-    let ApplyFillRequest { book, fill, request_id } = request;
+    let ApplyFillRequest { book, fill, request_id, strict } = request;
     let (book, runtime) = (book.unwrap_or_default(), Handle::current());
     let open = || runtime.block_on(shelves.open(caller, book.clone(), Right::Apply, "book"));
-    let (first, order) = (open()?, Order::new(caller, fill, &request_id, (book.version, &book.as_of))?);
+    let (first, order) =
+        (open()?, Order::new(caller, fill, &request_id, (book.version, &book.as_of), strict)?);
     let turns = first.load(cache)?;
     let _turn = turns.filling.blocking_lock();
     for tries in 0..TRIES {
@@ -75,6 +77,7 @@ impl Order {
         fill: Option<Fill>,
         request_id: &str,
         (expected, as_of): (u32, &str),
+        is_strict: bool,
     ) -> Result<Self, Status> {
         let fill =
             fill.ok_or_else(|| status::bad_field("fill", "there are no trades; give at least one row"))?;
@@ -101,6 +104,7 @@ impl Order {
             request: hash(request_id.as_bytes()),
             fingerprint: hash(&sent),
             expected,
+            is_strict,
         };
         let count = order.trades.positions.row_count();
         if !order.trades.candidate.is_empty() {
@@ -184,8 +188,9 @@ impl Order {
         let version =
             lossfold_live::Version { history: &loaded.history, step: opened.step(), days: opened.days };
         let groups = opened.grant.as_ref().map(|grant| &grant.groups[..]).filter(|groups| !groups.is_empty());
-        let (scope, mut trades, model) =
+        let (scope, mut trades, mut model) =
             (groups.map_or(Scope::All, Scope::Groups), self.trades.clone(), loaded.model(None));
+        model.strict |= self.is_strict;
         let mut warnings = version.complete(&mut trades, scope)?;
         let change = version
             .changes(&trades, scope, &format!("version {} trade", opened.version.number + 1))?
@@ -198,13 +203,15 @@ impl Order {
             ));
         }
         warnings.extend(doubts::about_pairs(version.lookalikes(&change)));
+        let is_converted = !(loaded.header.exchange_rates.is_empty() && loaded.header.currency.is_empty());
+        warnings.extend(version.doubt_currency(&change).filter(|_| self.is_trading && !is_converted));
         let lacked =
             Vec::from_iter(version.labels().filter(|label| change.without_label(label).is_some()).take(12));
         let lacked = Vec::from_iter(lacked.into_iter().map(|label| Quoted(label).to_string())).join(", ");
         let doubt =
             warnings.first().filter(|_| model.strict).map(|doubt| Violations::one("positions", doubt));
         doubt.map_or(Ok(()), Err)?;
-        warnings.extend(check::fill(version, &change, &model, &loaded.terms(None))?);
+        warnings.extend(check::fill(version, &change, &model, &loaded.header)?);
         warnings.extend(
             (!lacked.is_empty())
                 .then(|| format!("Some of the trades have no {lacked}, and so belong to the blank group.")),

@@ -7,7 +7,7 @@ use crate::store::StoreError;
 use crate::store::live::Version;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lossfold_api::v1::upload_live_book_request::Part;
-use lossfold_api::v1::{DrcTerms, LiveBookHeader, Model};
+use lossfold_api::v1::{DrcTerms, ExchangeRate, LiveBookHeader, Model};
 use lossfold_live::{History, Table, Trades};
 use lossfold_run::checkpoint;
 use std::collections::HashMap;
@@ -25,7 +25,7 @@ pub(super) type Requests = HashMap<Vec<u8>, (u32, Vec<u8>)>;
 
 pub struct Loaded {
     pub history: History,
-    header: LiveBookHeader,
+    pub(super) header: LiveBookHeader,
     pub(super) requests: Mutex<Requests>,
     /// Held while a fill is made, so that those of one process take turns and do not race for the next version.
     pub(super) filling: tokio::sync::Mutex<()>,
@@ -61,6 +61,14 @@ impl Loaded {
             rules,
             rule_set,
             approach,
+        }
+    }
+
+    /// Gives a query the stored exchange rates and currency, unless it has rates of its own or names another currency.
+    pub fn complete_rates(&self, rates: &mut Vec<ExchangeRate>, currency: &mut String) {
+        let stored = &self.header;
+        if rates.is_empty() && (currency.is_empty() || currency.eq_ignore_ascii_case(&stored.currency)) {
+            (*rates, *currency) = (stored.exchange_rates.clone(), stored.currency.clone());
         }
     }
 

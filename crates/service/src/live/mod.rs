@@ -302,8 +302,8 @@ impl LiveBooks {
 
 /// Checks an upload, and makes its record and its parts as a store keeps them.
 fn prepare(header: LiveBookHeader, table: Table) -> Result<(Version, Vec<UploadLiveBookRequest>), Status> {
-    let (model, terms) = (header.model.clone().unwrap_or_default(), header.terms.clone().unwrap_or_default());
-    check::upload(table.clone(), &model, &terms).map_err(|faults| status::invalid("", &faults))?;
+    let terms = header.terms.clone().unwrap_or_default();
+    check::upload(table.clone(), &header).map_err(|faults| status::invalid("", &faults))?;
     let labels = Vec::from_iter(table.labels().map(str::to_owned));
     if labels.iter().map(|label| label.len() + 4).sum::<usize>() > LABEL_BYTES {
         let problem =

@@ -130,6 +130,9 @@ impl Drc {
             Some(loaded) => (loaded.model(query.model.take()), loaded.terms(query.terms.take())),
             None => (query.model.take().unwrap_or_default(), query.terms.take().unwrap_or_default()),
         };
+        loaded
+            .iter()
+            .for_each(|loaded| loaded.complete_rates(&mut query.exchange_rates, &mut query.currency));
         let accuracy = Accuracy {
             tolerance: query.tolerance,
             time_limit_seconds: query.time_limit_seconds,
@@ -464,13 +467,7 @@ impl Task for Drc {
 pub(super) fn count_check(first: Option<&Kind>, asked: Instant) {
     let Some(Kind::Drc(result)) = first else { return };
     let uses = || result.approaches().flat_map(|result| &result.limits);
-    let outcome = match (uses().any(|own| own.breached), uses().any(|own| own.undecided)) {
-        (true, _) => "breached",
-        (false, true) => "undecided",
-        (false, false) if uses().next().is_some() => "within",
-        (false, false) if result.change.is_some() => "unlimited",
-        (false, false) => return,
-    };
+    let Some(outcome) = result.limit_outcome().or(result.change.map(|_| "unlimited")) else { return };
     metrics::counter!("lossfold_checks_total", "outcome" => outcome).increment(1);
     metrics::histogram!("lossfold_check_duration_seconds").record(asked.elapsed());
     for breach in uses().filter(|own| own.breached) {

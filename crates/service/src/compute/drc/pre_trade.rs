@@ -7,11 +7,11 @@ use crate::compute::response;
 use lossfold_api::v1::{DrcCandidate, DrcGroup, DrcResult};
 use lossfold_credit::book::doubts;
 use lossfold_drc::pre_trade::{Exchange, Figure, Moved, Portfolio, Setting, Standing, Totals};
-use lossfold_drc::{Approach, Engine, Hierarchy};
+use lossfold_drc::{Approach, Engine, Hierarchy, IsWanted};
 use lossfold_live::{Change, Excerpt, Trades, Version};
 use lossfold_run::{Error, Quoted, Violations};
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,6 +52,26 @@ struct Traded<'a> {
     exchange: Exchange,
     totals: Totals,
     whole: OnceCell<Option<Portfolio>>,
+}
+
+/// A trade in a misspelt group would pass the limit of the true one.
+fn doubt_groups(
+    known: &HashSet<Vec<String>>,
+    all: &HashSet<Vec<String>>,
+    is_visible: IsWanted,
+) -> Option<String> {
+    let spelling = |path: &[String]| Vec::from_iter(path.iter().map(|own| lossfold_vocabulary::key(own)));
+    let new = HashMap::<_, _>::from_iter(
+        BTreeSet::from_iter(all.difference(known)).into_iter().map(|path| (spelling(path), path)),
+    );
+    let visible = known.iter().filter(|path| !new.is_empty() && is_visible(path));
+    let (old, new) = visible.filter_map(|path| Some((path, new.get(&spelling(path))?))).min()?;
+    let (old, new) = (Hierarchy::id(old), Hierarchy::id(new));
+    Some(format!(
+        "{} and {} count as two groups. Spell them alike if they are one.",
+        Quoted(&old),
+        Quoted(&new)
+    ))
 }
 
 impl Track for OutlineTrack<'_> {
@@ -199,6 +219,8 @@ impl<'a> PreTrade<'a> {
         let mut doubts = self.version.complete(&mut trades, asked.scope).map_err(in_trades)?;
         let mut changes = self.version.changes(&trades, asked.scope, "trade").map_err(in_trades)?;
         doubts.extend(doubts::about_pairs(changes.iter().flat_map(|change| self.version.lookalikes(change))));
+        let unconverted = changes.iter().filter(|_| asked.rates.is_empty());
+        doubts.extend(unconverted.filter_map(|change| self.version.doubt_currency(change)).take(1));
         self.check(&changes, &doubts)?;
         let mut groups = HashSet::<Vec<String>>::new();
         groups.extend(
@@ -209,6 +231,7 @@ impl<'a> PreTrade<'a> {
                 .filter(|path| outline.totals.has_positions(path))
                 .map(<[_]>::to_vec),
         );
+        let known = groups.clone();
         // All are checked before any is priced. Only the last is kept, since there may be thousands.
         let mut last = None;
         for change in &changes {
@@ -225,6 +248,12 @@ impl<'a> PreTrade<'a> {
             doubts.extend(own.take(12usize.saturating_sub(doubts.len())).cloned());
         }
         groups.retain(|path| (asked.is_visible)(path));
+        if let Some(doubt) = doubt_groups(&known, &groups, asked.is_visible) {
+            if asked.model.strict {
+                return Err(Violations::one("what_if.positions", doubt).into());
+            }
+            doubts.push(doubt);
+        }
         limits::check(asked.limits, groups.iter().map(|path| Hierarchy::id(path)))?;
         asked.terms.check_stand_alone(asked.stand_alone.then_some(groups.len()), !asked.labels.is_empty())?;
         let figures = changes.len() * (groups.len() + asked.limits.len());
