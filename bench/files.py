@@ -18,7 +18,7 @@ def split(path: Path, encoding: str, delimiter: str) -> int:
 def measure(harness: Harness, path: Path, encoding: str, delimiter: str) -> list[str]:
     command = harness.command(path, *STOP_AFTER_READING)
     ours, done = fastest(lambda: subprocess.run(command, capture_output=True, text=True, check=False), 7)
-    assert done.stderr.startswith("error: --method"), done.stderr
+    assert "error: --method" in done.stderr, done.stderr
     theirs = fastest(lambda: split(path, encoding, delimiter), 7)[0]
     return [duration(ours), duration(theirs), f"{harness.megabytes(path, *STOP_AFTER_READING):.0f} MB"]
 
