@@ -25,7 +25,9 @@ pub fn check(bytes: Vec<u8>) -> usize {
         reader.with_meter(Meter::new(move |more| left.fetch_sub(more.min(1 << 40) as i64, Relaxed) > 0))
     };
     let trades = reader().trades(&input, &["desk"]).map(|trades| {
-        let book = trades.positions.unwrap_or_default();
+        let mut book = trades.positions.unwrap_or_default();
+        // A trade that names its obligor may leave its PD to that one, and the empty cell is then NaN.
+        book.pd.retain(|pd| !pd.is_nan() || book.obligor.is_empty());
         [book.loss, book.exposure, book.pd].concat()
     });
     let book = reader().book(&input, Labels::Stored(None)).map(|book| {
@@ -150,5 +152,6 @@ fn the_seeds_reach_the_end_of_the_readers() {
     assert_eq!(check(include_bytes!("../../crates/files/tests/samples/drc/dates.parquet").into()), 2);
     assert_eq!(check(b"date,charge\n18/12/2026,1.5\n".into()), 1);
     assert_eq!(check(b"rating,loss,pd\nA,1,2%\n".into()), 3);
+    assert_eq!(check(b"obligor,loss,pd\nA,1,\n".into()), 1);
     assert_eq!(check(b"day,fraud,outage\nMon,1,2\nTue,0,3\nTotal,1,5\n".into()), 1);
 }
