@@ -96,22 +96,13 @@ fn noted(what: &str, outcome: Result<Answer, Status>, extras: &mut Extras) -> Op
     Some(answer)
 }
 
-/// The law of a simulation or an approximation is its own, so the page must draw that one.
-fn alternative(query: &RiskQuery) -> Option<Alternative> {
-    if let Ok(MethodChoice::Alternative(method)) = MethodChoice::named(&query.method) {
-        Some(method)
-    } else {
-        None
-    }
+fn alternative(method: &str) -> Option<Alternative> {
+    if let Ok(MethodChoice::Alternative(method)) = MethodChoice::named(method) { Some(method) } else { None }
 }
 
 /// A simulation or an approximation has a law of its own. All other methods have the model's, which `auto` finds soonest.
 fn sketch_method(method: &str) -> String {
-    if let Ok(MethodChoice::Alternative(_)) = MethodChoice::named(method) {
-        method.to_owned()
-    } else {
-        String::new()
-    }
+    alternative(method).map_or("", Alternative::name).to_owned()
 }
 
 /// The same book and model, with nothing asked about them. The page shows candidates only as measures.
@@ -125,7 +116,7 @@ fn bare(query: &RiskQuery) -> RiskQuery {
         contributions: false,
         group_by: String::new(),
         reverse_stress: false,
-        paths: query.paths.filter(|_| matches!(alternative(query), Some(Alternative::Simulation(_)))),
+        paths: query.paths.filter(|_| matches!(alternative(&query.method), Some(Alternative::Simulation(_)))),
         validate: false,
         draws: 0,
         ..query.clone()
@@ -136,7 +127,7 @@ fn bare(query: &RiskQuery) -> RiskQuery {
 fn positions_query(query: &RiskQuery) -> Option<RiskQuery> {
     let highest = query.confidences.iter().copied().reduce(f64::max);
     let confidences = highest.into_iter().collect();
-    let attributes = !matches!(alternative(query), Some(Alternative::Limit(..)));
+    let attributes = !matches!(alternative(&query.method), Some(Alternative::Limit(..)));
     (attributes && (!query.contributions || !query.group_by.is_empty())).then(|| RiskQuery {
         contributions: true,
         confidences,

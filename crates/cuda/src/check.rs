@@ -36,7 +36,7 @@ fn problems() -> [(&'static str, Book, Query); 7] {
     let plain = |algorithm: Algorithm, names, largest| {
         (algorithm.name(), trial::book(names, largest), quadrature(algorithm, 1e-3))
     };
-    let spectral = Query { pass_limit: Some(0), ..query(MethodChoice::Spectral, 1e-2) };
+    let spectral = Query { pass_limit: Some(0), ..query(MethodChoice::SPECTRAL, 1e-2) };
     let method = MethodChoice::named("monte-carlo").expect("it is a method");
     [
         // This one needs teams of several warps, and the laws of the next start in shared memory and outgrow it.
@@ -61,7 +61,7 @@ pub(crate) fn run(device: &Device) -> Result<Vec<Check>, String> {
         let expected = compute(&book, &query, &Unwatched).expect("the problem is valid");
         let found = compute_on(&book, &query, &Unwatched, device)
             .map_err(|error| format!("the self-check of {name} failed: {error}"))?;
-        let allowed = if query.method == MethodChoice::Spectral { SPECTRAL_AGREEMENT } else { AGREEMENT };
+        let allowed = if query.method == MethodChoice::SPECTRAL { SPECTRAL_AGREEMENT } else { AGREEMENT };
         match disagreement(&found, &expected) {
             gap if gap <= allowed => Ok(Check { name, gap, allowed }),
             gap => Err(format!("the self-check of {name} differs from the CPU by {gap:.1e}")),

@@ -83,7 +83,7 @@ impl Costs {
         };
         let by_transforms = |passes| {
             let query = Query {
-                method: MethodChoice::Spectral,
+                method: MethodChoice::SPECTRAL,
                 tolerance: Some(1e-7),
                 pass_limit: Some(passes),
                 ..Query::default()

@@ -58,7 +58,7 @@ impl Version<'_> {
             Column::Label(self.labels().find(|label| label.eq_ignore_ascii_case("currency"))?.to_owned());
         let usual = self.history.upload.text(&column, 0)?;
         let mut own = (0..change.rows.len).filter_map(|row| change.rows.text(&column, row));
-        let other = own.find(|own| !own.eq_ignore_ascii_case(usual))?;
+        let other = own.find(|own| !lossfold_vocabulary::is_same_currency(own, usual))?;
         Some(format!(
             "A trade is in {} and the book has {}, and without exchange rates the amounts are added as they stand. Give the book its rates.",
             Quoted(other),

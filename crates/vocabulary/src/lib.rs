@@ -22,6 +22,11 @@ pub fn is_minor_unit(code: &str) -> bool {
     matches!(code.as_bytes(), [b'A'..=b'Z', b'A'..=b'Z', b'a'..=b'z'])
 }
 
+/// Letter case does not count, unless it tells a currency from its hundredth.
+pub fn is_same_currency(a: &str, b: &str) -> bool {
+    a.eq_ignore_ascii_case(b) && is_minor_unit(a) == is_minor_unit(b)
+}
+
 /// What is wrong with such a currency.
 pub const MINOR_UNIT: &str =
     "stands for hundredths of a currency; give it a code of its own, such as GBX, and that code a rate";

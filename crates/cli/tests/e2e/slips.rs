@@ -154,3 +154,19 @@ fn a_trade_without_lgd_rho_takes_its_obligors_or_is_doubted() {
     folder.write("trade.csv", "id,exposure,lgd,pd,lgd_sd\nC,100,0.5,0.02,0.2\n");
     doubts(&folder, command, "The book has lgd_rho and the trades do not");
 }
+
+#[test]
+fn pence_are_not_taken_for_the_pounds_of_a_live_book() {
+    let row = "Credit,Alder,corporates,A,senior,1000,1000,3";
+    let heading = BONDS.lines().next().unwrap();
+    let folder = Folder::with(&[
+        ("book.csv", &format!("{heading}\nA,{row},GBP\n")),
+        ("trade.csv", &format!("{heading}\nT,{row},GBp\n")),
+    ]);
+    let server = Server::start(&folder, "");
+    folder.out(&format!(
+        "books upload book.csv --name bank --approach standardised --server {}",
+        server.address
+    ));
+    doubts(&folder, &format!("drc --book bank --what-if trade.csv --server {}", server.address), "\"GBp\"");
+}

@@ -19,9 +19,11 @@ use std::cell::{Cell, RefCell};
 
 /// No estimate lies above this.
 const MOST: f64 = 0.99;
-/// A period's loss stands for those within this share of it, but no less and no more than these
-/// shares of the history's deviation.
-const WINDOW: (f64, [f64; 2]) = (0.04, [0.02, 0.1]);
+/// A period's loss stands for those within this share of it, but no less and no more than the two shares of the
+/// history's deviation below.
+const WINDOW: f64 = 0.04;
+const NARROWEST: f64 = 0.02;
+const WIDEST: f64 = 0.1;
 /// The seconds that one law may take.
 const LAW_SECONDS: f64 = 20.0;
 /// Stands for the probability of a loss that the law does not reach.
@@ -229,7 +231,7 @@ impl History<'_> {
     }
 
     fn window(&self, loss: f64) -> f64 {
-        (WINDOW.0 * loss.abs()).clamp(WINDOW.1[0] * self.deviation, WINDOW.1[1] * self.deviation)
+        (WINDOW * loss.abs()).clamp(NARROWEST * self.deviation, WIDEST * self.deviation)
     }
 
     /// The one loss of all names, if the history counts their defaults.

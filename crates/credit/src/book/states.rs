@@ -7,8 +7,9 @@ use lossfold_run::{Quoted, Violations};
 use lossfold_vocabulary::{Grade, Scale, key};
 
 const FIELD: &str = "model.transitions.states";
-/// A PD is clearly above another from this multiple of it, plus the second. Agencies' notches swap by less.
-const CLEARLY_ABOVE: (f64, f64) = (2.0, 0.003);
+/// A PD is clearly above another from this multiple of it plus this margin. Agencies' notches swap by less.
+const ABOVE_TIMES: f64 = 2.0;
+const ABOVE_MARGIN: f64 = 0.003;
 /// An order fits the matrix clearly better than another if names move less than this share as far in it.
 const CLEARLY_NEARER: f64 = 0.9;
 
@@ -119,7 +120,7 @@ impl<'a> States<'a> {
             (0..order.len()).flat_map(|at| order[at + 1..].iter().map(move |&later| (order[at], later)));
         pairs.find(|&(first, later)| {
             let pds = self.pd(first, default).zip(self.pd(later, default));
-            pds.is_some_and(|(first, later)| first > CLEARLY_ABOVE.0 * later + CLEARLY_ABOVE.1)
+            pds.is_some_and(|(first, later)| first > ABOVE_TIMES * later + ABOVE_MARGIN)
         })
     }
 

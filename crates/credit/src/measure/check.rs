@@ -26,14 +26,7 @@ impl Answer {
 }
 
 fn measures(measures: &Measures) -> Result<(), Error> {
-    let values = [measures.value_at_risk, measures.expected_shortfall, measures.tail_conditional_expectation];
-    let others = [
-        measures.value_at_risk_error,
-        measures.expected_shortfall_error,
-        measures.tail_conditional_expectation_error,
-        measures.smoothed_value_at_risk,
-    ];
-    numbers("the measures", values.into_iter().chain(others.into_iter().flatten()))?;
+    numbers("the measures", measures.figures())?;
     let change = measures.change.iter().flat_map(|change| change.error.iter().chain([&change.value]));
     pairs("the change", change)?;
     numbers("the reverse stress", measures.tail_factors.iter().copied())?;

@@ -1,8 +1,13 @@
 //! What a computation returns. Amounts are in the book's money.
 
 mod check;
+mod tail;
 pub mod uncertainty;
 
+pub use tail::Measures;
+pub(crate) use tail::{Difference, Quantile, Tails};
+
+use crate::book::names::Unit;
 use uncertainty::Uncertainty;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,7 +37,37 @@ pub struct Answer {
     pub cut_short: bool,
 }
 
+/// In units, without the losses that are certain.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Moments {
+    pub mean: f64,
+    pub deviation: f64,
+    pub deviation_error: f64,
+    pub skewness: Option<f64>,
+    pub kurtosis: Option<f64>,
+}
+
 impl Answer {
+    /// Every solver's answer starts here. `quantiles` has one for each of the tails.
+    pub(crate) fn new(
+        tails: &Tails,
+        quantiles: &[Quantile],
+        moments: Moments,
+        unit: Unit,
+        plan: Plan,
+    ) -> Self {
+        Self {
+            expected_loss: unit.loss(moments.mean),
+            standard_deviation: unit.amount(moments.deviation),
+            standard_deviation_error: unit.amount(moments.deviation_error),
+            skewness: moments.skewness,
+            kurtosis: moments.kurtosis,
+            measures: tails.measures(quantiles),
+            plan,
+            ..Self::default()
+        }
+    }
+
     /// The error that the tolerance allows in a figure.
     fn allowed(&self, figure: f64) -> f64 {
         self.plan.tolerance * figure.abs().max(self.standard_deviation / 10.0)
@@ -141,59 +176,6 @@ pub struct Plan {
     pub inner_paths: u32,
     /// How far the central limit can move the distribution function at any loss.
     pub berry_esseen_bound: Option<f64>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Measures {
-    pub confidence: f64,
-    pub value_at_risk: f64,
-    /// The errors are absent where an approximation cannot tell them.
-    pub value_at_risk_error: Option<f64>,
-    pub expected_shortfall: f64,
-    pub expected_shortfall_error: Option<f64>,
-    pub tail_conditional_expectation: f64,
-    pub tail_conditional_expectation_error: Option<f64>,
-    pub smoothed_value_at_risk: Option<f64>,
-    /// One per position, if asked for.
-    pub contributions: Vec<Pair>,
-    /// Absent where the method cannot tell.
-    pub contribution_errors: Option<Uncertainty>,
-    pub sensitivities: Option<Sensitivities>,
-    /// The mean of each factor in the tail beyond VaR, if asked for.
-    pub tail_factors: Vec<f64>,
-    pub change: Option<Change>,
-    /// In a what-if with a hurdle rate: the yearly spread on the added exposure that earns it.
-    pub hurdle_spread: Option<(f64, Option<f64>)>,
-}
-
-impl Measures {
-    /// From VaR, ES and the mean from VaR up.
-    pub(crate) fn of(
-        confidence: f64,
-        values: [f64; 3],
-        errors: [Option<f64>; 3],
-        smoothed: Option<f64>,
-    ) -> Self {
-        Self {
-            confidence,
-            value_at_risk: values[0],
-            value_at_risk_error: errors[0],
-            expected_shortfall: values[1],
-            expected_shortfall_error: errors[1],
-            tail_conditional_expectation: values[2],
-            tail_conditional_expectation_error: errors[2],
-            smoothed_value_at_risk: smoothed,
-            ..Self::default()
-        }
-    }
-
-    /// The errors of VaR and ES, if both are known.
-    pub fn errors(&self) -> Option<Pair> {
-        Some(Pair {
-            value_at_risk: self.value_at_risk_error?,
-            expected_shortfall: self.expected_shortfall_error?,
-        })
-    }
 }
 
 /// Something that is known of both measures.

@@ -76,20 +76,6 @@ impl Alternative {
     }
 }
 
-/// The tail probabilities to read: one per confidence, and then the two ends of each one's smoothing band.
-pub(crate) fn tails(query: &Query) -> Vec<f64> {
-    let own = query.confidences().iter().map(|confidence| 1.0 - confidence);
-    let band =
-        |tail: f64| query.smoothing.into_iter().flat_map(move |by| [1.0 + by, 1.0 - by].map(|x| x * tail));
-    own.clone().chain(own.flat_map(band)).collect()
-}
-
-/// The mean of VaR over a confidence's smoothing band, from the ES at each of [`tails`].
-pub(crate) fn smoothed(query: &Query, confidence: usize, shortfall: impl Fn(usize) -> f64) -> Option<f64> {
-    let wide = query.confidences().len() + 2 * confidence;
-    query.smoothing.map(|by| ((1.0 + by) * shortfall(wide) - (1.0 - by) * shortfall(wide + 1)) / (2.0 * by))
-}
-
 /// The parts of a query that concern simulation, validation and draws.
 pub(crate) fn check(query: &Query, faults: &mut Violations) {
     let method = Alternative::of(query);

@@ -51,8 +51,8 @@ pub enum MethodChoice {
     /// The cheapest method with no grid or series error.
     Exact,
     Forced(Algorithm),
-    /// The solver that mixes transforms, which the planner never sees.
-    Spectral,
+    /// A solver that the query needs to know nothing of but its name.
+    Named(&'static str),
     /// A simulation or an approximation, which the planner never sees.
     Alternative(Alternative),
 }
@@ -77,7 +77,7 @@ pub enum Cubature {
     Sobol,
 }
 
-const METHODS: [(&str, MethodChoice); 10] = [
+const METHODS: [(&str, MethodChoice); 9] = [
     ("auto", MethodChoice::Auto),
     ("exact", MethodChoice::Exact),
     ("recursion", MethodChoice::Forced(Algorithm::Recursion)),
@@ -87,7 +87,6 @@ const METHODS: [(&str, MethodChoice); 10] = [
     ("inversion", MethodChoice::Forced(Algorithm::Inversion)),
     ("cos", MethodChoice::Forced(Algorithm::Cos)),
     ("windowed", MethodChoice::Forced(Algorithm::Windowed)),
-    ("spectral", MethodChoice::Spectral),
 ];
 
 const CUBATURES: [(&str, Option<Cubature>); 5] = [
@@ -112,9 +111,10 @@ fn choose<T: Copy>(field: &str, name: &str, choices: &[(&str, T)]) -> Result<T, 
 }
 
 impl MethodChoice {
-    pub fn named(name: &str) -> Result<Self, Violations> {
+    pub(crate) fn among(name: &str, solvers: impl Iterator<Item = &'static str>) -> Result<Self, Violations> {
+        let solvers = Vec::from_iter(solvers.map(|name| (name, Self::Named(name))));
         let alternatives = Alternative::ALL.map(|(name, method)| (name, Self::Alternative(method)));
-        choose("method", name, &[&METHODS[..], &alternatives].concat())
+        choose("method", name, &[&METHODS[..], &solvers, &alternatives].concat())
     }
 }
 

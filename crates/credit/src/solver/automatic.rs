@@ -15,17 +15,22 @@ use lossfold_numerics::cubature::Trapezoid;
 use lossfold_run::{Error, Watch};
 use std::cell::OnceCell;
 
-/// About the nanoseconds of the spectral solver on few factors: to start, for each obligor until clusters take over,
-/// and to prepare each.
-const SPECTRAL_COST: (f64, f64, f64) = (2e7, 3e4, 2e3);
+/// About the nanoseconds of the spectral solver on few factors: to start, for each obligor until clusters take
+/// over, and to prepare each obligor.
+const SPECTRAL_START: f64 = 2e7;
+const SPECTRAL_PER_OBLIGOR: f64 = 3e4;
+const PREPARING_PER_OBLIGOR: f64 = 2e3;
 const CLUSTERED_FROM: usize = 2000;
-/// The law of so few obligors has steps. A grid that resolves them takes the spectral solver about these nanoseconds.
-const STEPPED: (usize, f64) = (100, 3e8);
+/// The law of so few obligors has steps.
+const STEPPED_OBLIGORS: usize = 100;
+/// About the nanoseconds of the spectral solver on a grid that resolves those steps.
+const STEPPED_START: f64 = 3e8;
 /// Attribution takes the spectral solver about as long again.
 const ATTRIBUTION_COST: f64 = 2.0;
-/// Beyond these nanoseconds, an exact grid needs a pilot and refinements that take it to about this many times its
-/// first estimate.
-const EXACT_COST: (f64, f64) = (4e7, 2.5);
+/// Beyond these nanoseconds, an exact grid needs a pilot and refinements.
+const PILOTED_FROM: f64 = 4e7;
+/// With those it takes about this many times its first estimate.
+const PILOTED_TIMES: f64 = 2.5;
 /// Where its nodes are cheap the quadrature is worth this many times the cost, for its far closer contributions.
 const SMOOTH_PREMIUM: f64 = 3.0;
 /// A law that it took for smooth may turn out lumpy. It then gives way if it foresees this many times the cost.
@@ -34,9 +39,12 @@ const LUMPY_PATIENCE: f64 = 10.0;
 const FEW_OBLIGORS: usize = 12;
 /// The pmf on the exact grid of a direct method keeps the digits of its far tail, which is worth these nanoseconds.
 const EXACT_PMF_PATIENCE: f64 = 5e8;
-/// A simulation is tried once the search has taken the first nanoseconds and foresees the second. It takes over if it
-/// foresees no more than this share of those.
-const RACE: (f64, f64, f64) = (1e8, 2e9, 0.5);
+/// A simulation is tried once the search has taken these nanoseconds, so that its forecast can be trusted.
+const TRIAL_AFTER: f64 = 1e8;
+/// A search that foresees fewer nanoseconds is not worth the trial.
+const TRIAL_FORECAST: f64 = 2e9;
+/// The simulation takes over if it foresees no more than this share of the search's work.
+const TAKEOVER_SHARE: f64 = 0.5;
 /// A node is cheap if it takes the quadrature at most these nanoseconds for each obligor.
 const CHEAP_NODE: f64 = 10.0;
 
@@ -98,13 +106,14 @@ impl<'a> Automatic<'a> {
 
     fn spectral_cost(&self) -> f64 {
         let obligors = self.problem.book.names().count();
-        let start = if obligors <= STEPPED.0 && !self.problem.book.is_multi_state() {
-            STEPPED.1
+        let start = if obligors <= STEPPED_OBLIGORS && !self.problem.book.is_multi_state() {
+            STEPPED_START
         } else {
-            SPECTRAL_COST.0
+            SPECTRAL_START
         };
-        let tail =
-            start + SPECTRAL_COST.1 * obligors.min(CLUSTERED_FROM) as f64 + SPECTRAL_COST.2 * obligors as f64;
+        let tail = start
+            + SPECTRAL_PER_OBLIGOR * obligors.min(CLUSTERED_FROM) as f64
+            + PREPARING_PER_OBLIGOR * obligors as f64;
         if self.problem.query.needs_attribution() { ATTRIBUTION_COST * tail } else { tail }
     }
 
@@ -144,12 +153,16 @@ impl Solver for Automatic<'_> {
                 return Ok(true);
             }
             let can_simulate = problem.layers.is_empty();
-            if !can_simulate || spent < RACE.0 || foreseen < RACE.1 || std::mem::replace(&mut raced, true) {
+            if !can_simulate
+                || spent < TRIAL_AFTER
+                || foreseen < TRIAL_FORECAST
+                || std::mem::replace(&mut raced, true)
+            {
                 return Ok(false);
             }
             let simulated = MonteCarlo::foreseen_cost(problem, spectral.tolerance(), watch)?;
             tracing::debug!(foreseen, simulated, "raced");
-            Ok(simulated.is_some_and(|simulated| simulated <= RACE.2 * foreseen))
+            Ok(simulated.is_some_and(|simulated| simulated <= TAKEOVER_SHARE * foreseen))
         };
         let Some(mut mixture) = spectral.solve_unless(race)? else { return self.quadrature()?.solve() };
         match mixture.outcome {
@@ -177,7 +190,7 @@ impl Solver for Automatic<'_> {
 
 /// The nanoseconds of the quadrature with its pilot and refinements.
 fn in_all(cost: &Cost) -> f64 {
-    cost.total * if cost.is_exact && cost.total > EXACT_COST.0 { EXACT_COST.1 } else { 1.0 }
+    cost.total * if cost.is_exact && cost.total > PILOTED_FROM { PILOTED_TIMES } else { 1.0 }
 }
 
 /// Runs another solver, and keeps its solution unless that misses the tolerance by more than the first.

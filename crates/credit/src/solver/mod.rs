@@ -28,6 +28,17 @@ use crate::measure::Answer;
 use crate::query::Query;
 use lossfold_run::{Error, Watch, step_span};
 
+/// The solvers that `--method` can name, beside the methods that [`crate::query`] has rules for.
+const NAMED: &[(&str, Prepare)] = &[(spectral::NAME, spectral::prepare)];
+
+/// Prepares a solver, or refuses a problem that is beyond it.
+type Prepare = for<'a> fn(&'a Problem<'a>, Watch<'a>, &'a dyn Backend) -> Prepared<'a>;
+type Prepared<'a> = Result<Box<dyn Solver + 'a>, Error>;
+
+const OUT_OF_TIME: &str = "The time limit ended before the tolerance was met. The stated errors hold.";
+const STALLED: &str = "The tolerance could not be met: a confidence may sit on a step of the distribution, \
+    or the tolerance is finer than this method can show. The stated errors hold.";
+
 /// One way to the law of the loss, prepared for one problem.
 pub trait Solver {
     /// Refines until the tolerance is met or the clock runs out.

@@ -1,7 +1,7 @@
 //! A book with a query that has been checked against it. Solvers take nothing else.
 
 use crate::book::Book;
-use crate::measure::Answer;
+use crate::measure::{Answer, Tails};
 use crate::query::{Layer, Query, Tranche};
 use lossfold_run::{Monitor, Pieces, Unwatched, Violations};
 
@@ -21,9 +21,7 @@ impl Observer for Unwatched {}
 pub struct Problem<'a> {
     pub book: &'a Book,
     pub query: Query,
-    /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of each one's
-    /// band, the larger first.
-    pub tails: Vec<f64>,
+    pub(crate) tails: Tails,
     /// Those of the tranches. Their ends have been added to the losses of `cdf_at`.
     pub layers: Vec<Layer>,
     /// Being private, it also keeps other modules from building a problem without the checks.
@@ -33,11 +31,7 @@ pub struct Problem<'a> {
 impl<'a> Problem<'a> {
     pub fn new(book: &'a Book, query: &Query) -> Result<Self, Violations> {
         query.check(book)?;
-        let own = query.confidences().iter().map(|confidence| 1.0 - confidence);
-        let band = |tail: f64| {
-            query.smoothing().into_iter().flat_map(move |by| [tail * (1.0 + by), tail * (1.0 - by)])
-        };
-        let tails = own.clone().chain(own.flat_map(band)).collect();
+        let tails = Tails::new(query.confidences(), query.smoothing());
         // Draws are made from the pmf.
         let mut query = Query { pmf: query.pmf || query.draws > 0, ..query.clone() };
         let layers = Tranche::layers(&query.tranches, book)?;
@@ -65,13 +59,5 @@ impl<'a> Problem<'a> {
     /// Whether more of the law is read than its tails.
     pub fn needs_body(&self) -> bool {
         self.query.pmf || !self.query.cdf_at.is_empty()
-    }
-
-    pub fn rarest_tail(&self) -> f64 {
-        self.tails.iter().copied().fold(1.0, f64::min)
-    }
-
-    pub fn commonest_tail(&self) -> f64 {
-        self.tails.iter().copied().fold(0.0, f64::max)
     }
 }

@@ -19,7 +19,8 @@ pub const PIECES: usize = 32;
 /// A machine works on one piece for every so many threads. More would leave none for the others.
 const THREADS_PER_PIECE: usize = 8;
 /// Another machine gets this long for its pieces, and this many times the longest one here.
-const PATIENCE: (Duration, u32) = (Duration::from_millis(500), 3);
+const PATIENCE: Duration = Duration::from_millis(500);
+const PATIENCE_IN_PIECES: u32 = 3;
 
 /// `what` is all else that the sums depend on within one computation.
 pub fn integrate<I>(
@@ -73,7 +74,7 @@ pub fn share<T: Serialize + DeserializeOwned + Send>(
     for (piece, sums, took) in own.into_iter().flatten() {
         (all[piece], longest) = (Some(sums), longest.max(took));
     }
-    let until = Instant::now() + PATIENCE.0 + PATIENCE.1 * longest;
+    let until = Instant::now() + PATIENCE + PATIENCE_IN_PIECES * longest;
     let gather = |(piece, own): (usize, Option<T>)| {
         watch.check()?;
         let given = || postcard::from_bytes(&pieces.take(&name(piece), until)?).ok();

@@ -10,9 +10,10 @@ use crate::measure::{Answer, Estimate, Pair, TrancheLoss};
 use crate::query::Query;
 use lossfold_run::{Error, Watch};
 
-/// The ES is taken over a tail that is wider than the chance of a hit by the first share, or by the second times that
-/// chance's error. Its confidence is then clear of the step that the attachment may lie on.
-const WIDENING: (f64, f64) = (2e-3, 4.0);
+/// The ES is taken over a tail that is wider than the chance of a hit by this share of it, or by the multiple below
+/// of its error. Its confidence is then clear of the step that the attachment may lie on.
+const WIDENING: f64 = 2e-3;
+const WIDENING_IN_ERRORS: f64 = 4.0;
 /// Contributions are seldom closer than this, whatever the tolerance.
 const SHARES_TOLERANCE: f64 = 1e-3;
 /// No shares are sought of a tail that is rarer than this, or that leaves out less.
@@ -56,7 +57,7 @@ pub fn add_shares(
             left_out += 1;
             continue;
         }
-        let tail = (hit.value + (WIDENING.0 * hit.value).max(WIDENING.1 * hit.error)).min(1.0 - RAREST);
+        let tail = (hit.value + (WIDENING * hit.value).max(WIDENING_IN_ERRORS * hit.error)).min(1.0 - RAREST);
         let query =
             Query { confidences: vec![1.0 - tail], contributions: true, tolerance, ..problem.query.plain() };
         let found = answer(&Problem::new(problem.book, &query)?, Watch { pieces: None, ..watch }, backend)?;

@@ -76,7 +76,7 @@ fn sensitivities_and_the_factors_in_the_tail_are_those_of_the_quadrature() {
         } else {
             MethodChoice::Forced(Algorithm::Windowed)
         };
-        let [fast, plain] = [MethodChoice::Spectral, plain_method].map(|method| {
+        let [fast, plain] = [MethodChoice::SPECTRAL, plain_method].map(|method| {
             run(positions, model, &Query { sensitivities: true, reverse_stress: true, ..query(method) })
         });
         same_measures(&fast, &plain);
@@ -105,7 +105,7 @@ fn sensitivities_and_the_factors_in_the_tail_are_those_of_the_quadrature() {
 #[test]
 fn the_pmf_has_the_distribution_function_of_the_exact_one() {
     let positions = book(80, 2);
-    let [fast, exact] = [MethodChoice::Spectral, MethodChoice::Exact]
+    let [fast, exact] = [MethodChoice::SPECTRAL, MethodChoice::Exact]
         .map(|method| run(&positions, &Model::default(), &Query { pmf: true, ..query(method) }));
     same_measures(&fast, &exact);
     let (width, [fast, exact]) = (fast.plan.grid_step, [fast.pmf.unwrap(), exact.pmf.unwrap()]);
@@ -156,7 +156,7 @@ fn a_matrix_of_sectors_or_of_issuers_gives_the_law_of_its_one_factor() {
         Positions { loadings: picks(3, 0.5), ..base },
         Model { factors: Some(matrix(3, 0.0)), ..Model::default() },
     );
-    let fast = run(&sectors, &model, &query(MethodChoice::Spectral));
+    let fast = run(&sectors, &model, &query(MethodChoice::SPECTRAL));
     assert!(fast.plan.nodes <= 4096, "{:?}", fast.plan);
     same_measures(&fast, &run(&sectors, &model, &query(MethodChoice::Forced(Algorithm::Recursion))));
 }
@@ -166,7 +166,7 @@ fn a_var_at_no_default_is_exact() {
     let positions = Positions { pd: vec![1e-4; 12], ..book(12, 4) };
     let positions =
         Positions { loss: positions.loss.iter().map(|loss| loss * 1000.37).collect(), ..positions };
-    let [fast, exact] = [MethodChoice::Spectral, MethodChoice::Exact]
+    let [fast, exact] = [MethodChoice::SPECTRAL, MethodChoice::Exact]
         .map(|method| run(&positions, &Model::default(), &Query { contributions: true, ..query(method) }));
     same_measures(&fast, &exact);
     assert_eq!((fast.measures[0].value_at_risk, fast.measures[0].value_at_risk_error), (0.0, Some(0.0)));
@@ -207,7 +207,7 @@ fn the_bits_depend_on_neither_the_threads_nor_what_stopped_the_passes() {
 fn what_it_cannot_take_is_refused_by_name_and_left_to_another_by_auto() {
     let book = Book::new(book(20, 6), &Model::default()).unwrap();
     let with = |method| compute(&book, &Query { tolerance: Some(1e-7), ..query(method) }, &Unwatched);
-    let refusal = with(MethodChoice::Spectral).unwrap_err().to_string();
+    let refusal = with(MethodChoice::SPECTRAL).unwrap_err().to_string();
     assert_eq!(
         refusal,
         "the method spectral takes a tolerance of 1e-5 or more on up to three factors; choose auto"
@@ -229,6 +229,6 @@ fn an_obligor_s_positions_need_not_be_multiples_of_the_unit_that_their_sum_is() 
         loadings: vec![column("market", thrice(&whole.loadings[0].beta))],
         ..Positions::default()
     };
-    let spectral = run(&split, &Model::default(), &query(MethodChoice::Spectral));
+    let spectral = run(&split, &Model::default(), &query(MethodChoice::SPECTRAL));
     same_measures(&spectral, &run(&whole, &Model::default(), &query(MethodChoice::Exact)));
 }

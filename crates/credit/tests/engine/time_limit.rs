@@ -73,6 +73,18 @@ fn a_quick_first_pass_is_finished() {
 }
 
 #[test]
+fn a_limit_law_of_a_large_book_starts_with_few_nodes_and_then_states_no_errors() {
+    let (positions, model) = (synthetic(300_000, 1, 0.0), Model::default());
+    let query = Query { method: MethodChoice::named("clt").unwrap(), ..at(&[0.999], 1e-4) };
+    let whole = run(&positions, &model, &query);
+    let cut = run(&positions, &model, &Query { pass_limit: Some(0), ..query });
+    assert!(cut.cut_short && 4 * cut.plan.nodes < whole.plan.nodes, "{:?}", (cut.plan, whole.plan));
+    let (got, want) = (&cut.measures[0], &whole.measures[0]);
+    assert!(got.errors().is_none() && want.errors().is_some());
+    close(got.value_at_risk, want.value_at_risk, 0.1 * want.value_at_risk);
+}
+
+#[test]
 fn the_first_pass_of_a_simulation_is_short_on_a_large_book() {
     let query = Query {
         method: MethodChoice::named("monte-carlo").unwrap(),

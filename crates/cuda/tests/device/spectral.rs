@@ -24,7 +24,7 @@ fn lumpy(names: usize, factors: usize) -> Positions {
 
 fn query(passes: u32) -> Query {
     Query {
-        method: MethodChoice::Spectral,
+        method: MethodChoice::SPECTRAL,
         confidences: vec![0.99],
         pass_limit: Some(passes),
         ..Query::default()

@@ -9,7 +9,7 @@ use crate::number::{DecimalMark, Written};
 use crate::remarks::{listed, quoted};
 use crate::sheet::Sheet;
 use crate::unit::currencies;
-use lossfold_vocabulary::{Product, Rating, is_minor_unit, key, words};
+use lossfold_vocabulary::{Product, Rating, is_same_currency, key, words};
 
 /// A column holds a kind of thing if this share of its distinct values are of that kind.
 const MOSTLY: f64 = 0.7;
@@ -137,9 +137,7 @@ impl Case<'_> {
 
     fn currencies(&self) -> Option<Finding> {
         let first = self.values[0].0;
-        let are_several = self
-            .texts()
-            .any(|text| !text.eq_ignore_ascii_case(first) || is_minor_unit(text) != is_minor_unit(first));
+        let are_several = self.texts().any(|text| !is_same_currency(text, first));
         if self.book.known.currency || !are_several || !self.are_currencies() {
             return None;
         }

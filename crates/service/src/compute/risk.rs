@@ -110,6 +110,10 @@ impl Task for Risk {
         hasher.update(&limits.encode_to_vec()).finalize()
     }
 
+    fn is_cached(&self) -> bool {
+        !(matches!(self.origin, Origin::Live(_)) && self.query.what_if.is_some())
+    }
+
     fn memory(&self, workers: u64) -> u64 {
         let query = &self.query;
         let (rows, bytes) = match &self.origin {

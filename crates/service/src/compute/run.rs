@@ -119,11 +119,12 @@ pub(super) fn run(compute: &Compute, order: Order, turn: &Turn, pilot: Pilot) {
         pieces,
     };
     pilot.tell(Kind::Progress(Progress { step: "checking".to_owned(), done: 0.0 }));
+    let is_cached = task.is_cached();
     let outcome = turn.outcome(|| task.run(&run)).map(|Outcome { events, converged, cut_short }| {
         metrics::counter!("lossfold_unconverged_results_total").increment(u64::from(!converged));
         let finished =
             Arc::new(Finished::new(events.into_iter().map(|kind| RiskEvent { kind: Some(kind) }).collect()));
-        if !cut_short {
+        if is_cached && !cut_short {
             compute.cache.insert(&key, &finished, || finished.bytes);
         }
         finished

@@ -28,6 +28,12 @@ pub(super) trait Task: Send {
     /// About the memory that it takes before its grids. A request that cannot fit is then refused before any work.
     fn memory(&self, workers: u64) -> u64;
 
+    /// Whether its answer is worth keeping. The check of a trade on a live book is not: the transforms give it again in
+    /// milliseconds, and the next fill outdates it.
+    fn is_cached(&self) -> bool {
+        true
+    }
+
     /// Checks the input and computes, on the request's own rayon pool.
     fn run(self: Box<Self>, run: &Run) -> Result<Outcome, Status>;
 }

@@ -30,13 +30,12 @@ pub fn repricer(
     label: Option<&str>,
     watch: Watch,
 ) -> Result<Option<Repricer>, Error> {
-    match query.method {
-        _ if book.sectors.is_some() => Ok(None),
-        MethodChoice::Auto | MethodChoice::Spectral if watch.check().is_ok() => {
-            Repricer::new(book, query, original, label, watch)
-        }
-        MethodChoice::Auto | MethodChoice::Spectral => Ok(None),
-        MethodChoice::Exact | MethodChoice::Forced(_) | MethodChoice::Alternative(_) => Ok(None),
+    let may_reprice =
+        book.sectors.is_none() && [MethodChoice::Auto, MethodChoice::SPECTRAL].contains(&query.method);
+    if may_reprice && watch.check().is_ok() {
+        Repricer::new(book, query, original, label, watch)
+    } else {
+        Ok(None)
     }
 }
 

@@ -12,14 +12,15 @@ mod vasicek;
 pub use solver::Asymptotic;
 pub use vasicek::vasicek;
 
-use crate::book::Book;
-use crate::measure::{Answer, CdfPoint, Measures, Plan};
+use crate::measure::Moments;
+use crate::measure::{Answer, CdfPoint, Plan, Quantile};
 use crate::model::dependence::{Latent, Ray};
 use crate::model::multi_state::MultiState;
-use crate::query::alternative::{self, Alternative, Large, Theorem};
+use crate::query::alternative::{Alternative, Large, Theorem};
 use crate::query::{Cubature, Query};
+use crate::solver::Problem;
 use crate::solver::quadrature::pass::Portfolio;
-use crate::solver::quadrature::pass::moments::{self, Moments};
+use crate::solver::quadrature::pass::moments;
 use crate::solver::quadrature::planner::Nodes;
 use crate::solver::quadrature::reading::Extent;
 use lossfold_numerics::cubature::{Node, Rule, Scope, Trapezoid};
@@ -37,8 +38,12 @@ const COMPONENTS: usize = 1 << 21;
 /// A rule is not refined beyond this many nodes, or with large names beyond the second, so that each keeps enough atoms.
 const MOST_NODES: [usize; 2] = [1 << 20, 1 << 15];
 /// The draws of simulated names at all nodes together: at first, and at most.
-const DRAWS: (usize, usize) = (1 << 18, 1 << 25);
+const FIRST_DRAWS: usize = 1 << 18;
+const MOST_DRAWS: usize = 1 << 25;
 const MOST_DRAWS_AT_A_NODE: usize = 1 << 20;
+/// A first rule of more nanoseconds than this is preceded by one for the tolerance below, and so can be timed.
+const UNTIMED_COST: f64 = 1e8;
+const PILOT_TOLERANCE: f64 = 0.1;
 /// The losses that may be the model's VaR are cut into so many, each with its own bound on ES.
 const STRETCHES: usize = 6;
 
@@ -76,13 +81,11 @@ struct Approximation<'a> {
 type Level = [f64; 3];
 
 pub fn limit(
-    book: &Book,
-    query: &Query,
+    Problem { book, query, tails, .. }: &Problem,
     (large, theorem): (Large, Theorem),
     watch: Watch,
 ) -> Result<Answer, Error> {
-    let (method, tails) = (Alternative::Limit(large, theorem), alternative::tails(query));
-    let rarest = tails.iter().copied().fold(1.0, f64::min);
+    let (method, rarest) = (Alternative::Limit(large, theorem), tails.rarest());
     let (portfolio, design_points) = &Portfolio::new(
         book,
         Latent::new(book, book.names(), false),
@@ -132,15 +135,30 @@ pub fn limit(
         Trapezoid::new(vec![(tolerance.sqrt() / if count == 0 { 4.0 } else { 2.0 }).clamp(2e-4, 0.02)], slack)
     };
     let rule = if task.spreads { Arc::new(fine()) } else { nodes.for_law(tolerance, scale, slack, false) };
-    let draws = (large == Large::Simulated && count > 0).then(|| (DRAWS.0 / rule.node_count().max(1)).max(8));
+    let draws =
+        (large == Large::Simulated && count > 0).then(|| (FIRST_DRAWS / rule.node_count().max(1)).max(8));
 
     watch.claim(
         200 * rule.node_count().max(MOST_NODES[0] >> 4) + if count > 0 { 32 * COMPONENTS } else { 0 },
     )?;
-    let mut mixture = watch.untimed().pass(|| task.mix(rule, draws, watch.untimed()))?;
+    let pilot = (rule.node_count() as f64 * portfolio.node_cost() > UNTIMED_COST)
+        .then(|| nodes.for_law(PILOT_TOLERANCE, scale, slack, true))
+        .filter(|pilot| 2 * pilot.node_count() < rule.node_count());
+    let first = pilot.clone().unwrap_or_else(|| rule.clone());
+    let (mut mixture, mut is_pilot) =
+        (watch.untimed().pass(|| task.mix(first, draws, watch.untimed()))?, false);
+    if pilot.is_some() {
+        match watch.pass(|| task.mix(rule, draws, watch)) {
+            Err(Stop::OutOfTime) => is_pilot = true,
+            finer => mixture = finer?,
+        }
+    }
     let (levels, settled) = loop {
         let levels: Vec<Level> = tails.iter().map(|&tail| task.level(&mixture, tail)).collect();
         watch.untimed().check()?;
+        if is_pilot {
+            break (levels, false);
+        }
         let misses = tails.iter().zip(&levels).flat_map(|(&tail, level)| task.misses(&mixture, tail, level));
         let (miss, Integral { parts, errors: [by_nodes, by_draws], .. }) =
             misses.max_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a confidence");
@@ -156,7 +174,7 @@ pub fn limit(
         let affordable = |(rule, draws): &(Arc<dyn Rule>, Option<usize>)| {
             let (nodes, draws) = (rule.node_count(), draws.unwrap_or(1));
             nodes <= MOST_NODES[usize::from(count > 0)]
-                && nodes * draws <= DRAWS.1
+                && nodes * draws <= MOST_DRAWS
                 && draws <= MOST_DRAWS_AT_A_NODE
         };
         let Some((rule, draws)) = next.filter(affordable) else { break (levels, false) };
@@ -167,24 +185,19 @@ pub fn limit(
         }
     };
 
-    let mut answer = Answer { converged: method.states_errors(), ..Answer::default() };
-    answer.set_moments(moments, unit);
-    for (index, (&confidence, level)) in query.confidences().iter().zip(&levels).enumerate() {
+    // A pilot's nodes may lie further apart than the law at each is wide, so they cannot tell their error.
+    let states_errors = method.states_errors() && !is_pilot;
+    let (mut quantiles, mut converged) = (Vec::new(), states_errors);
+    for (index, level) in levels.iter().enumerate() {
         watch.untimed().check()?;
-        let errors = method.states_errors().then(|| task.errors(&mixture, tails[index], level));
-        answer.converged &=
+        let is_stated = states_errors && index < query.confidences().len();
+        let errors = is_stated.then(|| task.errors(&mixture, tails[index], level));
+        converged &=
             errors.iter().flatten().zip(level).all(|(error, &figure)| *error <= task.allowed(figure));
-        let stated = |figure: usize| errors.map(|errors| unit.amount(errors[figure] + unit.rounding));
-        let smoothed = alternative::smoothed(query, index, |at| levels[at][1]).map(|var| unit.loss(var));
-        answer.measures.push(Measures::of(
-            confidence,
-            level.map(|x| unit.loss(x)),
-            [stated(0), stated(1), None],
-            smoothed,
-        ));
+        let stated = |figure: usize| errors.map(|errors| errors[figure] + unit.rounding);
+        quantiles.push(Quantile::from_units(unit, *level, [stated(0), stated(1), None]));
     }
-    answer.cdf = query.cdf_at.iter().map(|&loss| task.point(&mixture, loss)).collect();
-    answer.plan = Plan {
+    let plan = Plan {
         method: method.name(),
         cubature: mixture.rule.name(),
         tolerance,
@@ -197,6 +210,12 @@ pub fn limit(
             .then(|| mixture.mean(Slice::berry_esseen).min(1.0)),
         ..Plan::default()
     };
+    let point = |&loss: &f64| match task.point(&mixture, loss) {
+        point if is_pilot => CdfPoint { error: point.exceedance.max(1.0 - point.exceedance), ..point },
+        point => point,
+    };
+    let cdf = query.cdf_at.iter().map(point).collect();
+    let mut answer = Answer { cdf, converged, ..Answer::new(tails, &quantiles, moments, unit, plan) };
     if query.pmf {
         let (mut pmf, step) = mixture.pmf(1e-3 * rarest, task.width(), watch.untimed())?;
         pmf.losses.iter_mut().for_each(|loss| *loss = unit.loss(*loss));
@@ -204,11 +223,11 @@ pub fn limit(
     }
     if !method.states_errors() {
         answer.warnings.push(cannot_tell(method));
-    } else if !answer.converged {
+    } else if states_errors && !answer.converged {
         let note = "The Berry-Esseen bound does not show the tolerance. The stated errors hold, and the true ones are mostly far smaller.";
         answer.warnings.push(note.to_owned());
     }
-    if !(settled || method.states_errors()) {
+    if !(settled || states_errors) {
         answer.warnings.push("The approximation itself was not computed to the tolerance.".to_owned());
     }
     Ok(answer)

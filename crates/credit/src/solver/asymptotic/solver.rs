@@ -24,12 +24,11 @@ impl<'a> Asymptotic<'a> {
 
 impl Solver for Asymptotic<'_> {
     fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
-        let Problem { book, query, .. } = self.problem;
         let mut answer = match self.limit {
-            None => super::vasicek(book, query, self.watch),
-            Some(limit) => super::limit(book, query, limit, self.watch),
+            None => super::vasicek(self.problem, self.watch),
+            Some(limit) => super::limit(self.problem, limit, self.watch),
         }?;
-        answer.warnings.splice(..0, book.warnings.iter().cloned());
+        answer.warnings.splice(..0, self.problem.book.warnings.iter().cloned());
         // The closed form's measures are the sums of its contributions, so its answer has those already.
         Ok(Box::new(Complete(answer)))
     }

@@ -6,10 +6,11 @@
 use super::{cannot_tell, model_moments};
 use crate::book::Book;
 use crate::copula::Mixing;
-use crate::measure::{Answer, Measures, Pair, Plan, Pmf};
+use crate::measure::{Answer, Pair, Plan, Pmf, Quantile};
 use crate::model::dependence::Latent;
 use crate::query::Query;
-use crate::query::alternative::{self, Alternative};
+use crate::query::alternative::Alternative;
+use crate::solver::Problem;
 use crate::solver::quadrature::pass::Portfolio;
 use crate::solver::quadrature::planner::Nodes;
 use lossfold_numerics::cubature::HALF_KRONROD_RULE;
@@ -18,7 +19,8 @@ use lossfold_run::{Error, Stop, Violations, Watch};
 use std::f64::consts::{FRAC_PI_2, TAU};
 
 /// The pmf has a row for each such step of the factor, out to this many deviations.
-const ROWS: (f64, f64) = (1.0 / 256.0, 8.0);
+const ROW_STEP: f64 = 1.0 / 256.0;
+const ROW_REACH: f64 = 8.0;
 
 /// P(X < h, Y < k) for the correlation r, by Sheppard's integral over asin r. Its panels shrink towards ±π/2.
 fn both_below(h: f64, k: f64, r: f64) -> f64 {
@@ -60,7 +62,7 @@ fn direction(book: &Book, betas: &[f64]) -> Result<f64, Violations> {
     }
 }
 
-pub fn vasicek(book: &Book, query: &Query, watch: Watch) -> Result<Answer, Error> {
+pub fn vasicek(Problem { book, query, tails, .. }: &Problem, watch: Watch) -> Result<Answer, Error> {
     let loading = |row: usize| book.loadings.columns.iter().fold(0.0, |sum, column| sum + column.beta[row]);
     let mut betas: Vec<f64> = (0..book.position_count()).map(loading).collect();
     let direction = direction(book, &betas)?;
@@ -84,40 +86,45 @@ pub fn vasicek(book: &Book, query: &Query, watch: Watch) -> Result<Answer, Error
         Ok(parallel::map(betas.len(), 256, share))
     };
 
-    let (method, tails) = (Alternative::Vasicek, alternative::tails(query));
+    let method = Alternative::Vasicek;
     let tolerance = method.tolerance(query, 1);
     let (portfolio, design_points) =
         &Portfolio::new(book, Latent::new(book, book.names(), false), (tolerance, tails[0]), watch)?;
     let nodes = Nodes::new(portfolio, design_points, &Query::default(), tails[0])?;
-    let mut answer = Answer { warnings: vec![cannot_tell(method)], ..Answer::default() };
-    answer.set_moments(model_moments(portfolio, &nodes, tolerance, watch)?, portfolio.names.unit);
+    let moments = model_moments(portfolio, &nodes, tolerance, watch)?;
     let (independent_factors, cubature) = (portfolio.model.rank(), "none");
-    answer.plan = Plan { method: method.name(), cubature, tolerance, independent_factors, ..Plan::default() };
-    for (index, (&confidence, &tail)) in query.confidences().iter().zip(&tails).enumerate() {
-        let z = normal::quantile(tail);
-        let (mut var, es) = (losses_at(z), shortfalls(&tail)?);
-        let totals = [&var, &es, &es].map(|shares| shares.iter().sum::<f64>() + 0.0);
-        if query.smoothing.is_some() {
-            let wide = query.confidences().len() + 2 * index;
-            let band = [shortfalls(&tails[wide])?, shortfalls(&tails[wide + 1])?];
-            var = (0..var.len())
-                .filter_map(|row| alternative::smoothed(query, index, |at| band[at - wide][row]))
-                .collect();
-        }
-        let mut measures =
-            Measures::of(confidence, totals, [None; 3], query.smoothing.map(|_| var.iter().sum()));
-        if query.contributions {
-            let pair =
-                |(value_at_risk, expected_shortfall)| Pair { value_at_risk, expected_shortfall }.times(1.0);
-            measures.contributions = var.into_iter().zip(es).map(pair).collect();
+    let plan = Plan { method: method.name(), cubature, tolerance, independent_factors, ..Plan::default() };
+    // At each tail, every position's share of VaR and of ES. They are kept only where they were asked for.
+    let (mut quantiles, mut shares) = (Vec::new(), Vec::new());
+    for tail in tails.iter() {
+        let (var, es) = (losses_at(normal::quantile(*tail)), shortfalls(tail)?);
+        let values = [&var, &es, &es].map(|shares| shares.iter().sum::<f64>() + 0.0);
+        quantiles.push(Quantile { values, errors: [None; 3] });
+        shares.extend(query.contributions.then_some((var, es)));
+    }
+    let mut answer = Answer::new(tails, &quantiles, moments, portfolio.names.unit, plan);
+    answer.warnings.push(cannot_tell(method));
+    for (index, (measures, &tail)) in answer.measures.iter_mut().zip(tails.iter()).enumerate() {
+        if let Some((var, es)) = shares.get(index) {
+            let pair = |row: usize| {
+                let smoothed = |band: [(usize, f64); 2]| {
+                    band.iter().map(|&(place, weight)| weight * shares[place].1[row]).sum()
+                };
+                Pair {
+                    value_at_risk: tails.band(index).map_or(var[row], smoothed),
+                    expected_shortfall: es[row],
+                }
+                .times(1.0)
+            };
+            measures.contributions = (0..var.len()).map(pair).collect();
         }
         if query.reverse_stress {
-            measures.tail_factors = vec![-direction * independent_factors as f64 * normal::density(z) / tail];
+            let density = normal::density(normal::quantile(tail));
+            measures.tail_factors = vec![-direction * independent_factors as f64 * density / tail];
         }
-        answer.measures.push(measures);
     }
     if query.pmf {
-        let (step, last) = (ROWS.0, (ROWS.1 / ROWS.0) as i32);
+        let (step, last) = (ROW_STEP, (ROW_REACH / ROW_STEP) as i32);
         let row = |index: i32| {
             watch.untimed().check()?;
             let z = -f64::from(index) * step;

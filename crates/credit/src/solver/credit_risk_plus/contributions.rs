@@ -68,16 +68,16 @@ impl Mixed<'_> {
         let (problem, rates, watch) = (self.solver.problem, &self.solver.rates, self.solver.watch.untimed());
         let (count, smooths) = (answer.measures.len(), problem.query.smoothing.is_some());
         let weights = |law: &Law| {
-            let at_var = |index: usize| match problem.tails.get(count + 2 * index..count + 2 * index + 2) {
-                Some(&[wide, narrow]) => {
-                    let scaled = |tail: f64, sign: f64| {
-                        beyond(law, tail)
+            let at_var = |index: usize| match problem.tails.band(index) {
+                Some(band) => {
+                    let scaled = |(place, weight): (usize, f64)| {
+                        beyond(law, problem.tails[place])
                             .into_iter()
-                            .map(move |step| (step.0, sign * step.1 * tail / (wide - narrow)))
+                            .map(move |step| (step.0, weight * step.1))
                     };
-                    scaled(wide, 1.0).chain(scaled(narrow, -1.0)).collect()
+                    band.into_iter().flat_map(scaled).collect()
                 }
-                _ => {
+                None => {
                     let var = rates.unit.units(answer.measures[index].value_at_risk);
                     near(
                         law,

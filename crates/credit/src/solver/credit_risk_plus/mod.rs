@@ -11,9 +11,8 @@ pub use rates::covariances;
 
 use super::{Problem, Solution, Solver};
 use crate::copula::CREDIT_RISK_PLUS;
-use crate::measure::{Answer, CdfPoint, Estimate, Measures, Plan, Pmf};
-use crate::query::alternative;
-use crate::solver::quadrature::pass::moments::Moments;
+use crate::measure::Moments;
+use crate::measure::{Answer, CdfPoint, Estimate, Plan, Pmf, Quantile};
 use law::{Grid, Law};
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Stop, Watch};
@@ -72,7 +71,7 @@ impl<'a> CreditRiskPlus<'a> {
     fn pilot(&self) -> Result<(f64, f64), Stop> {
         let (problem, Moments { mean, deviation, .. }) = (self.problem, self.moments);
         let rarest =
-            if problem.needs_body() { WHOLE_LAW.min(problem.rarest_tail()) } else { problem.rarest_tail() };
+            if problem.needs_body() { WHOLE_LAW.min(problem.tails.rarest()) } else { problem.tails.rarest() };
         let (mut reach, mut lowest) = (mean + 8.0 * deviation + 1.0, 0.0);
         for _ in 0..PILOTS {
             let law = self.law(
@@ -84,7 +83,7 @@ impl<'a> CreditRiskPlus<'a> {
                 reach *= 4.0;
                 continue;
             };
-            lowest = quantile(problem.commonest_tail()).unwrap_or(cell) as f64 * law.grid.step;
+            lowest = quantile(problem.tails.commonest()).unwrap_or(cell) as f64 * law.grid.step;
             let (before, is_settled) = (
                 reach,
                 cell > PILOT_CELLS / 16 || law.grid.step < 1.0 || self.rates.chance_of_none() >= 1.0 - rarest,
@@ -117,7 +116,7 @@ impl<'a> CreditRiskPlus<'a> {
 
 impl Solver for CreditRiskPlus<'_> {
     fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
-        let ((mut reach, lowest), rarest) = (self.pilot()?, self.problem.rarest_tail());
+        let ((mut reach, lowest), rarest) = (self.pilot()?, self.problem.tails.rarest());
         let wanted = 2.0 * reach / (STEP_SHARE * self.allowed(lowest)).max(f64::MIN_POSITIVE);
         let mut best = self.mixed(reach, wanted.min(CHEAP_CELLS * 8.0), self.watch.untimed())?;
         // A pilot's grid moves the quantile, which may then lie beyond this one's reach.
@@ -248,33 +247,32 @@ impl Mixed<'_> {
 
     fn measures(&self) -> Answer {
         let CreditRiskPlus { problem, rates, moments, tolerance, .. } = self.solver;
-        let (levels, unit) = (Vec::from_iter(problem.tails.iter().map(|&tail| self.level(tail))), rates.unit);
-        let measures = |(index, &confidence): (usize, &f64)| {
-            let smoothed = alternative::smoothed(&problem.query, index, |at| levels[at][1].value);
-            let errors = levels[index].map(|own| Some(unit.amount(own.error + unit.rounding)));
-            Measures::of(
-                confidence,
-                levels[index].map(|own| unit.loss(own.value)),
-                errors,
-                smoothed.map(|var| unit.loss(var)),
+        let unit = rates.unit;
+        let quantile = |&tail: &f64| {
+            let level = self.level(tail);
+            Quantile::from_units(
+                unit,
+                level.map(|own| own.value),
+                level.map(|own| Some(own.error + unit.rounding)),
             )
         };
-        let mut answer = Answer {
-            measures: problem.query.confidences().iter().enumerate().map(measures).collect(),
-            plan: Plan {
-                method: CREDIT_RISK_PLUS,
-                cubature: "none",
-                tolerance: *tolerance,
-                independent_factors: rates.parts.iter().filter(|part| part.variance > 0.0).count(),
-                grid_step: unit.amount(self.laws[0].grid.step),
-                exact_grid: self.is_exact(),
-                ..Plan::default()
-            },
-            warnings: problem.book.warnings.clone(),
-            ..Answer::default()
+        let plan = Plan {
+            method: CREDIT_RISK_PLUS,
+            cubature: "none",
+            tolerance: *tolerance,
+            independent_factors: rates.parts.iter().filter(|part| part.variance > 0.0).count(),
+            grid_step: unit.amount(self.laws[0].grid.step),
+            exact_grid: self.is_exact(),
+            ..Plan::default()
         };
-        answer.set_moments(*moments, unit);
-        answer
+        let answer = Answer::new(
+            &problem.tails,
+            &Vec::from_iter(problem.tails.iter().map(quantile)),
+            *moments,
+            unit,
+            plan,
+        );
+        Answer { warnings: problem.book.warnings.clone(), ..answer }
     }
 
     /// The worst error over what the tolerance allows.

@@ -2,7 +2,7 @@
 
 use crate::book::names::Unit;
 use crate::book::{Book, Sector};
-use crate::solver::quadrature::pass::moments::Moments;
+use crate::measure::Moments;
 use lossfold_run::{Checkpoints, Quoted, Shown, Violations};
 
 /// The defaults that follow one gamma factor. Those that follow none have a variance of 0.

@@ -11,8 +11,7 @@ use super::{Paths, padded};
 use crate::book::Book;
 use crate::measure::uncertainty::{Means, add_up_to, most_classes};
 use crate::measure::{Answer, Pair};
-use crate::query::{Query, alternative};
-use crate::solver::in_time;
+use crate::solver::{Problem, in_time};
 use errors::Errors;
 use lossfold_numerics::cubature::Comparison;
 use lossfold_numerics::kernel::paths::{self, FIRST_FACTOR, Witness};
@@ -207,7 +206,7 @@ impl Sampled<'_> {
 
 /// The payoffs of each confidence, and the fewest paths that are near any VaR.
 fn payoffs(
-    query: &Query,
+    Problem { query, tails, .. }: &Problem,
     cell_of: &(dyn Fn(f64) -> i64 + Sync),
     (estimates, levels, windows): (&Estimates, &[Level], &[f64]),
     total: u64,
@@ -228,11 +227,9 @@ fn payoffs(
             payoffs.push(Payoff(runs));
             payoffs.len() - 1
         };
-        // The smoothed VaR is linear in the shortfalls of its band.
-        let factor = |of: usize| alternative::smoothed(query, index, |at| f64::from(u8::from(at == of)));
-        let band: Vec<(&Level, f64)> = (0..levels.len())
-            .filter_map(|of| Some((&levels[of], factor(of).filter(|&x| x != 0.0)?)))
-            .collect();
+        let band = Vec::from_iter(
+            tails.band(index).into_iter().flatten().map(|(place, weight)| (&levels[place], weight)),
+        );
         let near = cells.partition_point(|cell| cell.mean() > level.values[0] + window)
             ..cells.partition_point(|cell| cell.mean() >= level.values[0] - window);
         let (mass, squares) = cells[near.clone()]
@@ -274,13 +271,13 @@ fn payoffs(
 /// `levels` are those of the query's tails. VaR is split over the paths within `windows` of it.
 pub fn add_to(
     answer: &mut Answer,
-    (book, query): (&Book, &Query),
+    problem @ Problem { book, query, .. }: &Problem,
     (paths, cell_of): (&Paths, &(dyn Fn(f64) -> i64 + Sync)),
     (estimates, levels, windows): (&Estimates, &[Level], &[f64]),
     watch: Watch,
 ) -> Result<(), Error> {
     let (total, group) = (answer.plan.paths, paths.factors.group);
-    let (payoffs, slots, fewest) = payoffs(query, cell_of, (estimates, levels, windows), total);
+    let (payoffs, slots, fewest) = payoffs(problem, cell_of, (estimates, levels, windows), total);
     let lowest =
         payoffs.iter().flat_map(|payoff| &payoff.0).map(|run| *run.0.start()).min().unwrap_or(i64::MAX);
     let whole = Pass { paths, cell_of, payoffs: &payoffs, lowest, total, watch };

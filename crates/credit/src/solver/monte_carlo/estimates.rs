@@ -6,8 +6,8 @@
 
 use super::obligors::Obligors;
 use super::tally::{Cell, Tally};
+use crate::measure::Moments;
 use crate::measure::Pmf;
-use crate::solver::quadrature::pass::moments::Moments;
 
 /// Standard errors to either side.
 const SPREAD: f64 = 3.0;

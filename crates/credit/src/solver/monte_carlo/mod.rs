@@ -13,8 +13,8 @@ mod shocks;
 mod tally;
 
 use crate::backend::{Backend, Cpu, Estimate, Simulator};
-use crate::measure::{Answer, CdfPoint, Measures, Plan};
-use crate::query::alternative::{self, Alternative, Sampling};
+use crate::measure::{Answer, CdfPoint, Measures, Plan, Quantile, Tails};
+use crate::query::alternative::{Alternative, Sampling};
 use lossfold_numerics::parallel;
 
 use crate::limits;
@@ -33,18 +33,26 @@ const DEFAULT_INNER_PATHS: u32 = 10;
 /// The paths before the first look at the errors.
 const FIRST_LOOK: u64 = 1 << 14;
 /// A pass that the time limit cuts short is lost, so it has at most so many paths and nanoseconds.
-const PASS: (u64, f64) = (1 << 20, 1e9);
+const PASS: Budget = Budget { paths: 1 << 20, nanoseconds: 1e9 };
 /// The first pass cannot be cut short, so it is shorter still.
-const FIRST_PASS: (u64, f64) = (FIRST_LOOK, 1e8);
+const FIRST_PASS: Budget = Budget { paths: FIRST_LOOK, nanoseconds: 1e8 };
 /// The same for one call of the kernel. Its rows then stay in the cache, and cancelling is quick.
-const STRIDE: (u64, f64) = (1 << 10, 1e6);
+const STRIDE: Budget = Budget { paths: 1 << 10, nanoseconds: 1e6 };
 /// Paths in one call of a device.
 const DEVICE_STRIDE: u64 = 1 << 16;
 /// With fewer independent draws of the factors, their scatter says too little.
 const FEWEST_GROUPS: u64 = 30;
-/// Unless told otherwise, a validation wants this many paths beyond VaR and at least this many in all, but
-/// takes no more than these nanoseconds.
-const VALIDATION: (f64, f64, f64) = (1e3, 1e6, 2e10);
+/// Unless told otherwise, a validation wants this many paths beyond VaR and at least this many in all, but takes no
+/// more than these nanoseconds.
+const VALIDATION_TAIL_PATHS: f64 = 1e3;
+const VALIDATION_PATHS: f64 = 1e6;
+const VALIDATION_WORK: f64 = 2e10;
+
+/// So many paths, as far as they fit in these nanoseconds.
+struct Budget {
+    paths: u64,
+    nanoseconds: f64,
+}
 
 /// The source of paths.
 struct Paths<'a> {
@@ -93,7 +101,7 @@ impl Paths<'_> {
         let variables = &self.obligors.variables;
         let entries = 200 * variables.steps.len() + 8 * variables.rows.len();
         let batch = self.batch as usize * (100 + 8 * self.factors.rows());
-        entries + 4 * variables.tables.len() + 48 * PASS.0 as usize + rayon::current_num_threads() * batch
+        entries + 4 * variables.tables.len() + 48 * PASS.paths as usize + rayon::current_num_threads() * batch
     }
 }
 
@@ -181,21 +189,25 @@ impl Solver for MonteCarlo<'_> {
     fn solve(&self) -> Result<Box<dyn Solution + '_>, Error> {
         let (&Self { validating, watch, backend, .. }, reading) = (self, self.reading());
         let (Reading { query, tails, obligors, factors, .. }, group) = (reading, self.factors.group);
-        let (cost, rarest) =
-            (obligors.variables.cost() + factors.cost(), tails.iter().copied().fold(1.0, f64::min));
-        let enough =
-            || (VALIDATION.0 / rarest).max(VALIDATION.1).min(VALIDATION.2 / cost).round().max(1e3) as u64;
+        let (cost, rarest) = (obligors.variables.cost() + factors.cost(), tails.rarest());
+        let enough = || {
+            (VALIDATION_TAIL_PATHS / rarest)
+                .max(VALIDATION_PATHS)
+                .min(VALIDATION_WORK / cost)
+                .round()
+                .max(1e3) as u64
+        };
         let given = query.paths.or_else(|| validating.then(enough));
         let most = given.unwrap_or(*limits::PATHS.end()).next_multiple_of(group);
         let foreseen = given.map_or(1.0 / (rarest * reading.tolerance.powi(2)), |paths| paths as f64);
         let estimate = || Estimate { nanoseconds: foreseen * cost, nodes: foreseen as usize };
         let device = backend.simulator(&obligors.variables, &estimate)?;
-        let within = |(paths, time): (u64, f64), whole: u64| {
-            ((time / cost) as u64).clamp(1, paths).next_multiple_of(whole)
+        let within = |Budget { paths, nanoseconds }, whole: u64| {
+            ((nanoseconds / cost) as u64).clamp(1, paths).next_multiple_of(whole)
         };
         let stride = within(STRIDE, BUNDLE as u64);
         let batch = (if device.is_some() { DEVICE_STRIDE } else { stride } / group).max(1) * group;
-        let pass = if device.is_some() { PASS.0.next_multiple_of(batch) } else { within(PASS, batch) };
+        let pass = if device.is_some() { PASS.paths.next_multiple_of(batch) } else { within(PASS, batch) };
         let first_pass = within(FIRST_PASS, batch);
         let stream = 2 * u32::from(validating);
         let (common_key, own_key) = ([query.seed, stream], [query.seed, stream + 1]);
@@ -283,7 +295,7 @@ impl Solution for Simulated<'_> {
         let cell_of = |loss: f64| self.tally.cutting.cell(loss);
         contributions::add_to(
             answer,
-            (self.solver.problem.book, reading.query),
+            self.solver.problem,
             (&self.paths, &cell_of),
             (&estimates, &levels, &windows),
             self.solver.watch,
@@ -295,7 +307,7 @@ impl Solution for Simulated<'_> {
 #[derive(Clone, Copy)]
 struct Reading<'a> {
     query: &'a Query,
-    tails: &'a [f64],
+    tails: &'a Tails,
     obligors: &'a Obligors,
     factors: &'a Factors,
     method: Alternative,
@@ -335,7 +347,7 @@ impl Reading<'_> {
     }
 
     fn floor(&self, estimates: &Estimates) -> Option<f64> {
-        let commonest = self.tails.iter().copied().fold(0.0, f64::max);
+        let commonest = self.tails.commonest();
         let mut lowest = self.query.cdf_at.iter().map(|&loss| self.place(loss)).fold(f64::INFINITY, f64::min);
         if self.query.contributions {
             // VaR is split over the paths within the tolerance of it, wherever it may end up.
@@ -350,29 +362,24 @@ impl Reading<'_> {
         let (query, unit, (moments, mean_error)) = (self.query, self.obligors.unit, estimates.moments());
         let levels: Vec<Level> = self.tails.iter().map(|&tail| estimates.level(tail)).collect();
         let tells = tally.paths / tally.group >= FEWEST_GROUPS;
-        let (mut answer, mut miss) = (Answer::default(), if tells { 0.0 } else { f64::INFINITY });
-        for (index, (&confidence, level)) in query.confidences().iter().zip(&levels).enumerate() {
-            for (&value, &error) in
-                level.values.iter().zip(&level.errors).take(2).filter(|figure| *figure.1 > 0.0)
-            {
-                miss = f64::max(miss, error / self.allowed(value, moments.deviation));
-            }
-            let values = level.values.map(|value| unit.loss(value));
-            let errors = level.errors.map(|error| tells.then(|| unit.amount(error + unit.rounding)));
-            let smoothed = alternative::smoothed(query, index, |at| levels[at].values[1]);
-            answer.measures.push(Measures::of(
-                confidence,
-                values,
-                errors,
-                smoothed.map(|var| unit.loss(var)),
-            ));
-        }
+        let reported = levels[..query.confidences().len()].iter();
+        let figures = reported.flat_map(|level| level.values.into_iter().zip(level.errors).take(2));
+        let miss = figures
+            .filter(|&(_, error)| error > 0.0)
+            .map(|(value, error)| error / self.allowed(value, moments.deviation))
+            .fold(if tells { 0.0 } else { f64::INFINITY }, f64::max);
+        let quantile = |level: &Level| {
+            Quantile::from_units(
+                unit,
+                level.values,
+                level.errors.map(|error| tells.then_some(error + unit.rounding)),
+            )
+        };
         let point = |&loss: &f64| {
             let (exceedance, error) = estimates.exceedance(self.place(loss));
             CdfPoint { loss, exceedance, error }
         };
-        answer.cdf = query.cdf_at.iter().map(point).collect();
-        answer.plan = Plan {
+        let plan = Plan {
             method: self.method.name(),
             cubature: "random",
             tolerance: self.tolerance,
@@ -382,8 +389,11 @@ impl Reading<'_> {
             inner_paths: tally.group as u32,
             ..Plan::default()
         };
-        answer.set_moments(moments, unit);
-        answer.expected_loss_error = unit.amount(mean_error);
+        let answer = Answer {
+            cdf: query.cdf_at.iter().map(point).collect(),
+            expected_loss_error: unit.amount(mean_error),
+            ..Answer::new(self.tails, &Vec::from_iter(levels.iter().map(quantile)), moments, unit, plan)
+        };
         (answer, levels, miss)
     }
 

@@ -1,11 +1,9 @@
 //! Everything that is read from one mixture, and its form as an answer.
 
 use super::Context;
-use crate::book::names::Unit;
-use crate::measure::{Answer, CdfPoint, Estimate, Measures, Plan, Pmf};
+use crate::measure::{Answer, CdfPoint, Estimate, Plan, Pmf};
 use crate::model::grid::Resolution;
 use crate::query::Algorithm;
-use crate::solver::quadrature::pass::moments::Moments;
 use crate::solver::quadrature::planner::Stage;
 use crate::solver::quadrature::reading::{Exceedance, Figure, Level, Reader, Surroundings};
 use lossfold_numerics::cubature::{Parts, Rule};
@@ -39,7 +37,7 @@ impl Findings {
         let reader =
             Reader::new(context.planner.extent(), stage, &**rule, (&total, parts), context.tolerance);
         let (mut levels, mut missed) = (Vec::new(), Vec::new());
-        for &tail in &context.tails {
+        for &tail in context.tails.iter() {
             match reader.level(tail) {
                 Ok(level) => levels.push(level),
                 Err(gap) => missed.push(gap),
@@ -106,20 +104,14 @@ impl Findings {
 
     /// The levels at the two ends of a confidence's smoothing band, the larger tail first.
     pub(super) fn band(&self, context: &Context, confidence: usize) -> Option<(&Level, &Level)> {
-        let first = context.query.confidences().len() + 2 * confidence;
-        self.levels.get(first).zip(self.levels.get(first + 1))
+        context.tails.band(confidence).map(|band| band.map(|(place, _)| &self.levels[place]).into())
     }
 
     /// The answer without its pmf and attribution.
     pub(super) fn answer(&self, context: &Context) -> Answer {
         let (unit, moments, grid) = (context.portfolio.names.unit, context.moments, &self.stage.grid);
-        let measures = |(index, (&confidence, level)): (usize, (&f64, &Level))| Measures {
-            smoothed_value_at_risk: self.band(context, index).map(|(wide, narrow)| {
-                let mean = (wide.tail * wide.es - narrow.tail * narrow.es) / (wide.tail - narrow.tail);
-                unit.loss(mean.min(narrow.span.1).max(wide.span.0))
-            }),
-            ..level.measures(confidence, unit, context.model_error())
-        };
+        let quantiles =
+            Vec::from_iter(self.levels.iter().map(|level| level.quantile(unit, context.model_error())));
         let point = |(&loss, found): (&f64, &Exceedance)| CdfPoint {
             loss,
             exceedance: found.probability,
@@ -132,51 +124,26 @@ impl Findings {
             let by_model = context.model_error() * (value + loss.abs() * found.probability);
             Estimate { value, error: unit.amount(found.excess.error) + beside.abs() * found.error + by_model }
         };
-        let mut answer = Answer {
-            measures: context
-                .query
-                .confidences()
-                .iter()
-                .zip(&self.levels)
-                .enumerate()
-                .map(measures)
-                .collect(),
-            cdf: context.query.cdf_at.iter().zip(&self.exceedances).map(point).collect(),
-            excesses: context
-                .query
-                .cdf_at
-                .iter()
-                .zip(&context.points)
-                .zip(&self.exceedances)
-                .map(excess)
-                .collect(),
-            plan: Plan {
-                method: self.stage.law.algorithm.name(),
-                cubature: self.rule.name(),
-                tolerance: context.tolerance,
-                independent_factors: context.portfolio.model.rank(),
-                nodes: self.rule.node_count(),
-                grid_step: unit.amount(grid.step),
-                exact_grid: grid.resolution == Resolution::Exact,
-                // The planner takes these two only for such a law.
-                is_lumpy: matches!(self.stage.law.algorithm, Algorithm::Recursion | Algorithm::Sparse),
-                dominant_names: self.stage.law.dominant,
-                dropped_probability: self.dropped,
-                ..Plan::default()
-            },
-            warnings: context.portfolio.book.warnings.clone(),
-            ..Answer::default()
+        let plan = Plan {
+            method: self.stage.law.algorithm.name(),
+            cubature: self.rule.name(),
+            tolerance: context.tolerance,
+            independent_factors: context.portfolio.model.rank(),
+            nodes: self.rule.node_count(),
+            grid_step: unit.amount(grid.step),
+            exact_grid: grid.resolution == Resolution::Exact,
+            // The planner takes these two only for such a law.
+            is_lumpy: matches!(self.stage.law.algorithm, Algorithm::Recursion | Algorithm::Sparse),
+            dominant_names: self.stage.law.dominant,
+            dropped_probability: self.dropped,
+            ..Plan::default()
         };
-        answer.set_moments(moments, unit);
-        answer
-    }
-}
-
-impl Answer {
-    pub(crate) fn set_moments(&mut self, moments: Moments, unit: Unit) {
-        self.expected_loss = unit.loss(moments.mean);
-        self.standard_deviation = unit.amount(moments.deviation);
-        self.standard_deviation_error = unit.amount(moments.deviation_error);
-        (self.skewness, self.kurtosis) = (moments.skewness, moments.kurtosis);
+        let losses = || context.query.cdf_at.iter();
+        Answer {
+            cdf: losses().zip(&self.exceedances).map(point).collect(),
+            excesses: losses().zip(&context.points).zip(&self.exceedances).map(excess).collect(),
+            warnings: context.portfolio.book.warnings.clone(),
+            ..Answer::new(context.tails, &quantiles, moments, unit, plan)
+        }
     }
 }

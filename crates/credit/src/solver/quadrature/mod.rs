@@ -16,11 +16,12 @@ pub(crate) use findings::Findings;
 
 use crate::backend::{Backend, Kernels};
 use crate::book::Book;
-use crate::measure::Answer;
+use crate::measure::Moments;
+use crate::measure::{Answer, Tails};
 use crate::model::dependence::{DesignPoints, Latent};
 use crate::model::multi_state::MultiState;
 use crate::query::Query;
-use crate::solver::quadrature::pass::moments::{self, Moments};
+use crate::solver::quadrature::pass::moments;
 use crate::solver::quadrature::pass::{Portfolio, Representatives};
 use crate::solver::quadrature::planner::{Nodes, Planner};
 use crate::solver::{Problem, Solution, Solver};
@@ -35,9 +36,7 @@ pub(crate) struct Context<'a> {
     pub planner: Planner<'a>,
     pub moments: Moments,
     pub tolerance: f64,
-    /// The tail probabilities to read: one per confidence, and then with smoothing the two ends of
-    /// each one's band.
-    tails: Vec<f64>,
+    tails: &'a Tails,
     /// The losses of `cdf_at`, in units.
     points: Vec<f64>,
     pub watch: Watch<'a>,
@@ -77,7 +76,7 @@ pub struct Cost {
 
 /// The largest tail probability that will be read.
 fn commonest(problem: &Problem) -> f64 {
-    if problem.needs_body() { 1.0 - 1e-4 } else { problem.commonest_tail() }
+    if problem.needs_body() { 1.0 - 1e-4 } else { problem.tails.commonest() }
 }
 
 impl<'a> Quadrature<'a> {
@@ -92,7 +91,7 @@ impl<'a> Quadrature<'a> {
         }
         let tolerance = query.tolerance(model.rank());
         let (mut portfolio, design_points) =
-            Portfolio::new(book, model, (tolerance, problem.rarest_tail()), watch)?;
+            Portfolio::new(book, model, (tolerance, problem.tails.rarest()), watch)?;
         tracing::debug!("design_points");
         let (mean, commonest) = (moments::mean(&portfolio), commonest(problem));
         portfolio.representatives =
@@ -142,10 +141,10 @@ impl<'a> Quadrature<'a> {
             problem,
             query,
             nodes: Nodes::new(portfolio, design_points, query, commonest(problem))?,
-            planner: Planner::new(portfolio, design_points, *moments, problem.rarest_tail()),
+            planner: Planner::new(portfolio, design_points, *moments, problem.tails.rarest()),
             moments: *moments,
             tolerance: self.tolerance,
-            tails: problem.tails.clone(),
+            tails: &problem.tails,
             points: query.cdf_at.iter().map(|&loss| portfolio.names.unit.units_up_to(loss)).collect(),
             watch: self.watch,
             earlier_passes: self.watch.clock.map_or(0, |clock| clock.passes()),

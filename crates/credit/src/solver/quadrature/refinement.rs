@@ -153,7 +153,7 @@ impl<'a> RefinementState<'a> {
             noise: self.noise(goal),
             smooth_step: self.most_smooth_step,
             truncation_budget,
-            tail: context.tails.iter().copied().fold(1.0, f64::min),
+            tail: context.tails.rarest(),
             error_passes: has_error_passes
                 .then(|| context.nodes.for_law(ERROR_PASS_TOLERANCE, least_scale, truncation_budget, true)),
             pmf: query.pmf,

@@ -13,6 +13,7 @@ use crate::solver::quadrature::offload::{self, Pass};
 use crate::solver::quadrature::pass::law;
 use crate::solver::quadrature::planner::{Need, Stage};
 use crate::solver::quadrature::reading::{DiscretisationError, Figure, Level};
+use crate::solver::{OUT_OF_TIME, STALLED};
 use lossfold_numerics::cubature::{Parts, Rule, Scope};
 use lossfold_numerics::mixture::Mixture;
 use lossfold_run::{Error, Stop, Violations};
@@ -28,10 +29,6 @@ const GRID_SHARE: f64 = 0.7;
 
 /// About the share of a pass that is left where representatives stand for the small names.
 const REPRESENTATIVES_SHARE: f64 = 0.15;
-
-const OUT_OF_TIME: &str = "The time limit ended before the tolerance was met. The stated errors hold.";
-const STALLED: &str = "The tolerance could not be met: a confidence may sit on a step of the distribution, \
-    or the tolerance is finer than this method can show. The stated errors hold.";
 
 /// Why a stage ended.
 enum Outcome {

@@ -23,7 +23,8 @@ const LEAST_SCALE: f64 = 0.35;
 /// The centre lies this many of the tail's deviations nearer the good years, where the weights are largest.
 const SETBACK: f64 = 0.12;
 /// Narrower widths across would give weights of unbounded variance, and wider ones waste nodes.
-const WIDTHS: (f64, f64) = (0.95, 1.6);
+const LEAST_WIDTH: f64 = 0.95;
+const MOST_WIDTH: f64 = 1.6;
 /// The widths are raised to this power, since a proposal that is too narrow loses far more than one that is too wide.
 const WIDTH_POWER: f64 = 1.2;
 /// Nodes that are worth fewer equal ones than this say too little about the tail's shape.
@@ -189,7 +190,7 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     let width = |axis: usize| {
         let curvature = mean(&|z, normal| z[axis] * normal[axis])
             / mean(&|z, normal| z[axis] * z[axis] * normal[0].max(0.5));
-        (1.0 - reach * curvature).clamp(WIDTHS.1.powi(-2), 2.0).sqrt().recip()
+        (1.0 - reach * curvature).clamp(MOST_WIDTH.powi(-2), 2.0).sqrt().recip()
     };
     let widths: Vec<f64> = (1..rank).map(width).collect();
     let curvatures: Vec<f64> = widths.iter().map(|width| (1.0 - width.powi(-2)) / reach).collect();
@@ -206,7 +207,7 @@ fn fit(mut proposal: Proposal, mut points: Vec<Point>) -> Proposal {
     proposal.set_main(Main {
         centre: centre - SETBACK * variance.sqrt(),
         scale: (WIDENING * variance.sqrt()).max(LEAST_SCALE),
-        widths: widths.iter().map(|width| width.max(WIDTHS.0).powf(WIDTH_POWER)).collect(),
+        widths: widths.iter().map(|width| width.max(LEAST_WIDTH).powf(WIDTH_POWER)).collect(),
         shears: curvatures.iter().map(|curvature| -0.5 * follows * curvature).collect(),
     });
     proposal

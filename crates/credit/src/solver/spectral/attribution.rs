@@ -22,20 +22,20 @@ use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use lossfold_numerics::normal;
 use lossfold_run::Error;
 
-/// The passes back take about this share of the work that the measures took, and the first level at least so many
-/// batches, where that is within the second's nanoseconds.
+/// The passes back take about this share of the work that the measures took.
 const WORK_SHARE: f64 = 0.25;
-const LEAST_BATCHES: (u32, f64) = (64, 3e7);
-/// A small book's shares are the noisiest, and its nodes the cheapest. So any level gets up to so many batches within
-/// these nanoseconds.
-const CHEAP_BATCHES: (u32, f64) = (512, 8e6);
+/// The first level gets at least this, since fewer batches would leave most shares rough.
+const FIRST_LEVEL: Budget = Budget { batches: 64, nanoseconds: 3e7 };
+/// A small book's shares are the noisiest, and its nodes the cheapest. So any level gets this.
+const ANY_LEVEL: Budget = Budget { batches: 512, nanoseconds: 8e6 };
 const FEWEST_BATCHES: u32 = 4;
 /// VaR on a step can take far more nodes than its shares need, so a level gets no more nanoseconds than this at a
 /// tolerance of 1e-3.
 const MOST_WORK: f64 = 3e7;
-/// A finer level is gone through if its fewest batches take no more than this share of the work, or these nanoseconds.
-/// What the others would add counts as error.
-const FINE_LEVELS: (f64, f64) = (0.03, 1.5e6);
+/// A finer level is gone through if its fewest batches take no more than this share of the work, or these
+/// nanoseconds. What the others would add counts as error.
+const FINE_LEVEL_SHARE: f64 = 0.03;
+const FINE_LEVEL_WORK: f64 = 1.5e6;
 /// VaR is split with the kernel of the finest level on which the density there is known to this share.
 const DENSITY_ERROR: f64 = 0.25;
 /// The partial sums of one pass take no more than about this many bytes on each thread.
@@ -50,6 +50,12 @@ pub const NEAR: usize = 1;
 pub const STEP_CHECK: usize = 2;
 pub const NEAR_CHECK: usize = 3;
 pub const PER_TAIL: usize = 4;
+
+/// So many batches, as far as they fit in these nanoseconds.
+struct Budget {
+    batches: u32,
+    nanoseconds: f64,
+}
 
 /// Sums over the nodes, for each replicate.
 #[derive(Default)]
@@ -244,11 +250,11 @@ pub fn add_to(
     variables: &[u32],
 ) -> Result<(), Error> {
     let (solver, readings) = (search.solver, &search.findings.readings);
-    let (query, count) = (&solver.problem.query, answer.measures.len());
+    let query = &solver.problem.query;
     let chain = query.sensitivities.then(|| Chain::new(solver.book, search.obligors, members, variables));
     let mut is_erratic = false;
     for (index, measures) in answer.measures.iter_mut().enumerate() {
-        let band = readings.get(count + 2 * index..count + 2 * index + 2).unwrap_or_default();
+        let band = solver.problem.tails.band(index).into_iter().flatten().map(|(place, _)| &readings[place]);
         let tails: Vec<&Reading> = [&readings[index]].into_iter().chain(band).collect();
         let (sums, neighbourhoods) = sum(search, &tails, chain.as_ref())?;
         let joint = Joint {
@@ -290,10 +296,10 @@ fn sum(
     let first = levels
         .all
         .iter()
-        .position(|level| std::ptr::eq(level.approximation.obligors, *obligors))
+        .position(|level| !level.approximation.obligors.is_stand_in)
         .expect("the last has the book");
     let is_worth_it = |level: &&Level| {
-        f64::from(FEWEST_BATCHES) * level.cost() <= (FINE_LEVELS.0 * levels.spent()).max(FINE_LEVELS.1)
+        f64::from(FEWEST_BATCHES) * level.cost() <= (FINE_LEVEL_SHARE * levels.spent()).max(FINE_LEVEL_WORK)
             || level.approximation.grid.is_exact()
     };
     let used = &levels.all[..first + 1 + levels.all[first + 1..].iter().take_while(is_worth_it).count()];
@@ -306,8 +312,15 @@ fn sum(
                 |band: Band| grid.payoff(Shape::Step, band, reading.step_at).times(reading.tail.recip()),
                 kernel.payoff(grid, reading.var, 1.0),
             );
-            let octave = if grid.cells == finest.cells { step(Band::UpperOctave) } else { Payoff::default() };
-            let near_check = kernel.payoff(grid, reading.var, 2.0).plus(-1.0, &near).times(mean.recip());
+            // A check that would be zero is left empty, which spares it its transforms.
+            let is_filtered = grid.cells == finest.cells && !grid.is_exact();
+            let octave = if is_filtered { step(Band::UpperOctave) } else { Payoff::default() };
+            let near_check = match kernel {
+                Kernel::Normal { .. } => {
+                    kernel.payoff(grid, reading.var, 2.0).plus(-1.0, &near).times(mean.recip())
+                }
+                Kernel::Zero | Kernel::Exact => Payoff::default(),
+            };
             payoffs.extend([step(Band::Full), near.times(mean.recip()), octave, near_check]);
         }
         if chain.is_some() {
@@ -326,15 +339,16 @@ fn sum(
     watch.claim(held + bytes + per_thread * rayon::current_num_threads())?;
 
     let (mut total, most_work) = (Sums::default(), MOST_WORK * (1e-3 / solver.scale.tolerance).max(1.0));
-    for (index, level) in used.iter().enumerate().skip(first) {
+    // The way back takes every series in full, so no level is needed to complete them.
+    for (index, level) in used.iter().enumerate().skip(first).filter(|own| !levels.completes_series(own.0)) {
         let work = WORK_SHARE
             * if index == first {
                 levels.all[..=first].iter().map(|level| level.sums.spent).sum()
             } else {
                 level.sums.spent
             };
-        let within = |(most, nanoseconds): (u32, f64)| most.min((nanoseconds / level.cost()) as u32);
-        let least = within(CHEAP_BATCHES).max(if index == first { within(LEAST_BATCHES) } else { 0 });
+        let within = |Budget { batches, nanoseconds }| batches.min((nanoseconds / level.cost()) as u32);
+        let least = within(ANY_LEVEL).max(if index == first { within(FIRST_LEVEL) } else { 0 });
         let exact = if search.sampler.sectors.is_some() { level.batches } else { u32::MAX };
         let count = 1
             << ((work.min(most_work) / level.cost()) as u32)
@@ -347,12 +361,12 @@ fn sum(
         batches.parts = batches.parts.min((PARTIAL_BYTES / bytes).max(1).next_power_of_two() as u32 * 2);
         let terms = [(index, 1.0)].into_iter().chain((index > first).then(|| (index - 1, -1.0)));
         let terms: Vec<_> = terms
-            .map(|(at, sign)| (&levels.all[at].approximation, sign))
-            .map(|(approximation, sign)| (approximation, payoffs(&approximation.grid), sign))
+            .map(|(at, sign)| (levels.all[at].approximation.strict(), sign))
+            .map(|(approximation, sign)| (payoffs(&approximation.grid), approximation, sign))
             .collect();
         let add = |batch: u32, scratch: &mut Scratch, sums: &mut Sums| {
             let mut pass = Pass { obligors, weighing, chain, slopes: Slopes::default(), sums };
-            for (approximation, payoffs, sign) in &terms {
+            for (payoffs, approximation, sign) in &terms {
                 sampler.backward(
                     approximation,
                     payoffs,

@@ -25,8 +25,12 @@ use lossfold_run::{Checkpoints, Error, Stop, Watch};
 const ACCURACY: f64 = 1e-4;
 /// The share of a figure by which those tables and single precision may miss it.
 const ROUNDING: f64 = 2e-5;
-/// The batches lie between the first two, and take about the third's nanoseconds, at the fourth for each measure.
-const BATCHES: (usize, usize, f64, f64) = (32, 4096, 4e8, 40.0);
+/// Within these counts, the batches take about the nanoseconds of the budget.
+const FEWEST_BATCHES: usize = 32;
+const MOST_BATCHES: usize = 4096;
+const BUDGET: f64 = 4e8;
+/// Nanoseconds for one measure at a batch.
+const MEASURE_COST: f64 = 40.0;
 /// Up to this many measures the sums are made in eight parts, and beyond in two, whatever the threads.
 const FEW_MEASURES: usize = 100_000;
 const STREAM: u32 = 1 << 17;
@@ -133,8 +137,8 @@ impl Pass<'_> {
 
     fn run(&self, watch: Watch) -> Result<(Sums, usize), Stop> {
         let measures = self.obligors.measure_count();
-        let cost = BATCHES.3 * measures as f64 + self.proposal.as_ref().map_or(0.0, Proposal::cost);
-        let wanted = 1 << ((BATCHES.2 / cost) as usize).clamp(BATCHES.0, BATCHES.1).ilog2();
+        let cost = MEASURE_COST * measures as f64 + self.proposal.as_ref().map_or(0.0, Proposal::cost);
+        let wanted = 1 << ((BUDGET / cost) as usize).clamp(FEWEST_BATCHES, MOST_BATCHES).ilog2();
         let batches: usize = if self.proposal.is_some() { wanted } else { 1 };
         let parts = batches.min(if measures <= FEW_MEASURES { 8 } else { 2 });
         let part = |part: usize| {

@@ -11,7 +11,8 @@ use std::sync::OnceLock;
 /// Beyond this score, which leaves out 1e-19, the mixing stays as it is.
 const REACH: f64 = 9.0;
 /// α and γ stay within these, so that a certain outcome's threshold stays far beyond every systematic part.
-const SCALES: (f64, f64) = (1e-18, 1e6);
+const LEAST_ALPHA: f64 = 1e-18;
+const MOST_GAMMA: f64 = 1e6;
 
 pub struct FactorModel {
     /// The factors are `mean` + `axes`·z. A copula's w that is apart from them has the last row.
@@ -69,7 +70,7 @@ impl FactorModel {
             ];
             let at = |part: usize| (0..4).map(|knot| weights[knot] * entry(first + knot)[part]).sum::<f64>();
             (rows[0][node], rows[1][node], rows[2][node]) =
-                (at(0).max(SCALES.0) as f32, at(1).clamp(0.0, SCALES.1) as f32, at(2) as f32);
+                (at(0).max(LEAST_ALPHA) as f32, at(1).clamp(0.0, MOST_GAMMA) as f32, at(2) as f32);
         }
         rows
     }

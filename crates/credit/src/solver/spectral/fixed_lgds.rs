@@ -11,8 +11,11 @@ use lossfold_run::{Checkpoints, Stop, Watch};
 const FEWEST: usize = 24;
 /// An obligor whose losses are within this factor of each other gets their mean as its only one.
 const ALIKE: f64 = 2.0;
-/// The loadings are multiplied by no more than these.
-const STEEPENINGS: (f64, f64) = (0.7, 1.5);
+/// The same for one that keeps its random LGD, as a share of its first loss.
+const CLOSE: f64 = 0.08;
+/// The loadings are multiplied by a factor between these, since a fit on sixteen nodes can be wild.
+const LEAST_STEEPENING: f64 = 0.7;
+const MOST_STEEPENING: f64 = 1.5;
 
 /// Obligors that lose no more than `largest` are fixed, at their mean losses over these nodes. A larger gain is cut to
 /// that too: it still all but rules the tail out, and is far quicker to add. `None` if they are few.
@@ -35,7 +38,7 @@ pub fn of(
     for index in indices() {
         match is_fixed(index) {
             true => append_fixed(obligors, index, largest, (nodes, &chances), &mut fixed),
-            false => fixed.append(obligors.entry(index), obligors.variables[index].copies),
+            false => append_random(obligors, index, &chances, &mut fixed),
         }
     }
     Ok(Some(fixed.arranged(|_| 0, false, watch)?.0))
@@ -43,6 +46,20 @@ pub fn of(
 
 fn total(row: Row) -> f64 {
     row.iter().map(|&value| f64::from(value)).sum()
+}
+
+/// Each atom of a random loss has tables of its own. Atoms that are close become the first, scaled to their mean.
+fn append_random(obligors: &Obligors, index: usize, chances: &Chances, out: &mut Obligors) {
+    let (variable, entry) = (&obligors.variables[index], obligors.entry(index));
+    let is_close = |loss: &f64| (loss / entry.losses[0] - 1.0).abs() <= CLOSE;
+    if entry.random.is_none() || entry.better > 0 || !entry.losses.iter().all(is_close) {
+        return out.append(entry, variable.copies);
+    }
+    let masses = || chances.atoms[entries(&variable.atoms)].iter().map(|&chance| total(chance + 1e-12));
+    let mean =
+        masses().zip(entry.losses).map(|(mass, loss)| mass * loss).sum::<f64>() / masses().sum::<f64>();
+    let size = entry.size * mean / entry.losses[0];
+    out.append(Entry { thresholds: &entry.thresholds[..1], losses: &[mean], size, ..entry }, variable.copies);
 }
 
 /// An LGD that rises in bad years makes the mean loss steeper in the factors. Larger loadings stand in for that.
@@ -70,7 +87,7 @@ fn append_fixed(
     let logs = Row::from_fn(|node| (fixed[node] / fixed[NODES / 2]).ln());
     let steepening = 1.0 + total((random - fixed) * aside) / total(fixed * logs * aside);
     let steepening =
-        if steepening.is_finite() { steepening.clamp(STEEPENINGS.0, STEEPENINGS.1) } else { 1.0 };
+        if steepening.is_finite() { steepening.clamp(LEAST_STEEPENING, MOST_STEEPENING) } else { 1.0 };
 
     let [alpha, gamma, _] = nodes.mixing.map(|row| total(fixed * row));
     let shift = ((steepening - 1.0) * centre * gamma / alpha) as f32;

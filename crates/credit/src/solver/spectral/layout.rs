@@ -20,8 +20,9 @@ use std::sync::{Arc, OnceLock};
 
 /// A variable up to this many cells in size enters by its cumulants.
 const SMALL_CELLS: f64 = 1.5;
-/// The terms of a series may reach from this many periods below zero to this many above.
-const SERIES_REACH: (f64, f64) = (0.6, 1.5);
+/// The terms of a series may reach so many periods below zero, and so many above.
+const REACH_BELOW: f64 = 0.6;
+const REACH_ABOVE: f64 = 1.5;
 /// A random loss is resolved up to this share of the highest frequency. The filter leaves 4e-4 there.
 const RESOLVED: f64 = 0.8;
 /// The knots of a random loss that nodes come near, for estimates of memory.
@@ -29,11 +30,14 @@ const KNOTS_IN_USE: usize = 12;
 /// A random loss is convolved if the square of its cells is at most this many times the cells of the grid. Beyond that, its
 /// tables and their product are quicker.
 const MOST_PAIRS: f64 = 3.0;
-/// The series must be able to reach the first number of orders, and never has more than the second.
-const ORDERS: (usize, usize) = (4, 20);
-/// Nanoseconds at a batch for a random loss: to convolve it, for each cell of an atom and each pair of its cells, and
-/// for each block of each table as a factor.
-const RANDOM_COSTS: (f64, f64, f64) = (3.0, 7.0, 16.0);
+/// A series that cannot reach this order would fit too few nodes to be worth its convolutions.
+const FEWEST_ORDERS: usize = 4;
+const MOST_ORDERS: usize = 20;
+/// Nanoseconds at a batch to convolve a random loss: for each cell of an atom, and for each pair of its cells.
+const CELL_COST: f64 = 3.0;
+const PAIR_COST: f64 = 7.0;
+/// The same for each block of each table, where it is a factor.
+const TABLE_COST: f64 = 16.0;
 
 /// What it takes to multiply a variable in as a factor. Few ever are, so each is made when it is first needed.
 enum Transforms {
@@ -88,9 +92,9 @@ fn convolvable(obligors: &Obligors, index: usize, period: f64, count: usize) -> 
     obligors.variables[index].knots.filter(|_| !obligors.is_stand_in)?;
     let ((least, most), count) = (ends_of(obligors, index), count as f64);
     let cells = CellLaws::cells_for((least * count / period, most * count / period));
-    let within = f64::min(SERIES_REACH.0 / -cells.start as f64, SERIES_REACH.1 / cells.end as f64) * count;
+    let within = f64::min(REACH_BELOW / -cells.start as f64, REACH_ABOVE / cells.end as f64) * count;
     let is_quick = ((cells.end - cells.start) as f64).powi(2) <= MOST_PAIRS * count;
-    (is_quick && within as usize >= ORDERS.0).then_some((cells, ORDERS.1.min(within as usize)))
+    (is_quick && within as usize >= FEWEST_ORDERS).then_some((cells, MOST_ORDERS.min(within as usize)))
 }
 
 fn on_cells(obligors: &Obligors, index: usize, grid: &Grid, measures: Range<usize>) -> CellLaws {
@@ -105,7 +109,7 @@ impl<'a> Layout<'a> {
         let small = small_ones(obligors, &variables, if grid.is_exact() { 0.0 } else { grid.step });
         let (large, window) = (small.end..variables.end, grid.window);
         let (mut stencils, mut places, mut cells) = (Vec::new(), Vec::new(), (0, 0));
-        let lowest = -((SERIES_REACH.0 * grid.cells as f64) as i64) - WIDTH as i64;
+        let lowest = -((REACH_BELOW * grid.cells as f64) as i64) - WIDTH as i64;
         let expand = |index: usize| {
             checkpoint();
             let (variable, first_stencil) = (&obligors.variables[index], stencils.len() as u32);
@@ -114,8 +118,7 @@ impl<'a> Layout<'a> {
             let mut orders = 0;
             if variable.knots.is_none() && losses.len() <= MOST_ATOMS {
                 let monomials = Monomials::of(losses.len());
-                let within =
-                    f64::min(SERIES_REACH.0 / least.abs(), SERIES_REACH.1 / most.abs()) * window.period;
+                let within = f64::min(REACH_BELOW / least.abs(), REACH_ABOVE / most.abs()) * window.period;
                 orders = (monomials.ends.len() - 1).min(within as usize);
                 places.clear();
                 places.push(0.0);
@@ -146,12 +149,12 @@ impl<'a> Layout<'a> {
         for index in large.clone().filter(|&index| obligors.variables[index].knots.is_some()) {
             let atoms = obligors.variables[index].atoms.len() as f64;
             let Some((own, orders)) = convolvable(obligors, index, window.period, grid.cells) else {
-                random_cost += RANDOM_COSTS.2 * (4.0 * atoms + 2.0) * (grid.blocks() + 3) as f64;
+                random_cost += TABLE_COST * (4.0 * atoms + 2.0) * (grid.blocks() + 3) as f64;
                 continue;
             };
             let (width, times) = ((own.end - own.start) as f64, orders as i64);
             cells = (cells.0.min(times * own.start), cells.1.max(times * own.end + BLOCK as i64));
-            random_cost += width * (RANDOM_COSTS.0 * atoms + RANDOM_COSTS.1 * width);
+            random_cost += width * (CELL_COST * atoms + PAIR_COST * width);
             convolved.resize(large.len(), 0);
             convolved[index - large.start] = orders as u32;
         }

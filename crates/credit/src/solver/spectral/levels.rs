@@ -20,6 +20,8 @@ use std::sync::Arc;
 
 /// The two-sided 99.7% point of Student's t with 15 degrees of freedom.
 const STUDENT_997: f64 = 3.535;
+/// A level that adds next to nothing starts with so many batches.
+pub const FEWEST_BATCHES: u32 = 2;
 
 /// One estimate from each replicate.
 #[derive(Clone, Copy, Debug, Default)]
@@ -131,17 +133,18 @@ impl<'a> Levels<'a> {
     /// About the memory with one more level of this many cells.
     pub fn bytes_with(&self, obligors: &Obligors, period: f64, cells: usize) -> usize {
         /// For each cell and node: in a sum, and in a thread's histogram, spectra and partial sums.
-        const BYTES: (usize, usize) = (10, 60);
+        const SUM_BYTES: usize = 10;
+        const THREAD_BYTES: usize = 60;
         let of = |obligors: &Obligors, cells: usize| {
-            Layout::bytes(obligors, period, cells) + cells * (NODES * BYTES.0 + 100)
+            Layout::bytes(obligors, period, cells) + cells * (NODES * SUM_BYTES + 100)
         };
-        let held: usize = self
-            .all
-            .iter()
+        let held: usize = (0..self.all.len())
+            .filter(|&level| !self.completes_series(level))
+            .map(|level| &self.all[level])
             .map(|level| of(level.approximation.obligors, level.approximation.grid.cells))
             .sum();
         let sectors = obligors.sectors.len() - 1;
-        let per_thread = cells * NODES * (BYTES.1 + 8 * sectors) + obligors.losses.len() * 4 * NODES;
+        let per_thread = cells * NODES * (THREAD_BYTES + 8 * sectors) + obligors.losses.len() * 4 * NODES;
         held + of(obligors, cells) + rayon::current_num_threads() * per_thread
     }
 
@@ -155,6 +158,33 @@ impl<'a> Levels<'a> {
     ) -> Result<(), Stop> {
         self.all.push(Level { approximation, batches: 0, sums: Sums::default() });
         self.extend(sampler, &[(self.all.len() - 1, batches)], watch).inspect_err(|_| drop(self.all.pop()))
+    }
+
+    /// As [`Self::push`]. Where short series are far quicker, the level takes those, and one more takes their error out.
+    /// That replaces any such level before it.
+    pub fn push_in_full(
+        &mut self,
+        sampler: &Sampler,
+        approximation: Approximation<'a>,
+        batches: u32,
+        watch: Watch,
+    ) -> Result<(), Stop> {
+        let Some(rough) = approximation.roughened() else {
+            return self.push(sampler, approximation, batches, watch);
+        };
+        let last = self.all.len().checked_sub(1).filter(|&last| self.completes_series(last));
+        let (replaced, kept) = (last.and_then(|_| self.all.pop()), self.all.len());
+        let pushed = self.push(sampler, rough, batches, watch);
+        pushed.and_then(|()| self.push(sampler, approximation, FEWEST_BATCHES, watch)).inspect_err(|_| {
+            self.all.truncate(kept);
+            self.all.extend(replaced);
+        })
+    }
+
+    /// Whether a level differs from the one before only by its longer series.
+    pub fn completes_series(&self, level: usize) -> bool {
+        level > 0
+            && Arc::ptr_eq(&self.all[level].approximation.layouts, &self.all[level - 1].approximation.layouts)
     }
 
     pub fn claim(&self, obligors: &Obligors, grid: &Arc<Grid>, watch: Watch) -> Result<(), Error> {
@@ -221,9 +251,10 @@ impl<'a> Levels<'a> {
         })
     }
 
-    /// The finest approximation on the last level's nodes.
+    /// The finest grid's approximation, on the nodes of the level that brought it.
     pub fn finest_term(&self) -> Term<'_> {
-        self.terms().find(|term| term.level + 1 == self.all.len()).expect("there is a level")
+        let level = (0..self.all.len()).rfind(|&level| !self.completes_series(level));
+        self.terms().find(|term| Some(term.level) == level).expect("there is a level")
     }
 
     /// Each level's part in the mean of a payoff.

@@ -50,21 +50,22 @@ mod window;
 pub use scope::{FINEST_TOLERANCE, obstacle};
 pub use search::Outcome;
 
-use super::{Problem, Solution, Solver};
+use super::{OUT_OF_TIME, Prepared, Problem, STALLED, Solution, Solver};
 use crate::backend::Backend;
 use crate::book::Book;
-use crate::measure::{Answer, Measures, Plan};
+use crate::measure::Moments;
+use crate::measure::{Answer, Plan};
 use crate::model::dependence::Latent;
+use crate::query::MethodChoice;
 use crate::solver::quadrature::Quadrature;
 use crate::solver::quadrature::pass::Portfolio;
-use crate::solver::quadrature::pass::moments::Moments;
 use factors::FactorModel;
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Violations, Watch};
 use moments::Central;
 use obligors::{Members, Obligors};
 use proposal::Proposal;
-use reading::Scale;
+use reading::{Figure, Scale};
 use sampler::{Sampler, Scratch};
 use search::Search;
 use sectors::{INNER_NODES, Sectors};
@@ -79,13 +80,10 @@ const SMALL_SHARE: f64 = 1.0 / 64.0;
 /// Those that lose less than this share of it may have their LGDs fixed on the first level.
 const FIXED_SHARE: f64 = 0.5;
 /// In the end the moments may take these nanoseconds, or this share of the work.
-const MOMENTS_WORK: (f64, f64) = (8e6, 0.2);
+const MOMENTS_WORK: f64 = 8e6;
+const MOMENTS_SHARE: f64 = 0.2;
 /// About how many batches the sectors need with one common dimension. Each further one takes four times as many.
 const SECTOR_BATCHES: f64 = 16.0;
-
-const OUT_OF_TIME: &str = "The time limit ended before the tolerance was met. The stated errors hold.";
-const STALLED: &str = "The tolerance could not be met: a confidence may sit on a step of the distribution, \
-    or the tolerance is finer than this method can show. The stated errors hold.";
 
 /// The obligors in one order, with the variable of each of the book's own.
 struct Arranged {
@@ -157,7 +155,7 @@ impl<'a> Spectral<'a> {
         let known = quadrature.and_then(|quadrature| quadrature.design(book, accuracy));
         let find_design = || -> Result<_, Error> {
             let (portfolio, design_points) =
-                Portfolio::new(book, latent, (accuracy, problem.rarest_tail()), untimed)?;
+                Portfolio::new(book, latent, (accuracy, problem.tails.rarest()), untimed)?;
             Ok((crate::solver::quadrature::pass::moments::mean(&portfolio), portfolio.model, design_points))
         };
         let (design, variables) = parallel::join(
@@ -178,7 +176,7 @@ impl<'a> Spectral<'a> {
             "prepared"
         );
         let model = FactorModel::new(book, latent);
-        let first_proposal = Proposal::new(&model, design_points, problem.commonest_tail());
+        let first_proposal = Proposal::new(&model, design_points, problem.tails.commonest());
         let rough_reach = (design_points.loss - mean).abs().max(design_points.all[0].deviation).max(1.0);
         let largest = whole.obligors.sizes.last().copied().unwrap_or(0.0);
         if largest == 0.0 || largest > scope::WIDEST * rough_reach {
@@ -205,7 +203,7 @@ impl<'a> Spectral<'a> {
             has_whole_units: book.has_whole_units(),
             tolerance,
             model_error: if book.has_random_lgd() { recovery::ERROR_SHARE * accuracy } else { 0.0 },
-            misplaced: 2.0 * SERIES_SHARE * accuracy * problem.rarest_tail(),
+            misplaced: 2.0 * SERIES_SHARE * accuracy * problem.tails.rarest(),
         };
         let rough_moments =
             Moments { mean, deviation: 0.0, deviation_error: 0.0, skewness: None, kurtosis: None };
@@ -280,33 +278,20 @@ impl<'a> Spectral<'a> {
     /// Without the pmf and attribution.
     fn answer_of(&self, search: &Search, moments: Moments) -> Answer {
         let (scale, readings, grid) = (&self.scale, &search.findings.readings, &search.levels.finest().grid);
-        let confidences = self.problem.query.confidences();
-        let measures = |(index, &confidence): (usize, &f64)| {
-            let band = readings.get(confidences.len() + 2 * index..confidences.len() + 2 * index + 2);
-            let smoothed_value_at_risk = band.map(|band| {
-                let mean =
-                    (band[0].tail * band[0].es - band[1].tail * band[1].es) / (band[0].tail - band[1].tail);
-                scale.money(mean.min(band[1].span.1).max(band[0].span.0))
-            });
-            Measures { smoothed_value_at_risk, ..readings[index].measures(confidence, scale) }
+        let quantiles = Vec::from_iter(readings.iter().map(|reading| reading.quantile(scale)));
+        let plan = Plan {
+            method: NAME,
+            cubature: search.sampler.proposal.name(),
+            tolerance: scale.tolerance,
+            independent_factors: self.independent_factors,
+            nodes: search.levels.node_count() * search.sampler.sectors.map_or(1, |_| INNER_NODES),
+            grid_step: scale.unit.amount(grid.step),
+            exact_grid: grid.is_exact(),
+            dropped_probability: scale.misplaced,
+            ..Plan::default()
         };
-        let mut answer = Answer {
-            measures: confidences.iter().enumerate().map(measures).collect(),
-            plan: Plan {
-                method: NAME,
-                cubature: search.sampler.proposal.name(),
-                tolerance: scale.tolerance,
-                independent_factors: self.independent_factors,
-                nodes: search.levels.node_count() * search.sampler.sectors.map_or(1, |_| INNER_NODES),
-                grid_step: scale.unit.amount(grid.step),
-                exact_grid: grid.is_exact(),
-                dropped_probability: scale.misplaced,
-                ..Plan::default()
-            },
-            warnings: self.problem.book.warnings.clone(),
-            ..Answer::default()
-        };
-        answer.set_moments(moments, scale.unit);
+        let mut answer = Answer::new(&self.problem.tails, &quantiles, moments, scale.unit, plan);
+        answer.warnings.clone_from(&self.problem.book.warnings);
         answer.standard_deviation_error += scale.model_error * answer.standard_deviation;
         answer
     }
@@ -372,8 +357,16 @@ impl Solver for Spectral<'_> {
     }
 }
 
+impl MethodChoice {
+    pub const SPECTRAL: Self = Self::Named(NAME);
+}
+
 /// For a query that names this method.
-pub fn refusal(obstacle: &str) -> Violations {
+pub fn prepare<'a>(problem: &'a Problem<'a>, watch: Watch<'a>, backend: &'a dyn Backend) -> Prepared<'a> {
+    Ok(Box::new(Spectral::new(problem, watch, backend)?.map_err(refusal)?))
+}
+
+fn refusal(obstacle: &str) -> Violations {
     Violations::one("method", format!("the method {NAME} {obstacle}; choose auto"))
 }
 
@@ -389,7 +382,7 @@ impl<'a> Mixture<'a> {
     fn new(search: Search<'a>, outcome: Outcome, arranged: &'a Arranged) -> Result<Self, Error> {
         let moments = match search.solver.problem.query.rough_moments {
             true => search.solver.rough_moments,
-            false => search.solver.moments((MOMENTS_WORK.1 * search.spent()).max(MOMENTS_WORK.0))?,
+            false => search.solver.moments((MOMENTS_SHARE * search.spent()).max(MOMENTS_WORK))?,
         };
         Ok(Self { search, outcome, arranged, moments })
     }
@@ -407,9 +400,13 @@ impl Solution for Mixture<'_> {
                 search.findings.misses_a_measure().then(|| STALLED.to_owned())
             }
         });
-        answer.warnings.extend(search.findings.body.as_ref().filter(|body| body.miss() > 1.0).map(|body| {
-format!("In the body of the law the distribution function may be off by {:.1e}, where {:.1e} was aimed at.", body.error, body.allowed)
-}));
+        if let Some(Figure { error, allowed, .. }) =
+            search.findings.body.as_ref().filter(|body| body.miss() > 1.0)
+        {
+            answer.warnings.push(format!(
+                "In the body of the law the distribution function may be off by {error:.1e}, where {allowed:.1e} was aimed at."
+            ));
+        }
         if !solver.problem.layers.is_empty() {
             let reader = search.reader();
             let point = |&loss: &f64| reader.point(loss, answer.expected_loss);

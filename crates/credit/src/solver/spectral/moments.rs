@@ -3,7 +3,8 @@
 use super::levels::Replicates;
 use super::obligors::Obligors;
 use super::sampler::{Batches, Sampler, Scratch};
-use crate::solver::quadrature::pass::moments::{self, Moments};
+use crate::measure::Moments;
+use crate::solver::quadrature::pass::moments;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::cumulants::{self, Small};
@@ -11,8 +12,8 @@ use lossfold_run::{Stop, Watch};
 
 /// Nanoseconds for a variable at a batch.
 const COST: f64 = 25.0;
-/// The first pass has this many batches, or the second on the difference between the book and its clusters.
-const FIRST_BATCHES: (u32, u32) = (8, 4);
+/// The batches of the first pass: on the clusters or the book, and on the difference between the two.
+const FIRST_BATCHES: [u32; 2] = [8, 4];
 /// The deviation is not what was asked for, so it aims at this many times the tolerance.
 const LOOSENING: f64 = 5.0;
 const STREAM: u32 = 1 << 8;
@@ -85,7 +86,7 @@ impl Central<'_> {
         };
         let mut parts =
             Vec::from_iter(terms.into_iter().map(|terms| Part { terms, batches: 0, sums: Vec::new() }));
-        for ((part, stream), batches) in parts.iter_mut().zip(STREAM..).zip(<[u32; 2]>::from(FIRST_BATCHES)) {
+        for ((part, stream), batches) in parts.iter_mut().zip(STREAM..).zip(FIRST_BATCHES) {
             self.extend(part, stream, batches, watch)?;
         }
         loop {

@@ -11,12 +11,13 @@ use lossfold_numerics::kernel::batch::chances::Factors;
 use lossfold_run::{Stop, Watch};
 use std::ops::Range;
 
-/// A call has up to so many batches, whose grids have up to so many cells in all.
-const CALL: (usize, usize) = (128, 1 << 21);
+/// The limits of one call: its batches, and the cells of all their grids.
+const MOST_BATCHES: usize = 128;
+const MOST_CELLS: usize = 1 << 21;
 
 /// The batches of one call to a device.
 pub fn batches_per_call(cells: usize) -> usize {
-    (CALL.1 / (NODES * cells)).clamp(1, CALL.0)
+    (MOST_CELLS / (NODES * cells)).clamp(1, MOST_BATCHES)
 }
 
 impl Approximation<'_> {

@@ -18,15 +18,18 @@ use lossfold_numerics::matrix::{Matrix, Vector};
 
 /// b.
 const HEAVINESS: f64 = 0.3;
-/// On few factors every width is this many times larger, and the scale is at least the second. The weighted integrand
-/// then vanishes at the ends of each coordinate, and a lattice converges far faster than Sobol points.
-const LATTICE_WIDTHS: (f64, f64) = (1.5, 1.0);
+/// On few factors every width is this many times larger, and the scale has a floor. The weighted integrand then
+/// vanishes at the ends of each coordinate, and a lattice converges far faster than Sobol points.
+const LATTICE_WIDENING: f64 = 1.5;
+const LEAST_LATTICE_SCALE: f64 = 1.0;
 /// The scale for the moments, whose integrands reach from the good years to the bad.
 const MOMENTS_SCALE: f64 = 1.4;
 /// The scale before any node has shown the tail. It is wide, since the design point is only roughly known.
 const FIRST_SCALE: f64 = 0.9;
-/// A pilot keeps the first share of the centre's distance from the origin, and adds the second to its scale.
-const PILOT_SHARES: (f64, f64) = (0.75, 0.5);
+/// A pilot keeps this share of the centre's distance from the origin.
+const PILOT_CENTRE: f64 = 0.75;
+/// It adds this share of that distance to its scale.
+const PILOT_WIDENING: f64 = 0.5;
 /// Together, the other components get at most this share of the nodes, and each at least the second.
 const MOST_ASIDE: f64 = 0.75;
 const LEAST_SHARE: f64 = 1.0 / 64.0;
@@ -132,14 +135,14 @@ impl Proposal {
 
     /// What every width is multiplied by.
     fn widening(&self) -> f64 {
-        if self.sequence == Sequence::Lattice { LATTICE_WIDTHS.0 } else { 1.0 }
+        if self.sequence == Sequence::Lattice { LATTICE_WIDENING } else { 1.0 }
     }
 
     /// `main` is as wide as the tail itself.
     pub fn set_main(&mut self, mut main: Main) {
         if self.sequence == Sequence::Lattice {
-            main.widths.iter_mut().for_each(|width| *width = width.max(1.0) * LATTICE_WIDTHS.0);
-            main.scale = main.scale.max(LATTICE_WIDTHS.1);
+            main.widths.iter_mut().for_each(|width| *width = width.max(1.0) * LATTICE_WIDENING);
+            main.scale = main.scale.max(LEAST_LATTICE_SCALE);
         }
         self.main = main;
     }
@@ -174,8 +177,8 @@ impl Proposal {
     pub fn for_pilot(&self) -> Self {
         let Main { centre, scale, .. } = self.main;
         let main = Main {
-            centre: PILOT_SHARES.0 * centre,
-            scale: scale.hypot(PILOT_SHARES.1 * centre),
+            centre: PILOT_CENTRE * centre,
+            scale: scale.hypot(PILOT_WIDENING * centre),
             ..self.main.clone()
         };
         Self { main, ..self.clone() }

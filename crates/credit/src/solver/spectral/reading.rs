@@ -8,7 +8,7 @@ use super::grid::{Band, Grid, Shape};
 use super::levels::{Levels, Replicates};
 use super::residual::Drawn;
 use crate::book::names::Unit;
-use crate::measure::{CdfPoint, Estimate, Measures};
+use crate::measure::{CdfPoint, Estimate, Quantile};
 
 /// The share of the octave's own sampling error, at 99.7%, that is not held against the grid.
 pub const NOISE_SHARE: f64 = 0.7;
@@ -88,10 +88,13 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn measures(&self, confidence: f64, scale: &Scale) -> Measures {
-        let errors = [self.var_figure.error, self.es_figure.error, self.tce.1]
-            .map(|error| Some(scale.unit.amount(error)));
-        Measures::of(confidence, [self.var, self.es, self.tce.0].map(|loss| scale.money(loss)), errors, None)
+    pub fn quantile(&self, scale: &Scale) -> Quantile {
+        let values = [self.var, self.es, self.tce.0].map(|loss| scale.offset + loss);
+        Quantile::from_units(
+            scale.unit,
+            values,
+            [self.var_figure.error, self.es_figure.error, self.tce.1].map(Some),
+        )
     }
 }
 
@@ -108,7 +111,7 @@ pub struct Reader<'a> {
 }
 
 /// Where the tail passes a level.
-struct Quantile {
+struct Crossing {
     /// The loss, and the place of a step that has all up to it below.
     loss: f64,
     place: f64,
@@ -168,7 +171,7 @@ impl<'a> Reader<'a> {
         if self.is_filtered() { NOISE_SHARE * error(0.0).midpoint(error(-1.0)) } else { 0.0 }
     }
 
-    fn quantile(&self, tail: f64) -> Option<Quantile> {
+    fn crossing(&self, tail: f64) -> Option<Crossing> {
         let curve = &self.curve;
         // The draws may be so few that the tail stays on one side of the level. The span is then open at that end.
         let nearest_end =
@@ -176,7 +179,7 @@ impl<'a> Reader<'a> {
         let point = curve.crossing(tail).or_else(nearest_end)?;
         let (left, right) = (curve.loss(point), curve.loss(point + 1));
         if self.is_exact() {
-            return Some(Quantile {
+            return Some(Crossing {
                 loss: right - 0.5,
                 place: right,
                 is_zero: self.drawn.is_some() && right == 0.5,
@@ -188,7 +191,7 @@ impl<'a> Reader<'a> {
             let is_zero =
                 left < 0.0 && right >= 0.0 && 2.0 * curve.zero > curve.tail(point) - curve.tail(point + 1);
             let loss = if is_zero { 0.0 } else { atom.map_or(left.midpoint(right), |atom| atom.loss) };
-            return Some(Quantile { loss, place: right, is_zero });
+            return Some(Crossing { loss, place: right, is_zero });
         }
         let (before, after) = (curve.tail_without_zero(point), curve.tail_without_zero(point + 1));
         let at_zero = before + (after - before) * -left / curve.step;
@@ -197,7 +200,7 @@ impl<'a> Reader<'a> {
         let share = (before + if below_zero { curve.zero } else { 0.0 } - tail) / (before - after);
         let share = if share.is_nan() { 0.5 } else { share.clamp(0.0, 1.0) };
         let place = if is_zero { 0.0 } else { left + curve.step * share };
-        Some(Quantile { loss: place, place, is_zero })
+        Some(Crossing { loss: place, place, is_zero })
     }
 
     /// Where the true quantile lies if the tail errs by the filter, and by `errors` below and above that quantile.
@@ -276,7 +279,7 @@ impl<'a> Reader<'a> {
 
     /// `None` if VaR lies outside the window.
     pub fn read(&self, tail: f64) -> Option<Reading> {
-        let (Self { curve, scale, .. }, Quantile { loss, place, is_zero }) = (self, self.quantile(tail)?);
+        let (Self { curve, scale, .. }, Crossing { loss, place, is_zero }) = (self, self.crossing(tail)?);
         let (floor, noise) = (scale.misplaced + ROUNDING * tail, self.octave_noise(place));
         let error_of = |steps: &[Replicates]| Replicates::total(steps).error() + floor;
         let mut steps = self.expect(Shape::Step, place);

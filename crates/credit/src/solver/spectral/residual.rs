@@ -19,8 +19,10 @@ use lossfold_run::{Stop, Watch};
 
 /// The kernel reaches this many deviations.
 const REACH: f64 = 6.0;
-/// A bin is this share of the allowed error wide, and at most the second of the kernel's deviation.
-const BIN_SHARES: (f64, f64) = (0.2, 1.0 / 32.0);
+/// A bin is this share of the allowed error wide.
+const BIN_OF_ERROR: f64 = 0.2;
+/// It is no wider than this share of the kernel's deviation.
+const BIN_OF_KERNEL: f64 = 1.0 / 32.0;
 const MOST_BINS: usize = 1 << 15;
 /// Every outcome scores this much beyond its loss, which tells a draw that nets to 0 from one in which no obligor
 /// moves. The transforms read that one exactly.
@@ -28,7 +30,8 @@ const MOVE_SCORE: f64 = 1e-4;
 /// The share of the largest partial sum by which single precision may move a draw.
 const ROUNDING: f64 = 5e-7;
 /// Nanoseconds for a batch: for each of its draws, and in each of those for an atom.
-const COSTS: (f64, f64) = (30.0, 0.8);
+const DRAW_COST: f64 = 30.0;
+const ATOM_COST: f64 = 0.8;
 
 /// The losses that are told apart, in bins of one width.
 #[derive(Clone, Copy, Debug)]
@@ -51,8 +54,8 @@ impl Zone {
             (span.0 - room).max(window.origin - REACH * deviation),
             (span.1 + room).min(window.top() + REACH * deviation),
         );
-        let width = (BIN_SHARES.0 * scale.allowed(var))
-            .min(BIN_SHARES.1 * deviation)
+        let width = (BIN_OF_ERROR * scale.allowed(var))
+            .min(BIN_OF_KERNEL * deviation)
             .max((high - low) / MOST_BINS as f64);
         let is_exact = scale.has_whole_units && width < 1.0 && window.period * ROUNDING < 0.5;
         let (origin, width) = if is_exact { (low.floor() - 0.5, 1.0) } else { (low, width) };
@@ -65,7 +68,7 @@ impl Zone {
 
     /// Whether its bins are narrow enough for the kernel of a grid with this step.
     pub fn suits(&self, step: f64) -> bool {
-        self.is_exact || self.width <= 2.0 * BIN_SHARES.1 * KERNEL_CELLS * step
+        self.is_exact || self.width <= 2.0 * BIN_OF_KERNEL * KERNEL_CELLS * step
     }
 
     /// The losses at which the whole kernel lies within it.
@@ -77,7 +80,7 @@ impl Zone {
 
     /// Whether its bins leave room for the other errors.
     pub fn is_fine(&self, scale: &Scale) -> bool {
-        self.is_exact || self.width <= 2.0 * BIN_SHARES.0 * scale.allowed(self.target)
+        self.is_exact || self.width <= 2.0 * BIN_OF_ERROR * scale.allowed(self.target)
     }
 
     pub fn bytes(&self) -> usize {
@@ -122,7 +125,7 @@ impl Residual {
         let atoms = obligors.variables.iter().map(|variable| {
             variable.knots.is_none().then(|| f64::from(variable.copies) * variable.atoms.len() as f64)
         });
-        Some(sampler.proposal.cost() + DRAWS as f64 * (COSTS.0 + COSTS.1 * atoms.sum::<Option<f64>>()?))
+        Some(sampler.proposal.cost() + DRAWS as f64 * (DRAW_COST + ATOM_COST * atoms.sum::<Option<f64>>()?))
     }
 
     /// With no draws yet.

@@ -24,11 +24,14 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 /// Some obligors on a grid: the book itself or a stand-in, as finely as one level takes it.
+#[derive(Clone)]
 pub struct Approximation<'a> {
     pub obligors: &'a Obligors,
     pub grid: Arc<Grid>,
     /// One for each sector.
-    pub layouts: Vec<Layout<'a>>,
+    pub layouts: Arc<[Layout<'a>]>,
+    /// Whether a later level takes its errors out again, so that its series may end sooner.
+    pub is_rough: bool,
 }
 
 impl<'a> Approximation<'a> {
@@ -38,7 +41,17 @@ impl<'a> Approximation<'a> {
             .iter()
             .map(|sector| Layout::new(obligors, sector.clone(), grid.clone()))
             .collect();
-        Self { obligors, grid, layouts }
+        Self { obligors, grid, layouts, is_rough: obligors.is_stand_in }
+    }
+
+    pub fn strict(&self) -> Self {
+        Self { is_rough: false, ..self.clone() }
+    }
+
+    /// The same with shorter series, if it has any that are dear. Each further order of a random loss is a convolution.
+    pub fn roughened(&self) -> Option<Self> {
+        let is_dear = self.layouts.iter().any(|layout| layout.random_cost.is_some());
+        (is_dear && !self.is_rough).then(|| Self { is_rough: true, ..self.clone() })
     }
 }
 
@@ -173,9 +186,9 @@ impl Sampler<'_> {
 
     /// What each node may misplace.
     pub fn allowances(&self, approximation: &Approximation, nodes: &Nodes) -> [f64; NODES] {
-        /// A stand-in may misplace so many times as much, since that only adds a little to the scatter of the next level.
+        /// A rough approximation may misplace so many times as much, since that only adds a little to the scatter of the next level.
         const LENIENCY: f64 = 1000.0;
-        let allowance = self.allowance * if approximation.obligors.is_stand_in { LENIENCY } else { 1.0 };
+        let allowance = self.allowance * if approximation.is_rough { LENIENCY } else { 1.0 };
         nodes.weights.map(|weight| allowance / weight)
     }
 

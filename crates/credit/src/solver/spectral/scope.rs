@@ -25,7 +25,7 @@ pub fn obstacle(problem: &Problem) -> Option<&'static str> {
     let obstacles = [
         (query.cubature.is_some(), "chooses its own values of the factors, and takes no cubature"),
         (problem.own_points() > 0, "gives no distribution function at single losses"),
-        (problem.commonest_tail() > COMMONEST_TAIL, "takes confidences from 0.5 up"),
+        (problem.tails.commonest() > COMMONEST_TAIL, "takes confidences from 0.5 up"),
     ];
     obstacles.into_iter().find(|obstacle| obstacle.0).map(|obstacle| obstacle.1).or_else(|| of_book(book))
 }
@@ -60,7 +60,7 @@ pub fn of_model(problem: &Problem, latent: &Latent, tolerance: f64) -> Option<&'
             "takes a tolerance of 1e-5 or more on up to three factors",
         ),
         (
-            tolerance.max(FINEST_TOLERANCE) * problem.rarest_tail() < FINEST_PROBABILITY,
+            tolerance.max(FINEST_TOLERANCE) * problem.tails.rarest() < FINEST_PROBABILITY,
             "needs the tolerance times 1 less the confidence to be 1e-10 or more",
         ),
         (

@@ -5,7 +5,7 @@
 
 use super::comb::Comb;
 use super::grid::{Band, Grid, Shape};
-use super::levels::Levels;
+use super::levels::{FEWEST_BATCHES, Levels};
 use super::obligors::Obligors;
 use super::reading::{Figure, Reader, Reading};
 use super::residual::{Residual, Zone};
@@ -27,20 +27,25 @@ pub const BODY: f64 = 0.3;
 const ROOM: f64 = 0.2;
 /// A pilot, or a search whose VaR has left its window, starts again at most so often.
 const MOST_WINDOWS: usize = 8;
-/// From so many cells on, a level adds so little that it starts with two batches.
+/// From so many cells on, a level adds so little that it starts with the fewest batches.
 const LARGE_GRID: usize = 1 << 15;
 /// A pilot that misses VaR by this share of the way from the body to there has aimed the nodes wrongly.
 const SURPRISE: f64 = 0.3;
-/// A focused search aims its nodes from so many batches, and rarer tails keep this weight in the aim.
-const FOCUS: (u32, f64) = (128, 0.1);
-/// Its first grid has so many cells from the body of the law to the lowest VaR, up to the second in all.
-const FOCUS_CELLS: (f64, f64) = (20.0, 1024.0);
+/// A focused search aims its nodes from so many batches.
+const FOCUS_BATCHES: u32 = 128;
+/// Rarer tails keep this weight in its aim.
+const RARER_WEIGHT: f64 = 0.1;
+/// Its first grid has so many cells from the body of the law to the lowest VaR, up to a limit in all.
+const FOCUS_CELLS_TO_VAR: f64 = 20.0;
+const MOST_FOCUS_CELLS: f64 = 1024.0;
 /// The batches of a tail's first draws.
 const FIRST_DRAWS: u32 = 256;
 /// The share of the tolerance that a comb may take and not be looked for.
 const UNSEEN_COMB: f64 = 0.25;
-/// The first batches of a pass lie between these, and should take about the nanoseconds of the third.
-const FIRST_BATCHES: (u32, u32, f64) = (4, 16, 3e6);
+/// The first batches of a level lie between these, and should take about these nanoseconds.
+const FEWEST_FIRST_BATCHES: u32 = 4;
+const MOST_FIRST_BATCHES: u32 = 16;
+const FIRST_WORK: f64 = 3e6;
 
 /// Each use of the nodes has its own scramblings, so that no choice is made on the nodes that it is judged by.
 const PILOT_STREAM: u32 = 1 << 9;
@@ -170,7 +175,7 @@ impl<'a> Search<'a> {
         self.stand_in.unwrap_or(self.obligors)
     }
 
-    fn first_batches(&self, Approximation { obligors, grid, layouts }: &Approximation) -> u32 {
+    fn first_batches(&self, Approximation { obligors, grid, layouts, .. }: &Approximation) -> u32 {
         let inner = self.sampler.sectors.map_or(1, |_| super::sectors::INNER_NODES);
         let random: f64 = layouts.iter().filter_map(|layout| layout.random_cost).sum();
         let cost =
@@ -178,9 +183,9 @@ impl<'a> Search<'a> {
         let least = if self.sampler.sectors.is_some_and(|sectors| sectors.common_dimensions() == 0) {
             1
         } else {
-            FIRST_BATCHES.0
+            FEWEST_FIRST_BATCHES
         };
-        1 << ((FIRST_BATCHES.2 / cost) as u32).clamp(least, FIRST_BATCHES.1).ilog2()
+        1 << ((FIRST_WORK / cost) as u32).clamp(least, MOST_FIRST_BATCHES).ilog2()
     }
 
     fn read(&self, levels: &Levels) -> Option<Vec<Reading>> {
@@ -192,7 +197,7 @@ impl<'a> Search<'a> {
     fn pilot(&mut self, watch: Watch) -> Result<Option<Vec<Reading>>, Error> {
         let (problem, obligors, body) = (self.solver.problem, self.cheapest(), self.bounds.lower(BODY));
         let mut highest =
-            self.bounds.upper(problem.rarest_tail()).max(body + 1.0) + ROOM * self.solver.rough_reach;
+            self.bounds.upper(problem.tails.rarest()).max(body + 1.0) + ROOM * self.solver.rough_reach;
         let mut found = None;
         for _ in 0..MOST_WINDOWS {
             let step = (highest - body) / PILOT_CELLS_TO_VAR;
@@ -200,7 +205,7 @@ impl<'a> Search<'a> {
                 lowest: body,
                 highest,
                 step,
-                wrapped: 1e-3 * problem.rarest_tail(),
+                wrapped: 1e-3 * problem.tails.rarest(),
                 most_exact_cells: 0,
             };
             let window = self.bounds.window(demand, 1.0);
@@ -239,7 +244,7 @@ impl<'a> Search<'a> {
         let most_exact_cells = if scale.has_whole_units { MOST_CELLS } else { 0 };
         let demand = Demand { lowest, highest, step: reach / CELLS_TO_VAR, wrapped, most_exact_cells };
         if !problem.needs_body() {
-            return self.bounds.window(demand, problem.commonest_tail());
+            return self.bounds.window(demand, problem.tails.commonest());
         }
         // Every loss is read, and the ringing at the top must stay clear of the last.
         let highest = highest.max(self.bounds.upper(wrapped) + 0.5 * reach);
@@ -260,11 +265,11 @@ impl<'a> Search<'a> {
             if std::mem::take(&mut is_to_aim) {
                 self.aim(&first, batches, watch)?;
             }
-            levels.push(&self.sampler, first, batches, watch)?;
+            levels.push_in_full(&self.sampler, first, batches, watch)?;
             if self.stand_in.is_some() {
                 let own = Approximation::new(self.obligors, grid);
                 let batches = self.first_batches(&own).min(8);
-                levels.push(&self.sampler, own, batches, watch)?;
+                levels.push_in_full(&self.sampler, own, batches, watch)?;
             }
             self.windows += 1;
             let (comb, residuals) =
@@ -289,23 +294,23 @@ impl<'a> Search<'a> {
     /// A VaR that is only a few cells from the body of the law gets the body's noise, so a focused search starts finer.
     fn first_cells(&self, window: Window) -> usize {
         let lowest = self.findings.readings.iter().map(|reading| reading.var).fold(f64::INFINITY, f64::min);
-        let wanted = FOCUS_CELLS.0 * window.period / (lowest - self.bounds.lower(BODY)).max(1.0);
-        let cells = quick_length(wanted.min(FOCUS_CELLS.1)).max(window.cells);
+        let wanted = FOCUS_CELLS_TO_VAR * window.period / (lowest - self.bounds.lower(BODY)).max(1.0);
+        let cells = quick_length(wanted.min(MOST_FOCUS_CELLS)).max(window.cells);
         self.focus
             .map_or(window.cells, |_| window.exact_cells.filter(|&exact| exact <= 2 * cells).unwrap_or(cells))
     }
 
     fn aim(&mut self, first: &Approximation, batches: u32, watch: Watch) -> Result<(), Stop> {
         let (batches, stream) =
-            self.focus.map_or((batches.max(8), AIM_STREAM), |_| (FOCUS.0, AIM_STREAM + 1));
+            self.focus.map_or((batches.max(8), AIM_STREAM), |_| (FOCUS_BATCHES, AIM_STREAM + 1));
         let tails = &self.solver.problem.tails;
         let weight = |tail: usize| {
-            if self.focus.is_none_or(|focus| tails[tail] >= tails[focus]) { 1.0 } else { FOCUS.1 }
+            if self.focus.is_none_or(|focus| tails[tail] >= tails[focus]) { 1.0 } else { RARER_WEIGHT }
         };
         let readings = Vec::from_iter(
             self.findings.readings.iter().enumerate().map(|(tail, reading)| (weight(tail), reading)),
         );
-        let nodes = Batches::new(0..batches, stream, FIRST_BATCHES.2 / 8.0, 0.0);
+        let nodes = Batches::new(0..batches, stream, FIRST_WORK / 8.0, 0.0);
         let pilot = self.solver.sampler(self.sampler.proposal.for_pilot(), None);
         self.sampler.proposal = aim::refit(&pilot, first, &readings, &nodes, watch)?;
         tracing::debug!(main = ?self.sampler.proposal.main, others = self.sampler.proposal.others.len(), "aimed");
@@ -475,8 +480,9 @@ impl<'a> Search<'a> {
                 self.levels.claim(self.obligors, &grid, watch)?;
                 watch.pass(|| {
                     let finer = Approximation::new(self.obligors, grid);
-                    let batches = self.first_batches(&finer).min(if cells < LARGE_GRID { 8 } else { 2 });
-                    self.levels.push(&self.sampler, finer, batches, watch)
+                    let batches =
+                        self.first_batches(&finer).min(if cells < LARGE_GRID { 8 } else { FEWEST_BATCHES });
+                    self.levels.push_in_full(&self.sampler, finer, batches, watch)
                 })
             }
             Step::More(goals) => watch.pass(|| self.levels.extend(&self.sampler, &goals, watch)),

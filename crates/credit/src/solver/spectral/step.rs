@@ -8,28 +8,39 @@ use super::residual::{Residual, Zone};
 use super::search::Search;
 use super::window::quick_length;
 
-/// Each level has between these times the cells of the one before, up to the most.
-const LEVEL_RATIOS: (f64, f64) = (2.0, 5.0);
+/// Each level has between these times the cells of the one before.
+const LEAST_RATIO: f64 = 2.0;
+const MOST_RATIO: f64 = 5.0;
 pub const MOST_CELLS: usize = 1 << 18;
+/// The rows of a pmf follow VaR, which may still fall by this factor.
+const ROW_MARGIN: f64 = 1.03;
 /// No level is added whose stencils and tables would take more than this.
 const MOST_BYTES: usize = 1 << 30;
 /// No level grows past this many batches.
 const MOST_BATCHES: u32 = 1 << 24;
-/// A finer level is added once the grid has this share of an error, or the second if such a level would be dear.
-const GRID_SHARES: (f64, f64) = (0.35, 0.6);
+/// A finer level is added once the grid has this share of an error.
+const GRID_SHARE: f64 = 0.35;
+/// The same where such a level would be dear.
+const DEAR_GRID_SHARE: f64 = 0.6;
 /// Draws take the place of a finer level whose batch would cost as much as so many of theirs.
 const DRAWS_PER_BATCH: f64 = 40.0;
 /// A finer level narrows the kernel and so lessens the scatter of the draws. It is added once they have cost as much as
 /// so many of its batches.
 const BATCHES_FOR_KERNEL: f64 = 64.0;
-/// At an error of over so many tolerances, each level that gains this share of the best is doubled with it. Over the
-/// third, one that has taken less than the fourth's nanoseconds is doubled twice.
-const FAR: (f64, f64, f64, f64) = (1.5, 0.3, 6.0, 3e6);
-/// At an error of under so many tolerances, a level of at least so many batches grows by half, which mostly suffices.
-const NEAR: (f64, u32) = (1.25, 256);
-/// The nodes are aimed again, at one tail alone, if the search foresees more than the first nanoseconds after work
-/// between the others.
-const LONG_SEARCH: (f64, (f64, f64)) = (2e9, (1.5e7, 1e8));
+/// At an error of over so many tolerances, every level that gains at least this share of the best is doubled.
+const FAR: f64 = 1.5;
+const FAR_GAIN_SHARE: f64 = 0.3;
+/// Over so many, the best is doubled twice if it has taken less than these nanoseconds.
+const VERY_FAR: f64 = 6.0;
+const CHEAP_LEVEL: f64 = 3e6;
+/// At an error of under so many tolerances, a level of at least so many batches grows by half, which mostly
+/// suffices.
+const NEAR: f64 = 1.25;
+const MANY_BATCHES: u32 = 256;
+/// The nodes are aimed again, at one tail alone, if the search foresees more than these nanoseconds.
+const LONG_SEARCH: f64 = 2e9;
+/// With less work done than this its forecast is unsure, and with more a new start would waste too much.
+const WORK_BEFORE_FOCUS: std::ops::Range<f64> = 1.5e7..1e8;
 
 pub enum Step {
     Finer(usize),
@@ -47,7 +58,7 @@ pub enum Step {
 pub fn next(search: &Search) -> Option<Step> {
     let failing = Vec::from_iter(search.findings.figures().filter(|(_, figure)| figure.miss() > 1.0));
     let last_cost = search.levels.all.last().map_or(0.0, Level::cost);
-    let share = if 32.0 * last_cost < search.spent() { GRID_SHARES.0 } else { GRID_SHARES.1 };
+    let share = if 32.0 * last_cost < search.spent() { GRID_SHARE } else { DEAR_GRID_SHARE };
     let choice = Choice { search, failing, last_cost, share };
     let mut drawn =
         choice.failing.iter().filter_map(|&(tail, _)| tail.filter(|&tail| search.residuals[tail].is_some()));
@@ -78,8 +89,7 @@ impl Choice<'_> {
     /// The cells of a level with about so many times those of the finest, and the nanoseconds of a batch on it.
     fn finer(&self, times: f64) -> Option<(usize, f64)> {
         let grid = &self.search.levels.finest().grid;
-        let wanted =
-            quick_length(times.clamp(LEVEL_RATIOS.0, LEVEL_RATIOS.1) * grid.cells as f64).min(MOST_CELLS);
+        let wanted = quick_length(times.clamp(LEAST_RATIO, MOST_RATIO) * grid.cells as f64).min(MOST_CELLS);
         let cells = grid.window.exact_cells.filter(|&exact| exact <= 4 * wanted).unwrap_or(wanted);
         let fits = Layout::bytes(self.search.obligors, grid.window.period, cells) <= MOST_BYTES;
         (cells > grid.cells && fits).then(|| (cells, self.last_cost * cells as f64 / grid.cells as f64))
@@ -89,7 +99,12 @@ impl Choice<'_> {
     fn resolve(&self) -> Option<Step> {
         let (search, grid) = (self.search, &self.search.levels.finest().grid);
         // Near an atom the error falls in proportion to the cells.
-        let excess = |(_, figure): &(_, &Figure)| figure.by_grid / (GRID_SHARES.0 * figure.allowed);
+        let excess = |(tail, figure): &(Option<usize>, &Figure)| {
+            let times = figure.by_grid / (GRID_SHARE * figure.allowed);
+            // The body of the law needs no cells that are narrower than the rows of its pmf.
+            let to_rows = || ROW_MARGIN * grid.step / search.findings.bin(search.solver.tolerance());
+            if tail.is_some() { times } else { times.min(to_rows()) }
+        };
         let finer = self.finer(self.failing.iter().map(excess).fold(0.0, f64::max));
         // On the first grid the kernel would reach beyond the window.
         let can_draw = !grid.is_exact() && grid.cells > grid.window.cells;
@@ -129,8 +144,9 @@ impl Choice<'_> {
         let parts = worst.by_level.iter().zip(search.spent_on(tail));
         let gains = Vec::from_iter(parts.map(|(error, spent)| error * error / spent));
         let best = gains.iter().copied().fold(0.0, f64::max);
-        let times =
-            |gain: f64, spent: f64| if gain == best && worst.miss() > FAR.2 && spent < FAR.3 { 4 } else { 2 };
+        let times = |gain: f64, spent: f64| {
+            if gain == best && worst.miss() > VERY_FAR && spent < CHEAP_LEVEL { 4 } else { 2 }
+        };
 
         if let Some(tail) = tail.filter(|_| gains.get(levels.len()) == Some(&best)) {
             let residual = search.residuals[tail].as_ref()?;
@@ -146,18 +162,18 @@ impl Choice<'_> {
         }
         let is_long = |&tail: &usize| {
             let sampling = worst.by_level.iter().map(|error| error * error).sum::<f64>().sqrt();
-            (LONG_SEARCH.1.0..LONG_SEARCH.1.1).contains(&search.levels.spent())
-                && search.projected_cost_of(tail, worst, sampling / worst.miss()) > LONG_SEARCH.0
+            WORK_BEFORE_FOCUS.contains(&search.levels.spent())
+                && search.projected_cost_of(tail, worst, sampling / worst.miss()) > LONG_SEARCH
         };
         if let Some(tail) = tail.filter(|tail| search.can_focus() && is_long(tail)) {
             return Some(Step::Focus(tail));
         }
         // Far from the tolerance, reading after every doubling would take longer than the passes.
-        let least = best * if worst.miss() > FAR.0 { FAR.1 } else { 1.0 };
+        let least = best * if worst.miss() > FAR { FAR_GAIN_SHARE } else { 1.0 };
         let goal = |(level, own): (usize, &Level)| {
             let batches = match own.batches {
                 uneven if !uneven.is_power_of_two() => uneven.next_power_of_two(),
-                many if many >= NEAR.1 && worst.miss() < NEAR.0 => many + many / 2,
+                many if many >= MANY_BATCHES && worst.miss() < NEAR => many + many / 2,
                 batches => batches * times(gains[level], own.sums.spent),
             };
             (gains[level] >= least && batches <= MOST_BATCHES).then_some((level, batches))

@@ -20,8 +20,9 @@ use std::f64::consts::TAU;
 
 /// Of the probability that a node may misplace, the share for the frequencies that it leaves out.
 const FLOOR_SHARE: f64 = 0.1;
-/// What a node may misplace stays within these. The first is what single precision can tell.
-const ALLOWANCES: (f64, f64) = (1e-13, 1e-4);
+/// What a node may misplace stays within these. Single precision can tell no less.
+const LEAST_ALLOWANCE: f64 = 1e-13;
+const MOST_ALLOWANCE: f64 = 1e-4;
 /// On a grid of this many cells, one node takes long enough to ask the monitor.
 const LONG_GRID: usize = 2048;
 /// Keeps the nodes' histograms out of each other's cache sets.
@@ -63,7 +64,7 @@ pub struct Request<'a> {
 }
 
 pub fn within_limits(allowances: [f64; NODES]) -> [f64; NODES] {
-    allowances.map(|allowance| allowance.clamp(ALLOWANCES.0, ALLOWANCES.1))
+    allowances.map(|allowance| allowance.clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE))
 }
 
 /// The nodes whose bits are set.

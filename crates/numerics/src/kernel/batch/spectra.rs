@@ -143,12 +143,19 @@ pub struct Blend<'a> {
 impl Blend<'_> {
     #[inline(always)]
     fn at<S: Simd>(&self, s: S, block: usize) -> Complex<S> {
-        let mut sum = Complex { re: splat(s, self.constant), im: splat(s, 0.0) };
+        self.at_run::<S, 1>(s, block)[0]
+    }
+
+    #[inline(always)]
+    fn at_run<S: Simd, const N: usize>(&self, s: S, first: usize) -> [Complex<S>; N] {
+        let mut sums = [Complex { re: splat(s, self.constant), im: splat(s, 0.0) }; N];
         for &(weight, table) in self.terms {
-            let value = table[block].load(s);
-            sum = Complex { re: value.re.mul_add(weight, sum.re), im: value.im.mul_add(weight, sum.im) };
+            for (sum, block) in sums.iter_mut().zip(&table[first..first + N]) {
+                let value = block.load(s);
+                *sum = Complex { re: value.re.mul_add(weight, sum.re), im: value.im.mul_add(weight, sum.im) };
+            }
         }
-        sum
+        sums
     }
 }
 
@@ -160,6 +167,8 @@ fn norm<S: Simd>(value: Complex<S>) -> Lanes<S> {
 /// Multiplies by a power of a factor. Returns how many blocks it then takes for all that is above `floor` of the
 /// first value.
 pub fn multiply(spectrum: &mut [Block], factor: Blend, copies: u32, floor: f64) -> usize {
+    /// So many blocks take each table together. Their sums still fit the registers of AVX2.
+    const RUN: usize = 3;
     vectorised!(s => {
         if let (1, &[(weight, table)]) = (copies, factor.terms) {
             for (block, own) in spectrum.iter_mut().zip(table) {
@@ -167,14 +176,14 @@ pub fn multiply(spectrum: &mut [Block], factor: Blend, copies: u32, floor: f64) 
                 let factor = Complex { re: own.re.mul_add(weight, splat(s, factor.constant)), im: own.im * weight };
                 block.store(block.load(s).times(factor));
             }
-        } else if let (1, &[a, b, c, d]) = (copies, factor.terms) {
-            // One atom between its knots. With their number known, the weights stay in registers.
-            let terms = [a, b, c, d].map(|(weight, table)| (weight, &table[..spectrum.len()]));
-            for (index, block) in spectrum.iter_mut().enumerate() {
-                block.store(block.load(s).times(Blend { terms: &terms, ..factor }.at(s, index)));
-            }
         } else if copies == 1 {
-            for (index, block) in spectrum.iter_mut().enumerate() {
+            let (runs, rest) = spectrum.as_chunks_mut::<RUN>();
+            for (index, blocks) in runs.iter_mut().enumerate() {
+                for (block, own) in blocks.iter_mut().zip(factor.at_run::<_, RUN>(s, RUN * index)) {
+                    block.store(block.load(s).times(own));
+                }
+            }
+            for (index, block) in (RUN * runs.len()..).zip(rest) {
                 block.store(block.load(s).times(factor.at(s, index)));
             }
         } else {

@@ -443,6 +443,10 @@ impl Task for Drc {
         blake3::Hasher::new().update(hash.as_bytes()).update(&[summary.into()]).finalize()
     }
 
+    fn is_cached(&self) -> bool {
+        !(self.live.is_some() && self.query.what_if.is_some())
+    }
+
     fn memory(&self, workers: u64) -> u64 {
         // The book is held as it came and as the engine takes it, and each approach lists every position. A what-if on a
         // live book mostly needs none of that.

@@ -60,7 +60,8 @@ impl<'a> Rare<'a> {
     /// Fewer rare names are added one by one, which keeps the digits of the smallest probabilities.
     pub const FEWEST_TRANSFORMED: usize = 512;
     /// The longest frame, in ceilings and in cells.
-    pub const LONGEST: (usize, usize) = (8, 1 << 23);
+    pub const LONGEST_IN_CEILINGS: usize = 8;
+    pub const LONGEST_IN_CELLS: usize = 1 << 23;
 
     /// A short would move the law down, and of its top only the mass and mean are kept.
     pub fn suits(names: &Names, grid: &Grid) -> bool {
@@ -120,8 +121,8 @@ impl<'a> Rare<'a> {
     /// The shortest frame that keeps the precision, if that is quicker than a step for each name.
     fn frame(&self) -> Option<DampedFrame> {
         let (Steps { pds, losses, step, .. }, ceiling) = (self.steps, self.ceiling as f64);
-        let longest =
-            (Self::LONGEST.0 as f64 * ceiling).min(self.names.len() as f64 * self.width / FRAME_COST);
+        let longest = (Self::LONGEST_IN_CEILINGS as f64 * ceiling)
+            .min(self.names.len() as f64 * self.width / FRAME_COST);
         if self.names.len() < Self::FEWEST_TRANSFORMED || longest < 2.0 * ceiling {
             return None;
         }
@@ -140,7 +141,7 @@ impl<'a> Rare<'a> {
         };
         let lengths =
             std::iter::successors(Some((2 * self.ceiling as usize).next_power_of_two()), |len| Some(2 * len));
-        let lengths = lengths.take_while(|&len| len as f64 <= longest && len <= Self::LONGEST.1);
+        let lengths = lengths.take_while(|&len| len as f64 <= longest && len <= Self::LONGEST_IN_CELLS);
         lengths.map(frame).find(|frame| frame.misplaced <= self.precision)
     }
 

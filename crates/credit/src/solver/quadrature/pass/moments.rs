@@ -6,6 +6,7 @@
 use super::representatives::Trace;
 use super::{Portfolio, Representatives};
 use crate::book::names::BucketMoments;
+use crate::measure::Moments;
 use crate::model::dependence::Ray;
 use crate::model::multi_state::MultiState;
 use crate::solver::quadrature::planner::SMALL_BOOK;
@@ -14,16 +15,6 @@ use lossfold_numerics::kernel::{LANES, vector};
 use lossfold_run::{Stop, Watch};
 use std::borrow::Cow;
 use std::sync::Arc;
-
-/// In units, without the losses that are certain.
-#[derive(Clone, Copy, Debug)]
-pub struct Moments {
-    pub mean: f64,
-    pub deviation: f64,
-    pub deviation_error: f64,
-    pub skewness: Option<f64>,
-    pub kurtosis: Option<f64>,
-}
 
 /// The first rule for the moments.
 pub struct Start {

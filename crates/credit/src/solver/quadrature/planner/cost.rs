@@ -291,7 +291,7 @@ impl<'a> Costs<'a> {
         let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
         // The first FFT of a length has to be planned.
         let transforms = if self.single_node { 6.0 } else { 2.5 };
-        let transformed = self.transforms && frame <= Rare::LONGEST.1 as f64;
+        let transformed = self.transforms && frame <= Rare::LONGEST_IN_CELLS as f64;
         let law = common * body.recursion
             + if transformed { by_steps.min(transforms * fft(frame)) } else { by_steps };
         law + if gradient {
@@ -413,8 +413,9 @@ impl Costing for Costs<'_> {
         let has_frame = (recipe.algorithm, recipe.dominant) == (Algorithm::Recursion, 0)
             && self.common.is_some()
             && self.names.len() >= Rare::FEWEST_TRANSFORMED
-            && 2 * self.grid.ceiling() <= Rare::LONGEST.1 as i64;
-        let frame = (Rare::LONGEST.0 as f64 * self.grid.ceiling() as f64).min(Rare::LONGEST.1 as f64);
+            && 2 * self.grid.ceiling() <= Rare::LONGEST_IN_CELLS as i64;
+        let frame = (Rare::LONGEST_IN_CEILINGS as f64 * self.grid.ceiling() as f64)
+            .min(Rare::LONGEST_IN_CELLS as f64);
         (
             8.0 * in_windows * self.copies,
             8.0 * (cells + in_windows + if has_frame { 4.0 * frame } else { 0.0 }),

@@ -15,11 +15,11 @@ pub use nodes::Nodes;
 pub use segments::representatives;
 pub use transform_bound::tilted_to;
 
+use crate::measure::Moments;
 use crate::model::dependence::DesignPoints;
 use crate::model::grid::{Grid, Resolution};
 use crate::query::{Algorithm, MethodChoice};
 use crate::solver::quadrature::method::Recipe;
-use crate::solver::quadrature::pass::moments::Moments;
 use crate::solver::quadrature::pass::{Interpolation, Portfolio};
 use crate::solver::quadrature::reading::{DiscretisationError, Extent};
 use cost::{Costing, Costs};
@@ -204,7 +204,7 @@ impl<'a> Planner<'a> {
                 (&[], std::slice::from_ref(algorithm))
             }
             MethodChoice::Forced(algorithm) => (std::slice::from_ref(algorithm), &[]),
-            MethodChoice::Spectral | MethodChoice::Alternative(_) => return None,
+            MethodChoice::Named(_) | MethodChoice::Alternative(_) => return None,
         };
         let price = |stage: &Stage| {
             total(stage) / if stage.grid.resolution == Resolution::Exact { EXACT_PREMIUM } else { 1.0 }

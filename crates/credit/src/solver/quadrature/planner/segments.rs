@@ -17,9 +17,10 @@ const OF_DEVIATION: f64 = 0.12;
 /// With a mixing variable, `steepness` is that of the worst name in the worst place. The sums that are interpolated have
 /// about this share of it, and their own series shows where they have more.
 const USUAL: f64 = 0.5;
-/// The shares of the allowed error that representatives aim at, of the VaR and of the deviation, and the most that
-/// they may take.
-const FOR_REPRESENTATIVES: (f64, f64) = (0.04, 0.15);
+/// The shares of the allowed error that representatives aim at, of VaR and of the deviation, and the most that they
+/// may take.
+const AIM_OF_VAR: f64 = 0.04;
+const AIM_OF_DEVIATION: f64 = 0.15;
 const MOST_FOR_REPRESENTATIVES: f64 = 0.1;
 
 /// Representatives for reading the tails from `commonest` to the rarest, if they suit the book and the query.
@@ -42,8 +43,7 @@ pub fn representatives<'a>(
     let passes_zero = unit.loss(lowest) * unit.loss(design_points.loss) <= 0.0;
     let least =
         if passes_zero { 0.0 } else { unit.magnitude(lowest).min(unit.magnitude(design_points.loss)) };
-    let drift = tolerance
-        * (FOR_REPRESENTATIVES.0 * least.max(deviation / 10.0)).min(FOR_REPRESENTATIVES.1 * deviation);
+    let drift = tolerance * (AIM_OF_VAR * least.max(deviation / 10.0)).min(AIM_OF_DEVIATION * deviation);
     let radius = design_points.radius.max(if query.pmf { PMF_RADIUS } else { 0.0 });
     Representatives::new(portfolio.names, &portfolio.model, radius, drift)
 }

@@ -15,7 +15,7 @@ pub use extent::Extent;
 pub use surroundings::Surroundings;
 
 use crate::book::names::Unit;
-use crate::measure::{Estimate, Measures, Pmf};
+use crate::measure::{Estimate, Pmf, Quantile};
 use crate::model::grid::{Grid, Resolution};
 use crate::solver::quadrature::planner::Stage;
 use lossfold_numerics::cubature::{Parts, Rule};
@@ -73,18 +73,14 @@ pub struct Level {
 
 impl Level {
     /// Each error grows by `share` of its figure.
-    pub fn measures(&self, confidence: f64, unit: Unit, share: f64) -> Measures {
-        let error = |error: f64, loss: f64| unit.amount(error + share * unit.magnitude(loss));
-        Measures {
-            confidence,
-            value_at_risk: unit.loss(self.var),
-            value_at_risk_error: Some(error(self.var_figure.error, self.var)),
-            expected_shortfall: unit.loss(self.es),
-            expected_shortfall_error: Some(error(self.es_figure.error, self.es)),
-            tail_conditional_expectation: unit.loss(self.tce),
-            tail_conditional_expectation_error: Some(error(self.tce_error, self.tce)),
-            ..Measures::default()
-        }
+    pub fn quantile(&self, unit: Unit, share: f64) -> Quantile {
+        let (values, errors) =
+            ([self.var, self.es, self.tce], [self.var_figure.error, self.es_figure.error, self.tce_error]);
+        Quantile::from_units(
+            unit,
+            values,
+            [0, 1, 2].map(|at| Some(errors[at] + share * unit.magnitude(values[at]))),
+        )
     }
 }
 

@@ -1,9 +1,9 @@
 //! The obligors that an edit takes out of a book and puts into it, as factors of the transform at the kept nodes.
 
 use super::nodes::{Batch, Frame};
-use super::tails::{Difference, Tail};
+use super::tails::Tail;
 use crate::book::{Book, Edit};
-use crate::measure::Pair;
+use crate::measure::{Difference, Pair};
 use crate::model::dependence::Latent;
 use crate::model::multi_state::MultiState;
 use crate::solver::quadrature::pass::{Portfolio, moments};
@@ -26,9 +26,10 @@ const MOST_OBLIGORS: usize = 64;
 /// An obligor that enters may be larger than all that leave by this share of the way to VaR. One that is larger still
 /// opens ways to the tail that the nodes are not aimed at.
 const LARGEST: f64 = 0.5;
-/// A random loss of over so many cells, at a chance above the second, may be all that smooths the law. The spectra
-/// have then lost the frequencies that dividing it out would bring back.
-const SMOOTHING: (f64, f64) = (4.0, 0.8);
+/// A random loss of over so many cells, at over this chance, may be all that smooths the law. The spectra have then
+/// lost the frequencies that dividing it out would bring back.
+const SMOOTHING_CELLS: f64 = 4.0;
+const SMOOTHING_CHANCE: f64 = 0.8;
 /// Less of an obligor's variance than this, along factors that the nodes leave out, counts as none.
 const UNSPANNED: f64 = 1e-9;
 /// The batches that show about how likely an obligor is to move in the tail.
@@ -153,7 +154,7 @@ impl<'a> Exchange<'a> {
         let most = |extents: &[Extent], of: fn(&Extent) -> f64| extents.iter().map(of).fold(0.0, f64::max);
         let growth = |of: fn(&Extent) -> f64| (most(&entering, of) - most(&leaving, of)).max(0.0);
         let smooths = |own: &Extent| {
-            own.is_random && own.size > SMOOTHING.0 * frame.grid.step && own.chance > SMOOTHING.1
+            own.is_random && own.size > SMOOTHING_CELLS * frame.grid.step && own.chance > SMOOTHING_CHANCE
         };
         if growth(|own| own.size) > LARGEST * frame.reach || leaving.iter().any(smooths) {
             return Ok(None);

@@ -27,7 +27,7 @@ pub use variants::{Variants, Walker};
 
 use super::transform::Transforms;
 use crate::book::{Book, Edit};
-use crate::measure::{Answer, Change, Pair};
+use crate::measure::{Answer, Difference};
 use crate::query::Query;
 use exchange::Exchange;
 use levels::{Mixer, runs};
@@ -39,10 +39,11 @@ use nodes::{Frame, Kept};
 use shares::Scenarios;
 use std::ops::Range;
 use std::sync::Arc;
-use tails::{Difference, Tail};
+use tails::Tail;
 
-/// A change is first read from this share of the nodes, but from no fewer batches than the second.
-const FIRST_READING: (usize, usize) = (8, 32);
+/// A change is first read from one in so many of the batches, but from no fewer than can tell its error.
+const FIRST_READING_DIVISOR: usize = 8;
+const FEWEST_BATCHES_READ: usize = 32;
 /// So many times the gains that new obligors bring on average must fit the room below the window, with the largest.
 const GAINS_MARGIN: f64 = 3.0;
 
@@ -219,7 +220,7 @@ impl Repricer {
 /// The tails as ever more batches of the first level show them. `near` is about where they lie.
 fn readings(frame: &Frame, transforms: &[Vec<Transforms>], near: &[Tail]) -> Option<Vec<(usize, Vec<Tail>)>> {
     let (all, shared) = (transforms[0].len(), transforms.get(1).map_or(0, Vec::len));
-    let first = (all / FIRST_READING.0).max(FIRST_READING.1).max(shared).min(all);
+    let first = (all / FIRST_READING_DIVISOR).max(FEWEST_BATCHES_READ).max(shared).min(all);
     let counts = std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= all));
     // The sums are made as those of a changed book are, so that no rounding tells the two apart.
     let add = frame.sum_of(transforms);
@@ -227,28 +228,11 @@ fn readings(frame: &Frame, transforms: &[Vec<Transforms>], near: &[Tail]) -> Opt
     counts.map(|count| Some((count, tails::read(frame, &mixer.mixture(count), count, near)?))).collect()
 }
 
-/// An answer with its measures moved. Errors of sampling add in squares where the answer owes nothing to the same nodes.
+/// An answer with its measures moved. `is_independent` if it owes nothing to the kept nodes.
 fn moved(answer: &Answer, differences: &[Difference], is_independent: bool) -> Answer {
     let mut moved = answer.clone();
-    for (measures, Difference { value, sampling, rest }) in moved.measures.iter_mut().zip(differences) {
-        let add = |error: f64, sampling: f64, rest: f64| {
-            rest + if is_independent { error.hypot(sampling) } else { error + sampling }
-        };
-        let error = Pair {
-            value_at_risk: sampling.value_at_risk + rest.value_at_risk,
-            expected_shortfall: sampling.expected_shortfall + rest.expected_shortfall,
-        };
-        // The mean from VaR up differs from ES only by an atom at VaR, which the change may move or split.
-        let gap = measures.expected_shortfall - measures.tail_conditional_expectation;
-        let tce = &mut measures.tail_conditional_expectation_error;
-        *tce = tce.map(|tce| tce + error.expected_shortfall + 2.0 * gap.abs() + rest.value_at_risk);
-        measures.tail_conditional_expectation += value.expected_shortfall;
-        measures.value_at_risk += value.value_at_risk;
-        measures.expected_shortfall += value.expected_shortfall;
-        let (var, es) = (&mut measures.value_at_risk_error, &mut measures.expected_shortfall_error);
-        *var = var.map(|own| add(own, sampling.value_at_risk, rest.value_at_risk));
-        *es = es.map(|own| add(own, sampling.expected_shortfall, rest.expected_shortfall));
-        measures.change = Some(Change { value: *value, error: Some(error) });
+    for (measures, difference) in moved.measures.iter_mut().zip(differences) {
+        measures.add(difference, is_independent);
     }
     moved.plan.from_transforms = true;
     moved.converged &= moved.meets_tolerance_after_change();

@@ -30,25 +30,33 @@ use std::sync::Arc;
 /// gains may reach.
 const LEEWAY: f64 = 0.15;
 const ROOM: f64 = 0.3;
-/// A law is smooth if a grid of up to the second's cells moves no VaR by more than this share of what the tolerance allows.
-const SMOOTH: (f64, usize) = (0.03, 5120);
-/// Each level has so many times the cells of the one before. The first has at most the second, and the last the third.
-const CELLS: (usize, usize, usize) = (4, 4096, 1 << 16);
+/// A law is smooth if a coarse grid moves no VaR by more than this share of what the tolerance allows.
+const SMOOTH_SHARE: f64 = 0.03;
+const MOST_COARSE_CELLS: usize = 5120;
+/// Each level has so many times the cells of the one before.
+const LEVEL_RATIO: usize = 4;
+const MOST_FIRST_CELLS: usize = 4096;
+const MOST_CELLS: usize = 1 << 16;
 /// A usual trade moves VaR by about this share of the way there.
 const USUAL_CHANGE: f64 = 2.5e-4;
-/// At a tolerance of 1e-3, levels and nodes are added until the effect of a usual trade is known to the first share of itself.
-/// That goes with the root of the tolerance, between the other two.
-const PRECISION: (f64, f64, f64) = (0.02, 0.003, 0.05);
+/// At a tolerance of 1e-3, levels and nodes are added until the effect of a usual trade is known to this share of
+/// itself. The share follows the root of the tolerance, within the two bounds below.
+const PRECISION: f64 = 0.02;
+const FINEST_PRECISION: f64 = 0.003;
+const ROUGHEST_PRECISION: f64 = 0.05;
 /// So many obligors stand for the usual one.
 const PROBES: usize = 15;
-/// Those of the first level, and of any other.
-const FIRST_BATCHES: (usize, usize) = (32, 4);
+/// The batches that the first level starts with, and those of any other.
+const FIRST_BATCHES: usize = 32;
+const FIRST_FINE_BATCHES: usize = 4;
 /// No more nodes are added past these bytes, or these estimated nanoseconds.
-const MOST: (usize, f64) = (32 << 20, 4e9);
+const MOST_BYTES: usize = 32 << 20;
+const MOST_WORK: f64 = 4e9;
 /// The bytes grow as the tolerance falls below 1e-3, up to so many times.
 const FINER_BYTES: f64 = 8.0;
 /// Combs are looked for down to this share of the way to VaR, on at most so many cells.
-const COMBS: (f64, usize) = (2e-6, 1 << 21);
+const FINEST_COMB: f64 = 2e-6;
+const MOST_COMB_CELLS: usize = 1 << 21;
 const STREAM: u32 = 1 << 14;
 
 /// A book's transforms: by level, and then by batch.
@@ -149,8 +157,8 @@ impl Frame {
         let Spectral { scale, book, watch, .. } = search.solver;
         let unit_step = f64::from(u8::from(scale.has_whole_units));
         let finest =
-            (COMBS.0 * self.reach * if book.has_random_lgd() { 8.0 } else { 1.0 }).max(0.5 * unit_step);
-        let comb = search.comb_down_to(finest, COMBS.1, &search.levels, watch.untimed())?;
+            (FINEST_COMB * self.reach * if book.has_random_lgd() { 8.0 } else { 1.0 }).max(0.5 * unit_step);
+        let comb = search.comb_down_to(finest, MOST_COMB_CELLS, &search.levels, watch.untimed())?;
         let (seen, unseen) = comb.shifts(self.grid.step);
         self.graininess = (seen + 0.5 * unseen).max(0.5 * unit_step) + self.unit.rounding;
         Ok(())
@@ -162,7 +170,7 @@ impl Frame {
         let place = |(measures, &tail): (&crate::measure::Measures, &f64)| {
             Tail::near(tail, unit.units(measures.value_at_risk - offset))
         };
-        let original_tails = Vec::from_iter(original.measures.iter().zip(&problem.tails).map(place));
+        let original_tails = Vec::from_iter(original.measures.iter().zip(problem.tails.iter()).map(place));
         let vars = || original_tails.iter().map(|tail| tail.var);
         let (lowest, highest) =
             (vars().fold(f64::INFINITY, f64::min), vars().fold(f64::NEG_INFINITY, f64::max));
@@ -175,9 +183,9 @@ impl Frame {
             wrapped: 0.25 * scale.misplaced,
             most_exact_cells: 0,
         };
-        let tight = search.bounds.window(demand, (10.0 * problem.commonest_tail()).min(1.0));
+        let tight = search.bounds.window(demand, (10.0 * problem.tails.commonest()).min(1.0));
         let period = tight.period + room;
-        let cells = quick_length(period / step).min(CELLS.1);
+        let cells = quick_length(period / step).min(MOST_FIRST_CELLS);
         let window = Window {
             origin: tight.origin - room,
             period,
@@ -205,7 +213,8 @@ impl Frame {
             graininess: 0.0,
             is_smooth: false,
             accuracy,
-            precision: (PRECISION.0 * (scale.tolerance / 1e-3).sqrt()).clamp(PRECISION.1, PRECISION.2),
+            precision: (PRECISION * (scale.tolerance / 1e-3).sqrt())
+                .clamp(FINEST_PRECISION, ROUGHEST_PRECISION),
             factor_names: book.factor_names().to_vec(),
             unspanned: &book.loadings.factors.covariance - axes * axes.transpose(),
         }
@@ -225,10 +234,10 @@ impl Frame {
         loop {
             let is_new = level == self.levels.len();
             if is_new && level > 0 {
-                self.grid = Arc::new(Grid::new(window, CELLS.0 * self.grid.cells));
+                self.grid = Arc::new(Grid::new(window, LEVEL_RATIO * self.grid.cells));
             }
             let tables = obligors.table_bytes() + 2 * Layout::bytes(obligors, window.period, self.grid.cells);
-            watch.claim(tables + 2 * found.bytes() + FIRST_BATCHES.0 * NODES * 8 * self.grid.cells)?;
+            watch.claim(tables + 2 * found.bytes() + FIRST_BATCHES * NODES * 8 * self.grid.cells)?;
             if is_new {
                 self.levels.push(Level::new(self.grid.clone()));
                 found.approximations.push(Approximation::new(obligors, self.grid.clone()));
@@ -243,8 +252,8 @@ impl Frame {
             let Some(tails) = tails::read(self, &mixture, count, &self.original_tails) else {
                 return Ok(Ok(None));
             };
-            self.is_smooth |= self.grid.cells <= SMOOTH.1
-                && tails.iter().all(|tail| tail.grid_error() <= SMOOTH.0 * scale.allowed(tail.var));
+            self.is_smooth |= self.grid.cells <= MOST_COARSE_CELLS
+                && tails.iter().all(|tail| tail.grid_error() <= SMOOTH_SHARE * scale.allowed(tail.var));
             let by_grid =
                 tails.iter().map(Tail::grid_error).fold(0.0, f64::max) / (USUAL_CHANGE * self.reach);
             match self.next_level(&found, by_grid) {
@@ -277,19 +286,19 @@ impl Frame {
                 choices.push((first, error, costs[first]));
             }
         }
-        let (obligors, cells) = (found.approximations[0].obligors, CELLS.0 * self.grid.cells);
+        let (obligors, cells) = (found.approximations[0].obligors, LEVEL_RATIO * self.grid.cells);
         // A grid finer than the units would only show their comb.
         if by_grid > self.precision
-            && self.grid.step > 4.0 * CELLS.0 as f64
-            && cells <= CELLS.2
-            && Layout::bytes(obligors, self.grid.window.period, cells) <= 8 * MOST.0
+            && self.grid.step > 4.0 * LEVEL_RATIO as f64
+            && cells <= MOST_CELLS
+            && Layout::bytes(obligors, self.grid.window.period, cells) <= 8 * MOST_BYTES
         {
-            let times = (CELLS.0 * FIRST_BATCHES.1) as f64 / self.levels[count - 1].batches as f64;
+            let times = (LEVEL_RATIO * FIRST_FINE_BATCHES) as f64 / self.levels[count - 1].batches as f64;
             choices.push((count, by_grid, (times * costs[count - 1].0, times * costs[count - 1].1)));
         }
         let used = costs.iter().fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
-        let most_bytes = MOST.0 as f64 * (1e-3 / self.accuracy).clamp(1.0, FINER_BYTES);
-        choices.retain(|(_, _, cost)| used.0 + cost.0 <= most_bytes && used.1 + cost.1 <= MOST.1);
+        let most_bytes = MOST_BYTES as f64 * (1e-3 / self.accuracy).clamp(1.0, FINER_BYTES);
+        choices.retain(|(_, _, cost)| used.0 + cost.0 <= most_bytes && used.1 + cost.1 <= MOST_WORK);
         let gain = |(_, error, cost): &(usize, f64, (f64, f64))| error * error / cost.0;
         choices.iter().max_by(|a, b| gain(a).total_cmp(&gain(b))).map(|choice| choice.0)
     }
@@ -298,7 +307,7 @@ impl Frame {
     fn extend(&mut self, level: usize, search: &Search, found: &mut Found, watch: Watch) -> Result<(), Stop> {
         let (sampler, variables) = (&search.sampler, &search.obligors.variables);
         let (approximation, done) = (&found.approximations[level], self.levels[level].batches);
-        let count = (2 * done).max(if level == 0 { FIRST_BATCHES.0 } else { FIRST_BATCHES.1 });
+        let count = (2 * done).max(if level == 0 { FIRST_BATCHES } else { FIRST_FINE_BATCHES });
         let highest = self.original_tails.iter().map(|tail| tail.var).fold(f64::NEG_INFINITY, f64::max);
         let step = |loss: f64| approximation.grid.payoff(Shape::Step, Band::Full, loss);
         let passed = step(highest - USUAL_CHANGE * self.reach).plus(-1.0, &step(highest));

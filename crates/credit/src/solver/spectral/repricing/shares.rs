@@ -21,8 +21,10 @@ use lossfold_run::{Error, Watch, checkpoint};
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-/// There are this many rows of scenarios, on at most the second's batches, with at most the third at each.
-const ROWS: (usize, usize, usize) = (2048, 256, 64);
+/// The rows of scenarios in all. They are spread over the batches, within the two limits below.
+const ROWS: usize = 2048;
+const MOST_BATCHES: usize = 256;
+const MOST_ROWS_PER_BATCH: usize = 64;
 /// The batches are fewer where their obligors would be more than this in all.
 const MOST_DRAWS: usize = 1 << 23;
 const MOST_GROUPS: usize = 256;
@@ -32,7 +34,8 @@ const WIDTH: f64 = 0.12;
 /// Fewer scenarios than this under the kernel say too little.
 const FEWEST: usize = 500;
 /// An LGD is tabulated at so many scores to each side of 0, this far apart.
-const SCORES: (i32, f32) = (24, 0.25);
+const SCORES: i32 = 24;
+const SCORE_STEP: f32 = 0.25;
 /// The five points of Gauss and Hermite, with their weights.
 const RECOVERIES: [(f32, f32); 5] = [
     (-2.85697, 0.01125741),
@@ -108,7 +111,7 @@ fn uniform(bits: u64) -> f32 {
 }
 
 fn excess(table: &[f32], score: f32) -> f32 {
-    let place = (score / SCORES.1 + SCORES.0 as f32).clamp(0.0, 2.0 * SCORES.0 as f32 - 1e-3);
+    let place = (score / SCORE_STEP + SCORES as f32).clamp(0.0, 2.0 * SCORES as f32 - 1e-3);
     let first = place as usize;
     table[first] + (place - first as f32) * (table[first + 1] - table[first])
 }
@@ -143,7 +146,7 @@ impl Holder {
             };
             let mut table = |&law: &(u64, u64)| {
                 let (mean, deviation) = (f64::from_bits(law.0), f64::from_bits(law.1));
-                let scores = (-SCORES.0..=SCORES.0).map(|at| f64::from(at) * f64::from(SCORES.1));
+                let scores = (-SCORES..=SCORES).map(|at| f64::from(at) * f64::from(SCORE_STEP));
                 let new = || {
                     Beta::with_moments(mean, deviation)
                         .at_scores(scores)
@@ -233,9 +236,9 @@ impl Scenarios {
         let (obligors, members) = Obligors::of_book(book, &frame.query, frame.accuracy, watch.untimed())?;
         let variables = Vec::from_iter(0..members.rows.len() as u32);
         let holders = Holder::all(frame, book, &members.rows, &variables, &groups.of_position);
-        let affordable = (MOST_DRAWS / holders.len()).max(ROWS.0 / ROWS.2);
-        let batches = 1 << frame.batches.len().min(ROWS.1).min(affordable).ilog2();
-        let (draws, mut certain) = (ROWS.0 / batches, vec![0.0; count]);
+        let affordable = (MOST_DRAWS / holders.len()).max(ROWS / MOST_ROWS_PER_BATCH);
+        let batches = 1 << frame.batches.len().min(MOST_BATCHES).min(affordable).ilog2();
+        let (draws, mut certain) = (ROWS / batches, vec![0.0; count]);
         holders
             .iter()
             .flat_map(Holder::at_zero)
@@ -259,7 +262,7 @@ impl Scenarios {
         };
         let columns = Vec::from_iter(certain.into_iter().enumerate().map(column));
         let totals = Vec::from_iter(
-            (0..ROWS.0).map(|row| columns.iter().fold(Row::ZERO, |sum, column| sum + column[row])),
+            (0..ROWS).map(|row| columns.iter().fold(Row::ZERO, |sum, column| sum + column[row])),
         );
         let var = frame.original.measures[0].value_at_risk / frame.unit.amount(frame.reach);
         let near =
@@ -270,7 +273,7 @@ impl Scenarios {
     }
 
     pub fn bytes(&self) -> usize {
-        (self.groups.len() + 1) * (ROWS.0 * size_of::<Row>() + 256)
+        (self.groups.len() + 1) * (ROWS * size_of::<Row>() + 256)
     }
 
     pub fn shifts(&self) -> Vec<(String, Shift)> {
@@ -293,7 +296,7 @@ impl Scenarios {
         let mut place = |label: String| {
             self.labels.iter().position(|known| *known == label).unwrap_or_else(|| {
                 self.labels.push(label);
-                self.groups.push(Arc::new(vec![Row::ZERO; ROWS.0]));
+                self.groups.push(Arc::new(vec![Row::ZERO; ROWS]));
                 self.shifts.push(Shift::default());
                 self.labels.len() - 1
             })

@@ -4,7 +4,7 @@
 //! excess over that probability. The sampling error of a change is the scatter of the differences of those.
 
 use super::nodes::Frame;
-use crate::measure::Pair;
+use crate::measure::{Difference, Pair};
 use crate::solver::spectral::curve::OCTAVE_FACTOR;
 use crate::solver::spectral::grid::{Band, Shape};
 use crate::solver::spectral::levels::{Replicates, Term};
@@ -104,17 +104,9 @@ pub fn read_with(
     near.iter().zip(&frame.original_tails).map(read).collect()
 }
 
-/// A change of VaR and ES in money, with its sampling error and the rest of its error.
-#[derive(Clone, Copy, Default)]
-pub struct Difference {
-    pub value: Pair,
-    pub sampling: Pair,
-    pub rest: Pair,
-}
-
 impl Difference {
     /// `offset` is what the change adds to the loss for certain.
-    pub fn new(frame: &Frame, before: &Tail, after: &Tail, offset: f64) -> Self {
+    pub(super) fn new(frame: &Frame, before: &Tail, after: &Tail, offset: f64) -> Self {
         let money = |[var, es]: [f64; 2]| Pair {
             value_at_risk: frame.unit.amount(var),
             expected_shortfall: frame.unit.amount(es),
@@ -139,7 +131,7 @@ impl Difference {
     }
 
     /// Whether more nodes would add little: sampling misses by less than this share, or than all else does.
-    pub fn is_within(&self, share: f64) -> bool {
+    pub(super) fn is_within(&self, share: f64) -> bool {
         let Self { value, sampling, rest } = self;
         sampling.value_at_risk <= (share * value.value_at_risk.abs()).max(0.5 * rest.value_at_risk)
             && sampling.expected_shortfall
