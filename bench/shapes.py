@@ -34,6 +34,13 @@ def real_amounts(harness: Harness, count: int, pds: tuple[float, ...] = (0.0005,
     return harness.write(f"amounts-{count}", columns)
 
 
+def random_lgds(harness: Harness, count: int) -> Path:
+    rng = np.random.default_rng(16)
+    amounts = {"exposure": rng.lognormal(13, 1.2, count).round(2), "pd": rng.choice([0.001, 0.02], count)}
+    terms = {"lgd": 0.5, "lgd_sd": 0.2, "lgd_rho": 0.3, "rho": 0.2}
+    return harness.write("lgds", amounts | {name: np.full(count, value) for name, value in terms.items()})
+
+
 def independent(harness: Harness, count: int, total: float) -> Path:
     """Rotchell's test shape: uniform PDs, and uniform whole losses that add up to about `total`."""
     rng = np.random.default_rng(15)
@@ -56,6 +63,8 @@ def run(harness: Harness) -> None:
         "50 names in cents, 1 factor": (real_amounts(harness, 50), "--rho", 0.25),
         "500 names in cents, 1 factor": (real_amounts(harness, 500), "--rho", 0.25),
         "3,000 high-grade names in cents, 1 factor": high_grade,
+        "The same with `--cdf-at`": (*high_grade, "--cdf-at", 1e6, "--tolerance", 1e-3),
+        "30 names with random LGDs, 1 factor, `--cdf-at`": (random_lgds(harness, 30), "--cdf-at", 1e6),
         "10,000 independent names adding to 1e6, exact law": (independent(harness, 10_000, 1e6), *whole),
         "10,000 independent names adding to 1e7, exact law": (independent(harness, 10_000, 1e7), *whole),
         "1,000,000 independent names adding to 1e7, exact law": (independent(harness, 10**6, 1e7), *whole),

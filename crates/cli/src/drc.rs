@@ -26,8 +26,9 @@ const MOST_WITH_STEPS: usize = 100_000;
 // A batch is worth running again under the same id even if somebody waits for it.
 #[command(mut_arg("request_id", |flag| flag.requires(clap::builder::Resettable::Reset).requires("server")))]
 pub struct Arguments {
-    /// In place of the positions and their flags: a TOML file of books and scenarios, run as one batch
-    #[arg(long, value_name = "FILE", conflicts_with_all = Run::flags(), conflicts_with = "pmf")]
+    /// In place of the positions and their flags: a TOML file of books and scenarios, run as one batch. --as-of
+    /// wins over its days
+    #[arg(long, value_name = "FILE", conflicts_with_all = Run::flags().into_iter().filter(|flag| flag != "as_of"), conflicts_with = "pmf")]
     pub manifest: Option<PathBuf>,
     #[command(flatten)]
     run: Run,
@@ -38,6 +39,12 @@ pub struct Arguments {
     pub outputs: Vec<Output>,
     #[command(flatten)]
     pub connection: connection::Arguments,
+}
+
+impl Arguments {
+    pub fn as_of(&self) -> Option<String> {
+        self.run.terms.day.as_of.map(|day| day.to_string())
+    }
 }
 
 // All that says what one charge is. A manifest has the same, as keys.

@@ -154,6 +154,12 @@ fn write_completions(shell: clap_complete::Shell) -> Result<(), failure::Failure
     Ok(out.write_all(&script).and_then(|()| out.flush())?)
 }
 
+/// The commands and their flags, for the tests of the help.
+#[doc(hidden)]
+pub fn command() -> clap::Command {
+    Arguments::command()
+}
+
 #[doc(hidden)]
 pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
@@ -181,27 +187,4 @@ pub fn run() -> ExitCode {
         Command::Completions { shell } => write_completions(shell),
     };
     outcome.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
-}
-
-#[test]
-fn every_command_has_examples_that_parse() {
-    let mut root = Arguments::command();
-    root.build();
-    let mut commands: Vec<_> = root.get_subcommands().collect();
-    while let Some(command) = commands.pop() {
-        if command.get_name() == "help" {
-            continue;
-        }
-        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-        assert!(help.starts_with("Example") && help.lines().count() > 1, "{command}");
-        for example in help.lines().skip(1) {
-            let words = example.split_whitespace().take_while(|&word| word != ">");
-            assert!(
-                words.clone().any(|word| word == command.get_name())
-                    && Arguments::try_parse_from(words).is_ok(),
-                "{example}"
-            );
-        }
-        commands.extend(command.get_subcommands());
-    }
 }

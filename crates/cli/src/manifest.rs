@@ -124,8 +124,8 @@ fn parse(keys: Table, folder: &Path) -> Result<Run, String> {
         .map_err(|error| crate::failure::in_one_line(&error))
 }
 
-/// A scenario's keys win over a book's, and those over the keys at the top.
-fn read(path: &Path) -> Result<Manifest, String> {
+/// A scenario's keys win over a book's, and those over the keys at the top. The command's own day wins over all.
+fn read(path: &Path, as_of: Option<String>) -> Result<Manifest, String> {
     let (mut top, folder) = (read_table(path)?, path.parent().unwrap_or(Path::new("")));
     let mut reports = take_paths(&mut top, "report", folder)?;
     if reports.len() > 1 {
@@ -152,10 +152,11 @@ fn read(path: &Path) -> Result<Manifest, String> {
         }
         _ => {}
     }
+    let day = Table::from_iter(as_of.map(|day| ("as-of".to_owned(), Value::String(day))));
     let pairs = books.iter().flat_map(|book| scenarios.iter().map(move |scenario| (book, scenario)));
     let run = |((book, own), (scenario, stress)): (&(String, Table), &(String, Table))| {
         let id = if scenario.is_empty() { book.clone() } else { format!("{book}/{scenario}") };
-        let keys = [&top, own, stress].into_iter().flat_map(Table::clone).collect();
+        let keys = [&top, own, stress, &day].into_iter().flat_map(Table::clone).collect();
         let run = parse(keys, folder).map_err(|problem| format!("{id}: {problem}"))?;
         Ok((id, run))
     };
@@ -273,7 +274,7 @@ pub fn run(path: &Path, command: &drc::Arguments) -> Result<(), Failure> {
     crate::logging::start();
     let (format, arguments) = (command.output.format, &command.connection);
     let refuse = |problem| Failure::bad_input(format!("{}: {problem}", path.display()));
-    let Manifest { runs, report, mut outputs } = read(path).map_err(refuse)?;
+    let Manifest { runs, report, mut outputs } = read(path, command.as_of()).map_err(refuse)?;
     let report = command.output.report.clone().or(report);
     outputs.extend(command.outputs.iter().cloned());
     let written = outputs.iter().map(|own| &*own.path).chain(report.as_deref());

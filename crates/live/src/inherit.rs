@@ -5,7 +5,7 @@ use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
-use lossfold_vocabulary::{DrcClass, Rating, key};
+use lossfold_vocabulary::{DrcClass, Rating, doubt_id, key, other_cases};
 use std::borrow::Cow;
 
 /// Where one trade's cells can come from.
@@ -29,6 +29,10 @@ fn agreed<'a>(rows: &'a Table, column: &Column) -> Result<Option<Cell<'a>>, (Cel
         rows.cells(column).into_iter().flat_map(|cells| (0..rows.len).filter_map(|row| cells.get(row)));
     let Some(first) = cells.next() else { return Ok(None) };
     cells.find(|&cell| cell != first).map_or(Ok(Some(first)), |other| Err((first, other)))
+}
+
+fn is_same_rating(a: &str, b: &str) -> bool {
+    a == b || Rating::read(a).is_some_and(|read| Some(read) == Rating::read(b))
 }
 
 /// Whether a position outlasts the candidate of a trade. Trades that replace all of an obligor's may change its terms.
@@ -137,8 +141,18 @@ impl Version<'_> {
         if rows.kind == Kind::Trading {
             doubts.extend(modelled().find_map(|row| sources[row].doubt_rating(&given, row)));
             doubts.extend(traded().find_map(|row| sources[row].doubt_obligor(&given, row)));
+            doubts.extend(traded().find_map(|row| self.doubt_id(rows.text(&ID, row)?, scope)));
         }
+        doubts.extend(modelled().find_map(|row| sources[row].doubt_pd(&given, row)));
         Ok(doubts)
+    }
+
+    /// An id in another letter case is more likely a slip than a new position.
+    fn doubt_id(&self, id: &str, scope: Scope) -> Option<String> {
+        let find = |id: &str| self.history.with_id(self.step, id);
+        let is_seen = |row| scope.holds(&self.history.gather(self.step, &[row], None), 0);
+        let known = other_cases(id).find(|other| find(other).is_some_and(is_seen));
+        known.filter(|_| find(id).is_none()).map(|known| doubt_id(Quoted(id), Quoted(&known)))
     }
 
     /// A new obligor must bring its terms, and a trade on a known one must not contradict them.
@@ -200,15 +214,28 @@ impl Sources<'_> {
         let (column, known) = (Column::Plain("rating"), self.known.as_deref()?);
         let own = trades.positions.text(&column, row)?;
         let theirs = || (0..known.len).filter_map(|place| Some((place, known.text(&column, place)?)));
-        let is_same = |other: &str| {
-            other == own || Rating::read(other).is_some_and(|read| Some(read) == Rating::read(own))
-        };
-        let is_apart = !theirs().any(|other| is_same(other.1))
+        let is_apart = !theirs().any(|other| is_same_rating(other.1, own))
             && theirs().any(|other| is_staying(known, other.0, trades, row));
         let name = Quoted(self.obligor.as_deref()?);
         is_apart.then(|| {
             format!(
                 "Row {} is rated {}, as no other position on {name} is. Leave its rating out to take theirs.",
+                row + 1,
+                Quoted(own)
+            )
+        })
+    }
+
+    /// A given PD wins over a rating, so a downgrade that keeps the old PD does not show in the model.
+    fn doubt_pd(&self, trades: &Trades, row: usize) -> Option<String> {
+        let ([rating, pd], old) = (["rating", "pd"].map(Column::Plain), self.replaced.as_ref()?);
+        let (own, kept) = (trades.positions.text(&rating, row)?, old.cell(&pd, 0)?);
+        let is_stale = trades.positions.cell(&pd, row).is_none()
+            && old.text(&OBLIGOR, 0) == self.obligor.as_deref()
+            && !is_same_rating(own, old.text(&rating, 0)?);
+        is_stale.then(|| {
+            format!(
+                "Row {} changes the rating to {} and keeps the pd {kept}, which is what the model uses. Give it its new pd too.",
                 row + 1,
                 Quoted(own)
             )

@@ -5,7 +5,7 @@ use crate::history::{History, Row};
 use crate::table::{Cell, Column, ID, Kind, MATURITY, OBLIGOR, Table};
 use foldhash::HashSet;
 use lossfold_run::Quoted;
-use lossfold_vocabulary::{Grade, Rating};
+use lossfold_vocabulary::{Grade, Rating, is_same_currency, other_cases};
 
 #[derive(Clone, Copy)]
 pub struct Version<'a> {
@@ -58,7 +58,7 @@ impl Version<'_> {
             Column::Label(self.labels().find(|label| label.eq_ignore_ascii_case("currency"))?.to_owned());
         let usual = self.history.upload.text(&column, 0)?;
         let mut own = (0..change.rows.len).filter_map(|row| change.rows.text(&column, row));
-        let other = own.find(|own| !lossfold_vocabulary::is_same_currency(own, usual))?;
+        let other = own.find(|own| !is_same_currency(own, usual))?;
         Some(format!(
             "A trade is in {} and the book has {}, and without exchange rates the amounts are added as they stand. Give the book its rates.",
             Quoted(other),
@@ -91,7 +91,8 @@ impl Version<'_> {
     /// one more.
     pub fn around(&self, Trades { positions, .. }: &Trades) -> Excerpt {
         let column = |column: Column| (0..positions.len).filter_map(move |row| positions.text(&column, row));
-        let named = Vec::from_iter(column(ID).filter_map(|id| self.history.with_id(self.step, id)));
+        let ids = column(ID).flat_map(|id| other_cases(id).chain([id.to_owned()]));
+        let named = Vec::from_iter(ids.filter_map(|id| self.history.with_id(self.step, &id)));
         let alike = column(OBLIGOR).filter_map(|name| self.history.spelt_like(name));
         let mut rows = self.with_their_obligors(&named, column(OBLIGOR).chain(alike));
         let taken = HashSet::from_iter(rows.iter().copied());

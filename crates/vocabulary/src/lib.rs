@@ -31,6 +31,18 @@ pub fn is_same_currency(a: &str, b: &str) -> bool {
 pub const MINOR_UNIT: &str =
     "stands for hundredths of a currency; give it a code of its own, such as GBX, and that code a rate";
 
+/// An id in capitals and in small letters, where that changes it.
+pub fn other_cases(id: &str) -> impl Iterator<Item = String> {
+    [id.to_uppercase(), id.to_lowercase()].into_iter().filter(move |other| other != id)
+}
+
+/// Of a new id that differs from one of the book's by its letter case alone. Both are quoted.
+pub fn doubt_id(own: impl std::fmt::Display, known: impl std::fmt::Display) -> String {
+    format!(
+        "The id {own} is not the book's {known}, so it adds a position. Spell it as the book does to replace that one."
+    )
+}
+
 /// A text's letters and digits, in lower case.
 pub fn key(text: &str) -> String {
     text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()

@@ -87,3 +87,26 @@ fn json_and_csv_keep_their_names() {
     }
     expect_file!["../snapshots/output.txt"].assert_eq(&all);
 }
+
+#[test]
+fn every_command_has_examples_that_parse() {
+    let mut root = lossfold::command();
+    root.build();
+    let mut commands: Vec<_> = root.get_subcommands().collect();
+    while let Some(command) = commands.pop() {
+        if command.get_name() == "help" {
+            continue;
+        }
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        assert!(help.starts_with("Example") && help.lines().count() > 1, "{command}");
+        for example in help.lines().skip(1) {
+            let words = example.split_whitespace().take_while(|&word| word != ">");
+            assert!(
+                words.clone().any(|word| word == command.get_name())
+                    && lossfold::command().try_get_matches_from(words).is_ok(),
+                "{example}"
+            );
+        }
+        commands.extend(command.get_subcommands());
+    }
+}

@@ -39,6 +39,18 @@ fn assert_near(got: &Value, want: f64) {
 }
 
 #[test]
+fn the_day_of_the_command_wins_over_that_of_the_manifest() {
+    let folder = folder();
+    let manifest = "as-of = 2026-12-18\napproach = 'standardised'\n[books.bank]\npositions = 'today.csv'";
+    folder.write("day.toml", manifest);
+    let day = |flag: &str| {
+        let printed = folder.out(&format!("drc --manifest day.toml --format json {flag}"));
+        serde_json::from_str::<Value>(&printed).unwrap()["runs"][0]["result"]["asOf"].take()
+    };
+    assert_eq!([day(""), day("--as-of 2026-12-21")], ["2026-12-18", "2026-12-21"]);
+}
+
+#[test]
 fn the_night_runs_as_jobs_and_files_its_figures_once() {
     let folder = folder();
     let server = Server::start(&folder, "--data-dir data");

@@ -133,6 +133,7 @@ fn a_live_book_keeps_its_exchange_rates() {
     let check = folder.json(&run("drc --book bank --what-if trade.csv"));
     assert_eq!((number(&check["charge"]), number(&check["change"])), (before + change, change));
     assert_eq!(check["currency"], "EUR");
+    assert_eq!(folder.json(&run("drc --book bank --what-if trade.csv"))["cached"], false);
     folder.write("other.csv", trade.replace("JPY", "EUT"));
     folder.refuses(&run("books apply bank other.csv"), &["\"EUT\" has no exchange rate"]);
     folder.out(&run("books apply bank trade.csv"));
@@ -169,4 +170,28 @@ fn pence_are_not_taken_for_the_pounds_of_a_live_book() {
         server.address
     ));
     doubts(&folder, &format!("drc --book bank --what-if trade.csv --server {}", server.address), "\"GBp\"");
+}
+
+#[test]
+fn an_id_in_another_letter_case_is_doubted() {
+    let heading = BONDS.lines().next().unwrap();
+    let row = "Credit,Alder,corporates,A,senior,1000,1000,3,EUR";
+    let folder = Folder::with(&[
+        ("book.csv", &format!("{heading}\nP1,{row}\n")),
+        ("trade.csv", &format!("{heading}\np1,{row}\n")),
+        ("loans.csv", "id,loss,pd\nP1,5,0.01\nP2,7,0.02\n"),
+        ("loan.csv", "id,loss,pd\np1,6,0.01\n"),
+    ]);
+    for command in [&format!("{CHARGE} --what-if trade.csv"), "risk loans.csv --rho 0.2 --what-if loan.csv"] {
+        doubts(&folder, command, "The id \"p1\" is not the book's \"P1\"");
+    }
+}
+
+#[test]
+fn a_new_rating_beside_the_old_pd_is_doubted() {
+    let book = "id,obligor,bucket,rating,seniority,notional,market_value,maturity,pd\n\
+        P1,Alder,corporates,A,senior,1000,1000,3,0.001\nP2,Birch,corporates,BB,senior,700,700,3,0.02\n";
+    let trade = "id,obligor,rating,seniority,notional,market_value,maturity\nP1,Alder,B,senior,1000,1000,3\n";
+    let folder = Folder::with(&[("book.csv", book), ("trade.csv", trade)]);
+    doubts(&folder, "drc book.csv --approach internal --rho 0.2 --what-if trade.csv", "keeps the pd 0.001");
 }

@@ -6,7 +6,7 @@ use super::{Book, Correlation, Pick, columns, doubts};
 use crate::limits;
 use foldhash::{HashMap, HashSet};
 use lossfold_run::{Quoted, Violations};
-use lossfold_vocabulary::Spellings;
+use lossfold_vocabulary::{Spellings, doubt_id, other_cases};
 use std::mem::take;
 
 /// Finds a book's rows by id and by obligor.
@@ -141,9 +141,21 @@ impl Trades {
         if let Some(doubt) = spelling_doubt(book, &obligors) {
             doubts::raise(doubt, "book.obligor", model, &mut rows.faults, &mut traded.warnings);
         }
+        if let Some(doubt) = id_doubt(book, &ids) {
+            doubts::raise(doubt, "book.id", model, &mut rows.faults, &mut traded.warnings);
+        }
         rows.faults.check()?;
         traded.ids = ids;
         Ok(Self { rows: traded, changes, are_candidates: !candidate.is_empty() })
+    }
+
+    /// With doubts that came up while they were completed from the book.
+    pub fn doubted(mut self, doubts: &[String], model: &Model) -> Result<Self, Violations> {
+        let mut faults = Violations::default();
+        for doubt in doubts {
+            doubts::raise(doubt.clone(), "what_if.positions", model, &mut faults, &mut self.rows.warnings);
+        }
+        faults.check().map(|()| self)
     }
 
     pub(crate) fn have_exposures(&self) -> bool {
@@ -153,6 +165,12 @@ impl Trades {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.rows.warnings.iter().map(|warning| format!("In the trades: {warning}"))
     }
+}
+
+fn id_doubt(book: &Book, ids: &[String]) -> Option<String> {
+    let is_known = |id: &String| book.index().ids.contains_key(id);
+    let doubt = |id: &String| Some(doubt_id(Quoted(id), Quoted(&other_cases(id).find(is_known)?)));
+    ids.iter().filter(|id| !is_known(id)).find_map(doubt)
 }
 
 /// A trade on an obligor that the book spells otherwise would not net with it.

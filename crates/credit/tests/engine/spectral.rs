@@ -232,3 +232,29 @@ fn an_obligor_s_positions_need_not_be_multiples_of_the_unit_that_their_sum_is() 
     let spectral = run(&split, &Model::default(), &query(MethodChoice::SPECTRAL));
     same_measures(&spectral, &run(&whole, &Model::default(), &query(MethodChoice::Exact)));
 }
+
+/// So many random LGDs take short series on most nodes, and more cells for a pmf.
+#[test]
+fn many_random_lgds_have_the_measures_and_contributions_of_the_quadrature() {
+    let (names, plain) = (300, book(300, 4));
+    let positions = Positions {
+        exposure: plain.loss.clone(),
+        loss: Vec::new(),
+        lgd: vec![0.55; names],
+        lgd_sd: vec![0.2; names],
+        lgd_rho: vec![0.4; names],
+        ..plain
+    };
+    let asked = |method, pmf| {
+        run(&positions, &Model::default(), &Query { contributions: true, pmf, ..query(method) })
+    };
+    let want = asked(MethodChoice::Forced(Algorithm::Windowed), false);
+    for pmf in [false, true] {
+        let got = asked(MethodChoice::SPECTRAL, pmf);
+        same_measures(&got, &want);
+        let pairs = got.measures[0].contributions.iter().zip(&want.measures[0].contributions);
+        let gap: f64 =
+            pairs.map(|(got, want)| (got.expected_shortfall - want.expected_shortfall).abs()).sum();
+        assert!(gap < 5e-3 * want.measures[0].expected_shortfall, "the contributions differ by {gap}");
+    }
+}

@@ -85,3 +85,11 @@ fn the_bits_do_not_depend_on_the_threads() {
     });
     assert_eq!(one, three);
 }
+
+#[test]
+fn many_random_lgds_agree_though_their_short_series_stay_on_the_cpu() {
+    let (names, plain) = (200, lumpy(200, 5));
+    let [lgd, lgd_sd, lgd_rho] = [0.5, 0.2, 0.3].map(|value| vec![value; names]);
+    let book = Positions { exposure: plain.loss.clone(), loss: Vec::new(), lgd, lgd_sd, lgd_rho, ..plain };
+    agree("random LGDs", &Book::new(book, &Model::default()).unwrap(), &query(2));
+}

@@ -93,8 +93,11 @@ pub fn checked_trades(
     let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
     let has_obligors = given.name_obligors();
     match (Version { history: &history, step: 0, days: 0 }).complete(&mut given, Scope::All) {
-        Ok(_) => {
-            Trades::new(book, trades(given.into()), model).or_else(|faults| as_given.map_err(|_| faults))
+        Ok(doubts) => {
+            let completed = Trades::new(book, trades(given.into()), model);
+            completed
+                .or_else(|faults| as_given.map_err(|_| faults))
+                .and_then(|own| own.doubted(&doubts, model))
         }
         Err(own) => as_given.map_err(|faults| if has_obligors { in_trades(own) } else { faults }),
     }

@@ -311,12 +311,13 @@ impl<'a> Asked<'a> {
         follow::at_step(place, &settings, (version.step, live.is_latest), |follower| {
             let (version, mut trades) = (version.at(follower.step), trades.clone());
             let basis = follower.follow("risk", &BasisTrack { asked: self, version, clock: &clock })?.state;
-            version.complete(&mut trades, live.scope()).map_err(request::in_trades)?;
+            let doubts = version.complete(&mut trades, live.scope()).map_err(request::in_trades)?;
             version.changes(&trades, live.scope(), "trade").map_err(request::in_trades)?;
             version.name(&mut trades, "trade");
             let checked = |rows: Excerpt| {
                 let book = self.book(rows)?;
                 Trades::new(&book, request::trades(trades.clone().into()), model)
+                    .and_then(|trades| trades.doubted(&doubts, model))
                     .map(|trades| (Arc::new(book), trades))
             };
             let found = |answer: Answer, book: Arc<Book>| Found {

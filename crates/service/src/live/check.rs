@@ -69,12 +69,10 @@ pub fn upload(table: Table, header: &LiveBookHeader) -> Result<(), Violations> {
             "terms",
             "only a trading book has a default risk charge; give it a seniority column, or leave this out",
         )),
-        Kind::Credit if !(header.exchange_rates.is_empty() && header.currency.is_empty()) => {
-            Err(Violations::one(
-                "exchange_rates",
-                "only a trading book keeps each position's currency; convert the amounts, and leave this out",
-            ))
-        }
+        Kind::Credit if has_rates(header) => Err(Violations::one(
+            "exchange_rates",
+            "only a trading book keeps each position's currency; convert the amounts, and leave this out",
+        )),
         Kind::Credit => credit(table, model),
     }
 }
@@ -108,4 +106,8 @@ pub fn fill(
         }
         faults
     })
+}
+
+pub fn has_rates(header: &lossfold_api::v1::LiveBookHeader) -> bool {
+    !(header.exchange_rates.is_empty() && header.currency.is_empty())
 }

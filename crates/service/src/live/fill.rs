@@ -203,7 +203,7 @@ impl Order {
             ));
         }
         warnings.extend(doubts::about_pairs(version.lookalikes(&change)));
-        let is_converted = !(loaded.header.exchange_rates.is_empty() && loaded.header.currency.is_empty());
+        let is_converted = check::has_rates(&loaded.header);
         warnings.extend(version.doubt_currency(&change).filter(|_| self.is_trading && !is_converted));
         let lacked =
             Vec::from_iter(version.labels().filter(|label| change.without_label(label).is_some()).take(12));

@@ -228,8 +228,10 @@ impl<'a> Levels<'a> {
         let cost =
             if own.batches == 0 { (NODES * (2 * variables + 3 * grid.cells)) as f64 } else { own.cost() };
         let count = (batches - own.batches) as usize;
-        if let Some(device) =
-            sampler.backend.spectral(Estimate { nanoseconds: cost * count as f64, nodes: NODES * count })?
+        if pair.into_iter().flatten().all(Approximation::suits_a_device)
+            && let Some(device) = sampler
+                .backend
+                .spectral(Estimate { nanoseconds: cost * count as f64, nodes: NODES * count })?
         {
             pair.into_iter().flatten().try_for_each(|approximation| approximation.load(device))?;
             return sum_on_device(sampler, pair, own.batches..batches, stream, watch);

@@ -44,13 +44,21 @@ impl<'a> Approximation<'a> {
         Self { obligors, grid, layouts, is_rough: obligors.is_stand_in }
     }
 
+    /// A device takes no series of a random loss. So it would not make the errors that a later level takes out.
+    pub fn suits_a_device(&self) -> bool {
+        !self.is_rough || self.obligors.is_stand_in
+    }
+
     pub fn strict(&self) -> Self {
         Self { is_rough: false, ..self.clone() }
     }
 
     /// The same with shorter series, if it has any that are dear. Each further order of a random loss is a convolution.
     pub fn roughened(&self) -> Option<Self> {
-        let is_dear = self.layouts.iter().any(|layout| layout.random_cost.is_some());
+        /// With fewer convolved obligors than this, they are not what takes the time.
+        const FEWEST: usize = 64;
+        let convolved = self.layouts.iter().flat_map(|layout| layout.spread_among(layout.large.clone()));
+        let is_dear = convolved.count() >= FEWEST;
         (is_dear && !self.is_rough).then(|| Self { is_rough: true, ..self.clone() })
     }
 }

@@ -1,23 +1,21 @@
 //! The charges of a book and its groups after some trades, from what is kept of each.
 
+mod checks;
+
 use super::{Asked, answer, input, limits};
 use crate::compute::follow::{Followed, Follower, Next, Track};
-use crate::compute::request::in_trades;
 use crate::compute::response;
 use lossfold_api::v1::{DrcCandidate, DrcGroup, DrcResult};
-use lossfold_credit::book::doubts;
 use lossfold_drc::pre_trade::{Exchange, Figure, Moved, Portfolio, Setting, Standing, Totals};
-use lossfold_drc::{Approach, Engine, Hierarchy, IsWanted};
+use lossfold_drc::{Approach, Engine, Hierarchy};
 use lossfold_live::{Change, Excerpt, Trades, Version};
 use lossfold_run::{Error, Quoted, Violations};
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The groups and limits of all candidates together.
-const MOST_FIGURES: usize = 1_000_000;
 /// The whole book may take half of the time that is left, where stand-alone charges follow.
 const RUNS_WITH_GROUPS: usize = 8;
 
@@ -52,26 +50,6 @@ struct Traded<'a> {
     exchange: Exchange,
     totals: Totals,
     whole: OnceCell<Option<Portfolio>>,
-}
-
-/// A trade in a misspelt group would pass the limit of the true one.
-fn doubt_groups(
-    known: &HashSet<Vec<String>>,
-    all: &HashSet<Vec<String>>,
-    is_visible: IsWanted,
-) -> Option<String> {
-    let spelling = |path: &[String]| Vec::from_iter(path.iter().map(|own| lossfold_vocabulary::key(own)));
-    let new = HashMap::<_, _>::from_iter(
-        BTreeSet::from_iter(all.difference(known)).into_iter().map(|path| (spelling(path), path)),
-    );
-    let visible = known.iter().filter(|path| !new.is_empty() && is_visible(path));
-    let (old, new) = visible.filter_map(|path| Some((path, new.get(&spelling(path))?))).min()?;
-    let (old, new) = (Hierarchy::id(old), Hierarchy::id(new));
-    Some(format!(
-        "{} and {} count as two groups. Spell them alike if they are one.",
-        Quoted(&old),
-        Quoted(&new)
-    ))
 }
 
 impl Track for OutlineTrack<'_> {
@@ -216,54 +194,8 @@ impl<'a> PreTrade<'a> {
             .follower
             .follow(&format!("{:?} {:?}", asked.terms.approach, asked.labels), &OutlineTrack(self))?
             .state;
-        let mut doubts = self.version.complete(&mut trades, asked.scope).map_err(in_trades)?;
-        let mut changes = self.version.changes(&trades, asked.scope, "trade").map_err(in_trades)?;
-        doubts.extend(doubts::about_pairs(changes.iter().flat_map(|change| self.version.lookalikes(change))));
-        let unconverted = changes.iter().filter(|_| asked.rates.is_empty());
-        doubts.extend(unconverted.filter_map(|change| self.version.doubt_currency(change)).take(1));
-        self.check(&changes, &doubts)?;
-        let mut groups = HashSet::<Vec<String>>::new();
-        groups.extend(
-            outline
-                .totals
-                .paths()
-                .into_iter()
-                .filter(|path| outline.totals.has_positions(path))
-                .map(<[_]>::to_vec),
-        );
-        let known = groups.clone();
-        // All are checked before any is priced. Only the last is kept, since there may be thousands.
-        let mut last = None;
-        for change in &changes {
-            let traded = last.insert(self.traded(change, &outline)?);
-            groups.extend(
-                traded
-                    .totals
-                    .paths()
-                    .into_iter()
-                    .filter(|path| traded.totals.has_positions(path))
-                    .map(<[_]>::to_vec),
-            );
-            let own = traded.exchange.0[1].iter().flat_map(|after| &after.warnings[0]);
-            doubts.extend(own.take(12usize.saturating_sub(doubts.len())).cloned());
-        }
-        groups.retain(|path| (asked.is_visible)(path));
-        if let Some(doubt) = doubt_groups(&known, &groups, asked.is_visible) {
-            if asked.model.strict {
-                return Err(Violations::one("what_if.positions", doubt).into());
-            }
-            doubts.push(doubt);
-        }
-        limits::check(asked.limits, groups.iter().map(|path| Hierarchy::id(path)))?;
-        asked.terms.check_stand_alone(asked.stand_alone.then_some(groups.len()), !asked.labels.is_empty())?;
-        let figures = changes.len() * (groups.len() + asked.limits.len());
-        if figures > MOST_FIGURES {
-            let problem = format!(
-                "the candidates have {figures} groups and limits in all, and the limit is {MOST_FIGURES}; price them in several calls"
-            );
-            return Err(Violations::one("what_if.candidate", problem).into());
-        }
-
+        let (mut changes, mut doubts) = self.changes(&mut trades)?;
+        let last = self.check_groups(&changes, &outline, &mut doubts)?;
         let approaches =
             [Approach::Internal, Approach::Standardised].into_iter().zip(outline.warnings.iter());
         let approaches = approaches.filter(|own| [own.0, Approach::Both].contains(&asked.terms.approach));
@@ -285,36 +217,6 @@ impl<'a> PreTrade<'a> {
         let results = approaches.map(result).collect::<Result<_, Error>>()?;
         drop(last);
         Ok((results, changes.pop().filter(|_| trades.candidate.is_empty())))
-    }
-
-    fn check(&self, changes: &[Change], doubts: &[String]) -> Result<(), Violations> {
-        let (asked, mut faults, most) =
-            (self.asked, Violations::default(), lossfold_credit::limits::CANDIDATES);
-        if changes.len() > most {
-            faults.add(
-                "what_if.candidate",
-                format!(
-                    "there are {} candidates and the limit is {most}; price them in several calls",
-                    changes.len()
-                ),
-            );
-        }
-        // A trade in no group would pass every limit of a group.
-        for label in asked.labels.iter().filter(|label| self.version.labels().any(|own| own == *label)) {
-            if let Some(row) = changes.iter().find_map(|change| change.without_label(label)) {
-                let problem = format!(
-                    "row {}: the trade has no {}; give it one, since the charge is split by that",
-                    row + 1,
-                    Quoted(label)
-                );
-                faults.add(format!("what_if.positions.labels[{row}]"), problem);
-            }
-        }
-        if asked.largest_size && !changes.iter().all(Change::only_adds) {
-            faults.add("largest_size", "some trades replace or remove positions, which cannot be done several times; give new positions only");
-        }
-        doubts.iter().filter(|_| asked.model.strict).for_each(|doubt| faults.add("what_if.positions", doubt));
-        faults.check()
     }
 
     fn shortfalls(&self, result: &DrcResult, candidates: &[Change]) -> Vec<String> {
