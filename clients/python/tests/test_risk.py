@@ -158,6 +158,13 @@ def test_an_error_names_the_row(client, frame, book, change, row, words):
     assert raised.value.faults[0].row == row
 
 
+def test_numpy_scalars_stand_in_for_plain_ones(client, book):
+    plain = {"rho": 0.25, "seed": 3, "method": "recursion", "fix_factor": None}
+    typed = {"rho": np.float32(0.25), "seed": np.int64(3), "method": np.str_("recursion")}
+    first, second = (client.risk(pandas.DataFrame(book), **own).measures for own in (plain, typed))
+    assert first.equals(second)
+
+
 def test_other_mistakes_are_named(client, book):
     with pytest.raises(TypeError, match="'roh'"):
         client.risk(pandas.DataFrame(book), roh=0.2)
@@ -195,9 +202,15 @@ def test_a_column_that_nearly_has_a_name_is_read_or_refused(client, frame):
 def test_a_keyword_in_the_wrong_form_is_named(client):
     book = pandas.DataFrame({"loss": [1], "pd": [0.1]})
     for given, keywords, words in [
-        (book, {"group_by": ["desk", "sector"]}, "one column"),
+        (book, {"group_by": ["desk", "sector"]}, "give one text"),
         (book, {"fix_factor": "common=-2"}, "give a dict"),
+        (book, {"rho": "0.2"}, "rho is '0.2'; give a number"),
+        (book, {"sensitivities": "no"}, "sensitivities is 'no'; give True or False"),
+        (book, {"seed": -1}, "seed is -1; give a whole number"),
+        (book, {"seed": 1.5}, "seed is 1.5; give a whole number"),
+        (book, {"sector_variance": [1.0]}, "give a number or a dict"),
+        (book, {"tranche": 0.03}, "give one text or a list"),
         ("books/loans.csv", {}, "pathlib.Path"),
     ]:
         with pytest.raises(lossfold.InputError, match=words):
-            client.risk(given, rho=0.2, **keywords)
+            client.risk(given, **{"rho": 0.2} | keywords)

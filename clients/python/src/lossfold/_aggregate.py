@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from . import _query
 from ._errors import Error, RiskWarning
 from ._frames import Library, frame
+from ._keywords import check_keywords
 from ._result import MEASURES, _column
-from ._tables import Reader, texts
+from ._tables import Reader, Table, texts
 from .v1 import aggregate_pb2
 from .v1.aggregate_pb2 import AggregateCredit, AggregateData
 from .v1.result_pb2 import PmfChunk, RiskEvent
@@ -50,7 +51,7 @@ class AggregateJobSpec(AggregateQuery, _query.JobKeywords, total=False):
 
 
 def _book(reader: Reader, name: str, keywords: Mapping[str, Any]) -> AggregateCredit:
-    _query.check_keywords(keywords, ["book", *_query.RiskQuery.__annotations__])
+    check_keywords(keywords, {"book": Table, **_query.RiskQuery.__annotations__})
     if "book" not in keywords:
         raise TypeError(f"the credit {name!r} has no 'book'; give a frame under that key")
     return AggregateCredit(

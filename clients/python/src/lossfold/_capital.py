@@ -8,6 +8,7 @@ from . import _query
 from ._charge import _first, _optional, _table, _warn
 from ._errors import Error
 from ._frames import Library, frame
+from ._keywords import check_keywords
 from ._notebook import rounded, table
 from ._query import LoanBook
 from ._result import _column, tranche_columns
@@ -88,7 +89,7 @@ def _shared(
 def capital_request(reader: Reader, book: Table, query: CapitalQuery) -> risks.ComputeCapitalRequest:
     scenarios = query.get("scenarios", {})
     for scenario in scenarios.values():
-        _query.check_keywords(scenario, Scenario.__annotations__)
+        check_keywords(scenario, Scenario.__annotations__)
     uses = ["capital", *(use for scenario in scenarios.values() for use in _query.uses(scenario))]
     message = capital_pb2.CapitalQuery(
         **_shared(reader, query, uses, book),

@@ -31,6 +31,7 @@ from ._drc import DrcJobSpec, DrcQuery, ExplainJobSpec, ExplainQuery, LiveBookTe
 from ._errors import Error, InputError, RiskWarning, of_failure
 from ._factors import FactorsQuery, FactorsResult
 from ._frames import Library, frame, library_of
+from ._keywords import check_keywords
 from ._live import LiveBook
 from ._local import PROGRAM, LocalServer
 from ._query import RiskJobSpec, RiskQuery
@@ -104,7 +105,7 @@ class Client:
 
         After `timeout` seconds the call fails. With `time_limit` it returns the best answer so far.
         """
-        _query.check_keywords(query, RiskQuery.__annotations__)
+        check_keywords(query, RiskQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         message, priority = _query.message(reader, book, query), _query.priority(query)
 
@@ -147,7 +148,7 @@ class Client:
         self, book: Table, *, timeout: float | None = None, **query: Unpack[CapitalQuery]
     ) -> CapitalResult:
         """A loan book's IRB capital and concentration, and with a correlation its economic capital and each one's share."""
-        _query.check_keywords(query, CapitalQuery.__annotations__)
+        check_keywords(query, CapitalQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         request, about = _capital.capital_request(reader, book, query), _capital.report_of(book, query)
 
@@ -165,7 +166,7 @@ class Client:
         self, book: Table, candidates: Table, *, timeout: float | None = None, **query: Unpack[OptimiseQuery]
     ) -> OptimiseResult:
         """The sizes of candidate hedges, sales or deals that make expected shortfall least within a budget."""
-        _query.check_keywords(query, OptimiseQuery.__annotations__)
+        check_keywords(query, OptimiseQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         request = _capital.optimise_request(reader, book, candidates, query)
         return OptimiseResult(
@@ -176,7 +177,7 @@ class Client:
         self, pool: Table, *, timeout: float | None = None, **query: Unpack[TrancheQuery]
     ) -> TrancheResult:
         """The fair spreads of tranches or n-th-to-default swaps, or the base correlations of their quotes."""
-        _query.check_keywords(query, TrancheQuery.__annotations__)
+        check_keywords(query, TrancheQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         request = _capital.tranche_request(reader, pool, query)
         return TrancheResult(
@@ -187,7 +188,7 @@ class Client:
         self, positions: Table | LiveBook, *, timeout: float | None = None, **query: Unpack[DrcQuery]
     ) -> DrcResult:
         """The default risk charge of a trading book in a frame or a file, or of a live one."""
-        _query.check_keywords(query, DrcQuery.__annotations__)
+        check_keywords(query, DrcQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         events = self._events(
             "ComputeDefaultRiskCharge", _drc.drc_request(reader, positions, query), reader.left()
@@ -203,7 +204,7 @@ class Client:
         self, history: Table, issuers: Table, *, timeout: float | None = None, **query: Unpack[FactorsQuery]
     ) -> FactorsResult:
         """Estimates the factors' correlations and the issuers' loadings, from dates and a column per obligor."""
-        _query.check_keywords(query, FactorsQuery.__annotations__)
+        check_keywords(query, FactorsQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         request, columns = _factors.request(reader, history, issuers, query)
         events = self._events("EstimateFactors", request, reader.left())
@@ -218,7 +219,7 @@ class Client:
         **query: Unpack[ExplainQuery],
     ) -> ExplainResult:
         """Why a measure moved between two books, or with an `approach` the charge between two trading books."""
-        _query.check_keywords(query, ExplainQuery.__annotations__)
+        check_keywords(query, ExplainQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         events = self._events(
             "ExplainChange", _drc.explain_request(reader, before, after, query), reader.left()
@@ -234,7 +235,7 @@ class Client:
         **query: Unpack[CalibrationQuery],
     ) -> CalibrationResult:
         """Estimates one `rho` for all names from what the book lost in each period."""
-        _query.check_keywords(query, CalibrationQuery.__annotations__)
+        check_keywords(query, CalibrationQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         return _calibration.answer(
             self._events("Calibrate", _calibration.request(reader, book, losses, query), reader.left())
@@ -248,7 +249,7 @@ class Client:
         **query: Unpack[AggregateQuery],
     ) -> AggregateResult:
         """The law of each node of a model, which is the text of its TOML or an expression for each node."""
-        _query.check_keywords(query, AggregateQuery.__annotations__)
+        check_keywords(query, AggregateQuery.__annotations__)
         reader = Reader(self._transport, timeout)
         events = self._events("ComputeAggregate", _aggregate.request(reader, model, query), reader.left())
         return AggregateResult(events, self._frames or library_of(None))
@@ -310,7 +311,7 @@ class Client:
         **reading: Unpack[Reading],
     ) -> CountsFit:
         """Fits Poisson means to every column, and then each copula, or all four. A `theta` or `rho` is held."""
-        _query.check_keywords(reading, Reading.__annotations__)
+        check_keywords(reading, Reading.__annotations__)
         reader = Reader(self._transport, timeout)
         query = counts_pb2.CountsFitQuery(
             columns=reader.read([Wanted("COUNTS", counts, "query")], reading)[0].counts,
@@ -343,7 +344,7 @@ class Client:
         **reading: Unpack[Extracts],
     ) -> StoredBook:
         """Stores the columns of the model, and of the others the `labels`, for `group_by`."""
-        _query.check_keywords(reading, Extracts.__annotations__)
+        check_keywords(reading, Extracts.__annotations__)
         wanted = Wanted(
             "STORED_BOOK", book, "query.book", [labels] if isinstance(labels, str) else labels, as_of
         )
@@ -388,7 +389,7 @@ class Client:
 
     def upload_live_book(self, name: str, book: Table, **terms: Unpack[LiveBookTerms]) -> int:
         """Stores all the positions of a book of either kind as the next version of `name`, and returns its number."""
-        _query.check_keywords(terms, LiveBookTerms.__annotations__)
+        check_keywords(terms, LiveBookTerms.__annotations__)
         requests = list(_live.upload_requests(*_drc.live_book(Reader(self._transport), name, book, terms)))
         response = self._transport.upload(
             "LiveBookService/UploadLiveBook", requests, live.UploadLiveBookResponse
@@ -405,7 +406,7 @@ class Client:
         **reading: Unpack[Extracts],
     ) -> int:
         """Applies the trades, all or none, and returns the new version. A version in `book` must be the latest."""
-        _query.check_keywords(reading, Extracts.__annotations__)
+        check_keywords(reading, Extracts.__annotations__)
         latest = live.GetLiveBookRequest(book={"name": book.name, "owner": book.owner})
         known = self._transport.call("LiveBookService/GetLiveBook", latest, live.GetLiveBookResponse).book
         kind, labels = ("DRC_TRADES", ()) if known.trading else ("TRADES", known.labels)
@@ -545,19 +546,19 @@ def _job_spec(reader: Reader, spec: Mapping[str, Any]) -> jobs.JobSpec:
         request_id=spec.get("request_id") or str(uuid.uuid4()), annotations=spec.get("annotations")
     )
     if "positions" in spec:
-        _query.check_keywords(spec, DrcJobSpec.__annotations__)
+        check_keywords(spec, DrcJobSpec.__annotations__)
         message.drc.CopyFrom(_drc.drc_request(reader, spec["positions"], spec))
     elif "losses" in spec:
-        _query.check_keywords(spec, CalibrationJobSpec.__annotations__)
+        check_keywords(spec, CalibrationJobSpec.__annotations__)
         message.calibration.CopyFrom(_calibration.request(reader, spec["book"], spec["losses"], spec))
     elif "model" in spec:
-        _query.check_keywords(spec, AggregateJobSpec.__annotations__)
+        check_keywords(spec, AggregateJobSpec.__annotations__)
         message.aggregate.CopyFrom(_aggregate.request(reader, spec["model"], cast(AggregateQuery, spec)))
     elif "before" in spec:
-        _query.check_keywords(spec, ExplainJobSpec.__annotations__)
+        check_keywords(spec, ExplainJobSpec.__annotations__)
         message.explanation.CopyFrom(_drc.explain_request(reader, spec["before"], spec["after"], spec))
     else:
-        _query.check_keywords(spec, RiskJobSpec.__annotations__)
+        check_keywords(spec, RiskJobSpec.__annotations__)
         work = message.sensitivities if spec.get("sensitivities") else message.loss_distribution
         work.query.CopyFrom(_query.message(reader, spec["book"], cast(RiskQuery, spec)))
         work.priority = _query.priority(spec)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _query
 from ._errors import InputError
+from ._keywords import check_keywords
 from ._live import LiveBook, day, reference
 from ._tables import Extracts, Reader, Table, Wanted, is_path
 from ._transport import File
@@ -141,7 +142,7 @@ def _terms(query: Mapping[str, Any]) -> DrcTerms:
 
 
 def _stress(given: Mapping[str, Any]) -> DrcStress:
-    _query.check_keywords(given, Stress.__annotations__)
+    check_keywords(given, Stress.__annotations__)
     return DrcStress(**given)
 
 

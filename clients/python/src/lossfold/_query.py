@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ._errors import InputError
 from ._frames import frame, library_of
+from ._keywords import is_mapping
 from ._live import LiveBook, reference
 from ._tables import Extracts, Reader, Table, Wanted, texts
 from .v1 import query_pb2, risk_service_pb2
@@ -60,9 +61,9 @@ class RiskQuery(LoanBook, total=False):
     method: str
     cubature: str
     paths: float | None
-    inner_paths: int | None
+    inner_paths: float | None
     validate: bool
-    draws: int | None
+    draws: float | None
 
 
 class JobKeywords(TypedDict, total=False):
@@ -88,12 +89,6 @@ PRIORITIES = {
 }
 
 
-def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
-    """A misspelt keyword would otherwise be a model that was silently not asked for."""
-    if unknown := sorted(set(given) - set(known)):
-        raise TypeError(f"there is no keyword {unknown[0]!r}; choose from {', '.join(sorted(known))}")
-
-
 def _count(value: float | None, name: str, bits: int) -> int | None:
     """It may be written as 1e6."""
     if value is not None and not (0 <= value < 2**bits and value == int(value)):
@@ -105,11 +100,6 @@ def priority(query: Mapping[str, Any]) -> risk_service_pb2.Priority:
     if query.get("priority") not in PRIORITIES:
         raise InputError(f"there is no priority {query['priority']!r}; give 'interactive' or 'batch'")
     return PRIORITIES[query.get("priority")]
-
-
-def is_mapping(ratings: Any) -> bool:
-    """A pandas Series is one too."""
-    return hasattr(ratings, "items") and not hasattr(ratings, "columns")
 
 
 def pairs(kind: str, given: Any, field: str, headings: tuple[str, str]) -> list[Wanted]:
@@ -158,13 +148,14 @@ def model(query: Mapping[str, Any], read: Iterable[ReadTablesResponse]) -> Model
     pairs = ratings.items() if ratings is not None and is_mapping(ratings) else ()
     variance = query.get("sector_variance")
     variances: Any = {} if variance is None else variance if is_mapping(variance) else {"": variance}
-    if not is_mapping(query.get("fix_factor", {})):
-        raise InputError(f"fix_factor is {query['fix_factor']!r}; give a dict, such as {{'common': -2}}")
+    fixed = query.get("fix_factor")
     message = Model(
         rho=query.get("rho"),
         repair_factors=query.get("repair_factors", False),
         ratings=[{"rating": str(rating), "pd": pd} for rating, pd in pairs],
-        fixed_factors=[{"id": name, "value": value} for name, value in query.get("fix_factor", {}).items()],
+        fixed_factors=[
+            {"id": name, "value": value} for name, value in (() if fixed is None else fixed.items())
+        ],
         pd_scale=query.get("pd_scale"),
         copula=query.get("copula"),
         dof=query.get("dof"),
@@ -187,8 +178,6 @@ def uses(query: Mapping[str, Any]) -> list[str]:
 def message(reader: Reader, book: Table | LiveBook, query: RiskQuery) -> query_pb2.RiskQuery:
     """A text is the id of a stored book."""
     group_by, what_if, as_of = query.get("group_by"), query.get("what_if"), query.get("as_of")
-    if not isinstance(group_by, str | None):
-        raise InputError(f"group_by is {group_by!r}; give the name of one column")
     if isinstance(book, str) and not book.isalnum():
         raise InputError(f"{book!r} is no id of a stored book; give a file as a pathlib.Path")
     labels, wanted = [group_by] if group_by else [], [*mapping(query), *model_tables(query), *extracts(query)]
