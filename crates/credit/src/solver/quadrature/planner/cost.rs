@@ -3,14 +3,13 @@
 //! Times are nanoseconds on one core with AVX-512. They are constants and not measured at run
 //! time, so that a request gets the same plan, and so the same bits, under any load.
 
+use super::sizes::{self, BULK, CELL_BYTES, FILTER_MARGIN, Frequencies};
 use crate::book::names::{BucketMoments, Names};
 use crate::limits;
 use crate::model::grid::{Grid, Resolution};
 use crate::query::Algorithm;
 use crate::solver::quadrature::method::{RECURSION_UP_TO, Rare, Recipe};
 use lossfold_numerics::cubature::Rule;
-use lossfold_numerics::filter::REACH;
-use std::f64::consts::TAU;
 
 /// A name's PD and its share in the bounds.
 const PER_NAME: f64 = 1.0;
@@ -29,7 +28,13 @@ const PER_JOIN: f64 = 50.0;
 /// Dividing one rare name out of the law.
 const PER_DIVISION: f64 = 4000.0;
 /// What a node, or one merge of a tree, costs whatever its size.
-const PER_CALL: f64 = 500.0;
+pub(super) const PER_CALL: f64 = 500.0;
+/// One live frequency in an inverse transform, beside the FFT itself.
+pub(super) const PER_FREQUENCY: f64 = 4.0;
+/// One name's share in the cumulants.
+const PER_CUMULANT: f64 = 0.5;
+/// A tree that is one leaf is the recursion, and should lose to it.
+pub(super) const ONE_LEAF: f64 = 1.01;
 /// A pass with its gradient costs this many passes of the law alone, by a transform or a list of atoms.
 const WITH_GRADIENT: f64 = 3.0;
 /// Going back through the recursion repeats it from checkpoints and carries each payoff, which takes this many of it.
@@ -38,10 +43,16 @@ const BACKWARD_RECURSION: f64 = 7.0;
 const SPLIT_STEP: f64 = 1.3;
 /// An FFT takes about this many times its own time to plan, which only a single node has to count.
 const PLANNING: f64 = 3.0;
-/// The names with this share of the defaults in play set how fast the transform dies out.
-const BULK: f64 = 0.8;
 /// Beyond this many cells the data leaves the core's own cache, and everything takes longer.
 const CACHE: f64 = 100_000.0;
+/// From main memory it takes this many times as long.
+const FROM_MEMORY: f64 = 3.0;
+/// While a bucket is added the law widens as a square root does, so its mean width lies this near the last.
+const TOWARDS_LAST: f64 = 0.65;
+/// The same within a leaf of a tree, which starts from one cell.
+const OF_LEAF: f64 = 0.6;
+/// See [`sizes::series_reach`].
+const SERIES_RADIUS: f64 = 12.0;
 
 const MOST_DOMINANT: usize = 16;
 /// Each outcome of these takes an FFT.
@@ -92,11 +103,18 @@ pub struct Costs<'a> {
 }
 
 pub(super) fn out_of_cache(cells: f64) -> f64 {
-    (cells / CACHE).sqrt().clamp(1.0, 3.0)
+    (cells / CACHE).sqrt().clamp(1.0, FROM_MEMORY)
 }
 
 pub(super) fn fft(cells: f64) -> f64 {
     cells * PER_FFT_CELL * out_of_cache(2.0 * cells)
+}
+
+/// Two laws of so many cells are transformed, and their product is transformed back, each with room for the sum.
+pub(super) fn merge(cells: f64) -> f64 {
+    const TRANSFORMS: f64 = 3.0;
+    const PADDING: f64 = 3.0;
+    TRANSFORMS * fft(PADDING * cells) + PER_CALL
 }
 
 impl<'a> Costs<'a> {
@@ -126,9 +144,8 @@ impl<'a> Costs<'a> {
         for (index, bucket) in names.buckets.iter().enumerate() {
             let (low, high) = bucket_moments.reach(names, index + 1, precision);
             squares += bucket.largest * bucket.total.abs();
-            // Hoeffding's bound holds whatever the probabilities are.
-            let widest = if single_node { high - low } else { 1.3 * (2.0 * squares * log_odds).sqrt() }
-                + bucket.largest;
+            let widest =
+                if single_node { high - low } else { sizes::widest(squares, log_odds) } + bucket.largest;
             let singly =
                 names.len().saturating_sub(MOST_DOMINANT).clamp(bucket.names.start, bucket.names.end);
             let mut rest = bucket.total.abs();
@@ -144,8 +161,12 @@ impl<'a> Costs<'a> {
                 let range = before.range + total / grid.step + if rounded { count } else { 0.0 };
                 let width = range.min((high - low) / grid.step + blur);
                 let (span, cut_width) = (bucket.largest / grid.step, width.min(usual_room));
-                let cells = if count == 1.0 { width } else { 0.35 * before.width + 0.65 * width }
-                    .min(usual_room + span);
+                let cells = if count == 1.0 {
+                    width
+                } else {
+                    (1.0 - TOWARDS_LAST) * before.width + TOWARDS_LAST * width
+                }
+                .min(usual_room + span);
                 let widest = range.min(widest / grid.step + 2.0 * blur);
                 let cut_widest = widest.min(most_room + span);
                 let recursion = before.recursion
@@ -172,9 +193,8 @@ impl<'a> Costs<'a> {
         let in_windows: f64 =
             grid.windows.ranges().iter().map(|window| (window.end - window.start) as f64).sum();
         let window_cells =
-            if single_node { in_windows.min(whole.widest + 4.0 * REACH as f64) } else { in_windows };
-        // The parts before and after a refinement, and the partial sums on their way.
-        let copies = if single_node { 3.0 } else { (2 * rule.part_count().min(64) + 4) as f64 };
+            if single_node { in_windows.min(whole.widest + FILTER_MARGIN) } else { in_windows };
+        let copies = sizes::copies(rule);
         Self {
             names,
             grid,
@@ -286,11 +306,15 @@ impl<'a> Costs<'a> {
     }
 
     fn recursion(&self, body: &Prefix, gradient: bool) -> f64 {
+        /// The rare names' transform covers about this many times the end of the last window.
+        const FRAME: f64 = 2.5;
+        /// Its time in FFTs, and that of the first of a length, which has to be planned.
+        const FFTS: f64 = 2.5;
+        const FIRST_FFTS: f64 = 6.0;
         let common = self.common.filter(|_| body.names == self.names.len()).unwrap_or(1.0);
         let (rare, by_steps) = ((1.0 - common) * body.names as f64, (1.0 - common) * body.recursion);
-        let frame = (2.5 * self.grid.ceiling() as f64).log2().ceil().exp2();
-        // The first FFT of a length has to be planned.
-        let transforms = if self.single_node { 6.0 } else { 2.5 };
+        let frame = (FRAME * self.grid.ceiling() as f64).log2().ceil().exp2();
+        let transforms = if self.single_node { FIRST_FFTS } else { FFTS };
         let transformed = self.transforms && frame <= Rare::LONGEST_IN_CELLS as f64;
         let law = common * body.recursion
             + if transformed { by_steps.min(transforms * fft(frame)) } else { by_steps };
@@ -302,17 +326,16 @@ impl<'a> Costs<'a> {
     }
 
     fn tree(&self, body: &Prefix, leaf: usize) -> f64 {
-        let width = |parts: f64| (body.range / parts).min(body.width / parts.powf(0.4));
+        let width = |parts: f64| sizes::part_width(body.range, body.width, parts);
         let (mut parts, mut cost) = (1.0, 0.0);
         while body.names as f64 / parts > leaf as f64 {
-            cost += parts * (3.0 * fft(3.0 * width(2.0 * parts)) + PER_CALL);
+            cost += parts * merge(width(2.0 * parts));
             parts *= 2.0;
         }
-        // A tree that is one leaf is the recursion, and should lose to it.
         cost + if parts == 1.0 {
-            1.01 * body.recursion * body.width / body.cut_width.max(1.0)
+            ONE_LEAF * body.recursion * body.width / body.cut_width.max(1.0)
         } else {
-            body.names as f64 * (PER_STEP + 0.6 * width(parts) * PER_CELL)
+            body.names as f64 * (PER_STEP + OF_LEAF * width(parts) * PER_CELL)
         }
     }
 
@@ -320,11 +343,7 @@ impl<'a> Costs<'a> {
         let rounded = matches!(self.grid.resolution, Resolution::Rounded { .. });
         let most_dominant = if algorithm == Algorithm::Cos || rounded { 0 } else { MOST_DOMINANT_BY_FOURIER };
         let buckets = body.buckets.filter(|_| dominant <= most_dominant)?;
-        let padded = |cells: f64| match algorithm {
-            Algorithm::Cos => 2.0 * (body.range + 4.0 * REACH as f64).log2().ceil().exp2(),
-            Algorithm::Windowed => (cells + 2.0 * REACH as f64).log2().ceil().exp2(),
-            _ => cells.max(16.0).log2().ceil().exp2(),
-        };
+        let padded = |cells: f64| sizes::padded(algorithm, cells, body.range);
         let len = padded(body.width);
         if padded(body.widest) > limits::NODE_CELLS as f64 {
             return None;
@@ -334,24 +353,16 @@ impl<'a> Costs<'a> {
         let bulk = (0..=buckets)
             .find(|&bulk| self.bucket_moments.activity(self.names, bulk) >= BULK * activity)
             .unwrap_or(buckets);
-        let dies_at = 1.2 * (2.0 * self.log_odds / self.bucket_moments.variance(bulk)).sqrt();
-        let spacing = TAU / (len * self.grid.step);
-        let live = if algorithm != Algorithm::Cos && activity > self.log_odds {
-            (dies_at / spacing + 8.0).min(len / 2.0)
-        } else {
-            len / 2.0
-        };
-        let series_reach = if rounded || algorithm == Algorithm::Cos {
-            0.0
-        } else {
-            (12.0 * (-self.log_odds / 8.0).exp()).min(1.5)
-        };
-        let exact = self.names.buckets[..buckets]
-            .iter()
-            .filter(|bucket| bucket.largest * live * spacing > series_reach);
+        let dies_out = algorithm != Algorithm::Cos && activity > self.log_odds;
+        let variance = dies_out.then(|| self.bucket_moments.variance(bulk));
+        let live = Frequencies::new(len, self.grid.step, variance, self.log_odds);
+        let has_series = !rounded && algorithm != Algorithm::Cos;
+        let series_reach = if has_series { sizes::series_reach(SERIES_RADIUS, self.log_odds) } else { 0.0 };
+        let exact =
+            self.names.buckets[..buckets].iter().filter(|bucket| live.phase(bucket.largest) > series_reach);
         let exact: usize = exact.map(|bucket| bucket.names.len()).sum();
         let products = exact as f64
-            * (live * PER_FACTOR + PER_PHASE * (live / 256.0).ceil())
+            * (live.count * PER_FACTOR + PER_PHASE * live.restarts())
             * if rounded { 2.0 } else { 1.0 };
         let transforms = 1.0
             + ((1u64 << dominant) - 1) as f64 * self.overlap(body).0
@@ -359,8 +370,8 @@ impl<'a> Costs<'a> {
         let planning = if self.single_node { PLANNING * fft(len) } else { 0.0 };
         Some(
             products
-                + 0.5 * body.names as f64
-                + transforms * (fft(len) + 4.0 * live)
+                + PER_CUMULANT * body.names as f64
+                + transforms * (fft(len) + PER_FREQUENCY * live.count)
                 + planning
                 + PER_JOIN * (1u64 << dominant) as f64,
         )
@@ -369,6 +380,8 @@ impl<'a> Costs<'a> {
     fn sparse(&self, gradient: bool) -> Option<f64> {
         /// Running backwards keeps every law, and no real book with more names than this is sparse.
         const MOST_STEPS: f64 = limits::MIXTURE_CELLS as f64;
+        /// A step costs as much as so many atoms, whatever its size.
+        const STEP_ATOMS: f64 = 10.0;
         let ways = if self.grid.resolution == Resolution::Exact { 1.0 } else { 2.0 };
         let (mut distinct, mut repeats, mut range, mut size, mut work) = (1.0, 0.0, 1.0, 1.0, 0.0);
         for (name, &loss) in self.names.losses.iter().enumerate().filter(|name| *name.1 != 0.0) {
@@ -377,7 +390,7 @@ impl<'a> Costs<'a> {
             (distinct, repeats) = if repeated { (distinct, repeats + 1.0) } else { (size, 1.0) };
             range += (loss.abs() / self.grid.step).ceil();
             size = f64::min(distinct * (1.0 + ways * repeats), range);
-            work += size + 10.0;
+            work += size + STEP_ATOMS;
             if size > MOST_ATOMS || work > MOST_STEPS {
                 return None;
             }
@@ -417,8 +430,8 @@ impl Costing for Costs<'_> {
         let frame = (Rare::LONGEST_IN_CEILINGS as f64 * self.grid.ceiling() as f64)
             .min(Rare::LONGEST_IN_CELLS as f64);
         (
-            8.0 * in_windows * self.copies,
-            8.0 * (cells + in_windows + if has_frame { 4.0 * frame } else { 0.0 }),
+            CELL_BYTES * in_windows * self.copies,
+            CELL_BYTES * (cells + in_windows + if has_frame { 4.0 * frame } else { 0.0 }),
         )
     }
 }

@@ -63,11 +63,14 @@ impl Planner<'_> {
         /// Rounding k losses hides a comb only if its teeth lie within 2√k cells. That is this many times the bound
         /// on the rounding itself.
         const HIDDEN: f64 = 1.2;
+        /// However few losses are rounded, the detail gets at least so many cells.
+        const FEWEST_CELLS: f64 = 4.0;
         let (names, profile, rule) =
             (self.portfolio.names, self.profile.as_ref()?, &stage.error_passes.as_ref()?.rule);
-        let step = (2.0 * DiscretisationError::hidden(scale) / (HIDDEN * self.noise_cells as f64).max(4.0))
-            .floor()
-            .max(1.0);
+        let step = (2.0 * DiscretisationError::hidden(scale)
+            / (HIDDEN * self.noise_cells as f64).max(FEWEST_CELLS))
+        .floor()
+        .max(1.0);
         let resolution = match step > 1.0 || profile.is_continuous() {
             true => Resolution::Rounded { noise: self.noise_cells },
             false => Resolution::Exact,
@@ -79,7 +82,7 @@ impl Planner<'_> {
             (names.least, names.most),
         );
         let detail_from = Some(DiscretisationError::frequency(scale));
-        let costs = MultiStateCosts::new(profile, (&grid, true), &**rule, stage.truncation_budget);
+        let costs = MultiStateCosts::new(profile, &grid, true, &**rule, stage.truncation_budget);
         let laws = [Algorithm::Recursion, Algorithm::Combined]
             .into_iter()
             .filter_map(|algorithm| costs.law(algorithm, None));

@@ -8,6 +8,7 @@ mod error_pass;
 mod multi_state_cost;
 mod nodes;
 mod segments;
+mod sizes;
 mod transform_bound;
 
 pub use error_pass::ErrorPasses;
@@ -158,9 +159,11 @@ impl<'a> Planner<'a> {
 
     /// Roughly the loss that is so many deviations of a normal law into the tail, on the way to the main design point.
     pub fn rough_loss(&self, deviations: f64) -> f64 {
+        /// Nearer the mean, or at the design point itself, a straight line serves every model.
+        const CURVED: std::ops::Range<f64> = 0.5..0.99;
         let (DesignPoints { all, radius, loss, .. }, mean) = (self.design_points, self.moments.mean);
         let share = deviations / radius;
-        if self.portfolio.is_gaussian_default_only() || !(0.5..0.99).contains(&share) {
+        if self.portfolio.is_gaussian_default_only() || !CURVED.contains(&share) {
             return mean + share * (loss - mean);
         }
         // Other models are too convex for a straight line.
@@ -268,7 +271,8 @@ impl<'a> Planner<'a> {
         let costs: Box<dyn Costing> = match &self.profile {
             Some(profile) => Box::new(MultiStateCosts::new(
                 profile,
-                (&grid, false),
+                &grid,
+                false,
                 rule,
                 precision.min(need.truncation_budget),
             )),
@@ -280,7 +284,7 @@ impl<'a> Planner<'a> {
         };
         let law = cheapest_of(algorithms, |algorithm| costs.law(algorithm, None))?;
         let (law, gradient) = if need.gradient {
-            self.with_gradient(&*costs, (algorithms, law), resolution)?
+            self.with_gradient(&*costs, algorithms, law, resolution)?
         } else {
             (law, law)
         };
@@ -309,7 +313,8 @@ impl<'a> Planner<'a> {
     fn with_gradient(
         &self,
         costs: &dyn Costing,
-        (algorithms, law): (&[Algorithm], Recipe),
+        algorithms: &[Algorithm],
+        law: Recipe,
         resolution: Resolution,
     ) -> Option<(Recipe, Recipe)> {
         // The trees have no adjoint of their own, and any method on the same grid gives the same gradient.
@@ -341,7 +346,8 @@ impl<'a> Planner<'a> {
 
     /// A few of the places, with the first and the last.
     fn samples(need: &Need) -> impl Iterator<Item = f64> {
-        let count = need.places.len().min(4);
+        const MOST: usize = 4;
+        let count = need.places.len().min(MOST);
         (0..count).map(move |j| need.places[j * (need.places.len() - 1) / (count - 1).max(1)])
     }
 
@@ -384,6 +390,10 @@ fn cheapest_of(algorithms: &[Algorithm], recipe: impl Fn(Algorithm) -> Option<Re
 /// them move by more than z·√k/2 with probability e^(−z²/2) at most. For k, each name is taken at
 /// its own worst factors on the sphere of the design points.
 fn noise_cells(portfolio: &Portfolio, design_points: &DesignPoints, tail: f64) -> i64 {
+    /// The bound has to fail far less often than the tail itself occurs, so it lies this many deviations further out.
+    const FURTHER: f64 = 0.4;
+    /// A commoner tail is planned for as this one.
+    const COMMONEST: f64 = 0.01;
     let Portfolio { names, model, book, .. } = portfolio;
     let in_play = |pds: &[f64]| {
         let losing = names.buckets.iter().find(|bucket| bucket.largest > 0.0);
@@ -417,6 +427,6 @@ fn noise_cells(portfolio: &Portfolio, design_points: &DesignPoints, tail: f64) -
     // A random LGD is moved twice: to an atom, and from there to a cell.
     let moves = if book.has_random_lgd() { 2.0 } else { 1.0 };
     let defaults = moves * (expected + expected.sqrt() + 2.0).min(names.count() as f64);
-    let deviations = 0.4 - normal::quantile(tail.min(0.01));
+    let deviations = FURTHER - normal::quantile(tail.min(COMMONEST));
     (0.5 * deviations * defaults.sqrt()).min(defaults).ceil() as i64
 }

@@ -1,6 +1,9 @@
 //! Estimates each method's time per node for obligors with several outcomes, in the terms of [`super::cost`].
 
-use super::cost::{Costing, MOST_ATOMS, PER_ATOM, fft, out_of_cache};
+use super::cost::{
+    Costing, MOST_ATOMS, ONE_LEAF, PER_ATOM, PER_CALL, PER_FREQUENCY, fft, merge, out_of_cache,
+};
+use super::sizes::{self, BULK, CELL_BYTES, FILTER_MARGIN, Frequencies};
 use crate::book::names::{Bucket, BucketMoments, Names};
 use crate::limits;
 use crate::model::grid::{Grid, Resolution};
@@ -9,9 +12,7 @@ use crate::query::Algorithm;
 use crate::solver::quadrature::method::{RECURSION_UP_TO, Recipe, prefers_fft};
 use crate::solver::quadrature::pass::Portfolio;
 use lossfold_numerics::cubature::Rule;
-use lossfold_numerics::filter::REACH;
 use lossfold_numerics::kernel::LANES;
-use std::f64::consts::TAU;
 
 /// A row of eight atoms: in the cumulants, at one frequency, and the start of its phase.
 const PER_ROW: f64 = 5.0;
@@ -23,6 +24,18 @@ const PER_CELL: f64 = 0.08;
 const PER_STEP: f64 = 150.0;
 /// One quantile of an LGD.
 const PER_QUANTILE: f64 = 300.0;
+/// The most that all tables are taken to cost, since a large book's names share their beta laws.
+const MOST_FOR_TABLES: f64 = 1e8;
+/// One cell added to the sums over the nodes.
+const PER_MIXED_CELL: f64 = 0.3;
+/// The mean width of the law while a bucket is added, as a share of its last.
+const OF_LAST_WIDTH: f64 = 0.8;
+/// Beside its taps, a step of the recursion goes over the cells so many times.
+const FURTHER_PASSES: f64 = 3.0;
+/// A pass with its gradient costs this many passes of the law alone.
+const WITH_GRADIENT: f64 = 4.0;
+/// See [`sizes::series_reach`].
+const SERIES_RADIUS: f64 = 11.0;
 
 /// The multi-state obligors near the main design point.
 pub struct Profile<'a> {
@@ -77,7 +90,8 @@ impl<'a> MultiStateCosts<'a> {
     /// A pass that only estimates the error has one atom for each outcome.
     pub fn new(
         profile: &'a Profile<'a>,
-        (grid, has_error_passes): (&'a Grid, bool),
+        grid: &'a Grid,
+        is_error_pass: bool,
         rule: &dyn Rule,
         precision: f64,
     ) -> Self {
@@ -88,8 +102,8 @@ impl<'a> MultiStateCosts<'a> {
         for (bucket, Bucket { largest, .. }) in names.buckets.iter().enumerate() {
             for &block in layout.blocks_of(bucket..bucket + 1) {
                 let ((rows, in_table), names) =
-                    (multi_state.rows(block, Some(grid).filter(|_| !has_error_passes)), layout.filled(block));
-                let atoms = if has_error_passes { (block.thresholds + 1) as f64 } else { rows };
+                    (multi_state.rows(block, Some(grid).filter(|_| !is_error_pass)), layout.filled(block));
+                let atoms = if is_error_pass { (block.thresholds + 1) as f64 } else { rows };
                 let taps = if atoms > MANY_ROWS as f64 { f64::INFINITY } else { ways * atoms }
                     .min(largest / grid.step + 2.0);
                 loads.push(Load { bucket, names: names as f64, rows, taps });
@@ -109,7 +123,7 @@ impl<'a> MultiStateCosts<'a> {
         let widest = if single {
             whole
         } else {
-            range.min(1.3 * (2.0 * squares * log_odds).sqrt() / grid.step + blur).max(whole)
+            range.min(sizes::widest(squares, log_odds) / grid.step + blur).max(whole)
         };
         let windows = grid.windows.ranges();
         let in_windows: f64 = windows.iter().map(|window| (window.end - window.start) as f64).sum();
@@ -123,8 +137,8 @@ impl<'a> MultiStateCosts<'a> {
             widest,
             range,
             room: (windows[windows.len() - 1].end as f64 - names.least / grid.step).max(1.0),
-            window_cells: if single { in_windows.min(widest + 4.0 * REACH as f64) } else { in_windows },
-            copies: if single { 3.0 } else { (2 * rule.part_count().min(64) + 4) as f64 },
+            window_cells: if single { in_windows.min(widest + FILTER_MARGIN) } else { in_windows },
+            copies: sizes::copies(rule),
             nodes: rule.node_count() as f64,
         }
     }
@@ -140,25 +154,25 @@ impl<'a> MultiStateCosts<'a> {
     /// The recursion, on laws that are at most `most` wide.
     fn recursion(&self, most: f64) -> f64 {
         let of = |load: &Load| {
-            let cells = (0.8 * self.widths[load.bucket]).min(most);
-            load.names * (PER_STEP + (load.taps + 3.0) * cells * PER_CELL * out_of_cache(2.0 * cells))
+            let cells = (OF_LAST_WIDTH * self.widths[load.bucket]).min(most);
+            load.names
+                * (PER_STEP + (load.taps + FURTHER_PASSES) * cells * PER_CELL * out_of_cache(2.0 * cells))
         };
         self.loads.iter().map(of).sum()
     }
 
     fn tree(&self, leaf: usize) -> f64 {
         let count = self.profile.names.count() as f64;
-        let width = |parts: f64| (self.range / parts).min(self.width() / parts.powf(0.4)).min(self.room);
+        let width = |parts: f64| sizes::part_width(self.range, self.width(), parts).min(self.room);
         let dense: f64 = self.loads.iter().filter(|load| prefers_fft(load.taps)).map(|load| load.names).sum();
         let (mut parts, mut cost) = (1.0, 0.0);
         while count / parts > 1.0 && (count / parts > leaf as f64 || dense > 0.0) {
             cost += f64::min(parts, if count / parts > leaf as f64 { parts } else { dense })
-                * (3.0 * fft(3.0 * width(2.0 * parts)) + 500.0);
+                * merge(width(2.0 * parts));
             parts *= 2.0;
         }
-        // A tree that is one leaf is the recursion, and should lose to it.
         cost + if count / parts > 1.0 {
-            1.01 * self.recursion(width(parts))
+            ONE_LEAF * self.recursion(width(parts))
         } else {
             count * (PER_STEP + width(count))
         }
@@ -180,12 +194,7 @@ impl<'a> MultiStateCosts<'a> {
     }
 
     fn padded(&self, algorithm: Algorithm, cells: f64) -> f64 {
-        let power = |cells: f64| cells.log2().ceil().exp2();
-        match algorithm {
-            Algorithm::Cos => 2.0 * power(self.range + 4.0 * REACH as f64),
-            Algorithm::Windowed => power(cells + 2.0 * REACH as f64),
-            _ => power(cells.max(16.0)),
-        }
+        sizes::padded(algorithm, cells, self.range)
     }
 
     fn fourier(&self, algorithm: Algorithm) -> Option<f64> {
@@ -199,23 +208,19 @@ impl<'a> MultiStateCosts<'a> {
         }
         let activity: f64 = activities.iter().sum();
         let bulk =
-            (0..=activities.len()).find(|&bulk| activities[..bulk].iter().sum::<f64>() >= 0.8 * activity);
-        let dies_at =
-            1.2 * (2.0 * self.log_odds / bucket_moments.variance(bulk.unwrap_or(activities.len()))).sqrt();
-        let (spacing, whole) = (TAU / (len * self.grid.step), algorithm == Algorithm::Cos);
-        let live = if !whole && activity > self.log_odds {
-            (dies_at / spacing + 8.0).min(len / 2.0)
-        } else {
-            len / 2.0
-        };
+            (0..=activities.len()).find(|&bulk| activities[..bulk].iter().sum::<f64>() >= BULK * activity);
+        let whole = algorithm == Algorithm::Cos;
+        let dies_out = !whole && activity > self.log_odds;
+        let variance = dies_out.then(|| bucket_moments.variance(bulk.unwrap_or(activities.len())));
+        let live = Frequencies::new(len, self.grid.step, variance, self.log_odds);
         let series_reach =
-            if rounded || whole { 0.0 } else { (11.0 * (-self.log_odds / 8.0).exp()).min(1.5) };
+            if rounded || whole { 0.0 } else { sizes::series_reach(SERIES_RADIUS, self.log_odds) };
         let of = |load: &Load| {
-            if names.buckets[load.bucket].largest * live * spacing <= series_reach {
+            if live.phase(names.buckets[load.bucket].largest) <= series_reach {
                 return load.rows * PER_ROW;
             }
             let rows = load.rows * if rounded { 2.0 } else { 1.0 } + 2.0;
-            let summed = rows * (live * PER_ROW_AND_FREQUENCY + PER_PHASE * (live / 256.0).ceil());
+            let summed = rows * (live.count * PER_ROW_AND_FREQUENCY + PER_PHASE * live.restarts());
             if algorithm == Algorithm::Inversion {
                 let summed = if load.rows > MANY_ROWS as f64 { f64::INFINITY } else { summed };
                 summed.min(load.names * (1.3 * fft(len) + 3.0 * load.rows) + 4.0 * PER_ROW * load.rows)
@@ -223,18 +228,18 @@ impl<'a> MultiStateCosts<'a> {
                 summed
             }
         };
-        Some(self.loads.iter().map(of).sum::<f64>() + 2.0 * (fft(len) + 4.0 * live))
+        Some(self.loads.iter().map(of).sum::<f64>() + 2.0 * (fft(len) + PER_FREQUENCY * live.count))
     }
 
     fn recipe(&self, algorithm: Algorithm, own: f64) -> Option<Recipe> {
         let in_sums = if algorithm == Algorithm::Sparse { 0.0 } else { self.window_cells * self.copies };
         // The names of a block are taken to share one beta law.
-        let tables = (PER_QUANTILE * self.table_cells / LANES as f64).min(1e8) / self.nodes;
+        let tables = (PER_QUANTILE * self.table_cells / LANES as f64).min(MOST_FOR_TABLES) / self.nodes;
         let cost = own
             + self.profile.node_cost
             + tables
-            + 0.3 * in_sums.min(self.window_cells).min(self.width())
-            + 500.0;
+            + PER_MIXED_CELL * in_sums.min(self.window_cells).min(self.width())
+            + PER_CALL;
         (in_sums.max(self.table_cells) <= limits::MIXTURE_CELLS as f64).then_some(Recipe {
             algorithm,
             dominant: 0,
@@ -261,7 +266,7 @@ impl Costing for MultiStateCosts<'_> {
 
     fn gradient(&self, algorithm: Algorithm, _dominant: Option<usize>) -> Option<Recipe> {
         let by_transform = matches!(algorithm, Algorithm::Inversion | Algorithm::Cos | Algorithm::Windowed);
-        self.recipe(algorithm, 4.0 * self.fourier(algorithm).filter(|_| by_transform)?)
+        self.recipe(algorithm, WITH_GRADIENT * self.fourier(algorithm).filter(|_| by_transform)?)
     }
 
     fn bytes(&self, recipe: Recipe, gradient: bool) -> (f64, f64) {
@@ -279,6 +284,9 @@ impl Costing for MultiStateCosts<'_> {
         };
         let by_atom =
             if gradient { SUMS * (self.table_cells + self.profile.names.len() as f64) } else { 0.0 };
-        (8.0 * (in_windows * self.copies + self.table_cells), 8.0 * (cells + in_windows + by_atom))
+        (
+            CELL_BYTES * (in_windows * self.copies + self.table_cells),
+            CELL_BYTES * (cells + in_windows + by_atom),
+        )
     }
 }

@@ -26,6 +26,17 @@ const CROWDED: usize = 3_000_000;
 const FINEST_STEP: f64 = 2e-5;
 /// The first answer should come from no more nodes than this.
 const PILOT_NODES: usize = 5_000;
+/// A rule that was asked for by name is refused beyond this steepness.
+const TOO_STEEP: f64 = 4.0 * STEEP;
+/// Up to this steepness a single curved axis can still afford even nodes.
+const STEEPEST_CURVE: f64 = 100.0 * STEEP;
+/// A standard normal factor has no mass to speak of beyond so many deviations.
+const REACH: f64 = 8.0;
+/// The first lines of a sampled rule: for a pilot or the moments, for a large book with one design point, and for any other.
+/// The lines of a large book differ smoothly, so the scatter of fewer can be trusted.
+const PILOT_LINES: usize = 32;
+const SMOOTH_LINES: usize = 128;
+const LINES: usize = 256;
 
 pub struct Nodes<'a> {
     portfolio: &'a Portfolio<'a>,
@@ -54,10 +65,13 @@ impl<'a> Nodes<'a> {
         let model = &portfolio.model;
         // From line to line, the place at which a loss is reached scatters by about this much.
         const SCATTER: f64 = 0.25;
+        // The step at which a small book's steepness is looked at along the first axis.
         const SCAN: f64 = 0.125;
+        // The places on the way to a design point at which it is looked at, as shares of that way.
+        const ON_THE_WAY: [f64; 3] = [0.5, 1.0, 1.2];
         let reached = design_points.all[0].z.norm();
         let first = -lossfold_numerics::normal::quantile(commonest) * reached / design_points.radius;
-        let fine = (first.min(reached).max(-8.0) - SCATTER, reached + SCATTER);
+        let fine = (first.min(reached).max(-REACH) - SCATTER, reached + SCATTER);
         let mut nodes = Self {
             portfolio,
             design_points,
@@ -75,9 +89,8 @@ impl<'a> Nodes<'a> {
         let axes = if model.rank() <= Trapezoid::MAX_DIMENSIONS { model.rank() } else { 1 };
         nodes.steepest = nodes.steepness(&[], axes);
         // With a mixing variable, names are steepest somewhere on the way to a design point or just beyond it.
-        let ways = design_points
-            .likely()
-            .flat_map(|design_point| [0.5, 1.0, 1.2].map(|share| &design_point.z * share));
+        let ways =
+            design_points.likely().flat_map(|design_point| ON_THE_WAY.map(|share| &design_point.z * share));
         let mut places: Vec<Vec<f64>> = ways.map(|z| z.data.into()).collect();
         if portfolio.names.count() <= SMALL_BOOK {
             // A few names may all be settled at those places, and switch in between.
@@ -152,12 +165,12 @@ impl<'a> Nodes<'a> {
                 )
             }
             Some(Cubature::GaussKronrod)
-                if self.portfolio.model.has_mixing_variable() && self.steepest[0] > 4.0 * STEEP =>
+                if self.portfolio.model.has_mixing_variable() && self.steepest[0] > TOO_STEEP =>
             {
                 "gauss-kronrod cannot follow this copula where names default so nearly together".to_owned()
             }
             Some(Cubature::Trapezoid | Cubature::ClenshawCurtis)
-                if self.steepest.iter().any(|&steepness| steepness > 4.0 * STEEP) =>
+                if self.steepest.iter().any(|&steepness| steepness > TOO_STEEP) =>
             {
                 "a product rule cannot follow correlations this close to 1".to_owned()
             }
@@ -218,59 +231,75 @@ impl<'a> Nodes<'a> {
 
     /// The rule for the law. `scale` is that of the losses that will be read.
     pub fn for_law(&self, tolerance: f64, scale: f64, outside: f64, pilot: bool) -> Arc<dyn Rule> {
+        /// However coarse the tolerance, a rule aims at one part in so many.
+        const LEAST_ODDS: f64 = 20.0;
+        /// In three dimensions a refinement is dear, so the first steps across the lines are this much finer.
+        const CAUTIOUS: f64 = 0.93;
+        /// A step is this much wider where a rough answer will do, or where the lines' errors partly cancel.
+        const WIDER: f64 = 1.3;
+        const WIDEST_PILOT_STEP: f64 = 0.5;
+        /// The step along a sampled line, in widths of the law and then in deviations of the factor. Each line meets
+        /// a loss at another place, so it can be wider than that of a product rule.
+        const LINE_WIDTHS: f64 = 2.5;
+        const FINEST_LINE_STEP: f64 = 0.15;
+        const WIDEST_LINE_STEP: f64 = 0.7;
         // The stated error is that of twice the step, about e^(−2π²w²/(2h)²). Along the first axis
         // it moves a quantile by that share of the law's width at a node.
         let node_width = (self.design_points.all[0].deviation / scale).min(1.0);
         let step = |axis: usize| {
-            let digits = (if axis == 0 { 4.0 * node_width } else { 1.0 } / tolerance).max(20.0).ln();
+            let digits = (if axis == 0 { 4.0 * node_width } else { 1.0 } / tolerance).max(LEAST_ODDS).ln();
             let whole = PI / (2.0 * digits).sqrt() / self.collective[axis].hypot(1.0);
             whole.min(self.widest_steps()[axis]).max(FINEST_STEP)
         };
         let mut steps: Vec<f64> = (0..self.steepest.len()).map(step).collect();
         let mut kind = self.kind(&steps, outside);
         if self.choice.is_none() && steps.len() == Trapezoid::MAX_DIMENSIONS {
-            // Here the coarsest product rule has more lines than a pilot needs, and a refinement is dear.
+            // Here the coarsest product rule has more lines than a pilot needs.
             kind = if pilot { Cubature::Sobol } else { kind };
-            steps[1..].iter_mut().for_each(|step| *step *= 0.93);
+            steps[1..].iter_mut().for_each(|step| *step *= CAUTIOUS);
             // On a curve each line meets a loss at another place, so their errors along it partly cancel.
             if self.portfolio.model.has_mixing_variable() {
-                steps[0] = (steps[0] * 1.3).min(self.widest_steps()[0]);
+                steps[0] = (steps[0] * WIDER).min(self.widest_steps()[0]);
             }
         }
         if pilot && matches!(kind, Cubature::Trapezoid | Cubature::ClenshawCurtis) && !steps.is_empty() {
             // However coarse the nodes, a quantile errs by less than the loss grows from one to the next.
-            steps[0] = steps[0].max((tolerance * scale / self.speed).min(0.5));
-            steps[1..].iter_mut().for_each(|step| *step *= 1.3);
+            steps[0] = steps[0].max((tolerance * scale / self.speed).min(WIDEST_PILOT_STEP));
+            steps[1..].iter_mut().for_each(|step| *step *= WIDER);
             let crowding = Trapezoid::new(steps.clone(), outside).node_count() as f64 / PILOT_NODES as f64;
             let widening = crowding.max(1.0).powf(1.0 / steps.len() as f64);
             steps.iter_mut().for_each(|step| *step = (*step * widening).min(1.0));
         }
-        let line_step = self
-            .collective
-            .first()
-            .map_or(1.0, |&sharpness| (2.5 / sharpness.max(self.steepest[0]).hypot(1.0)).clamp(0.15, 0.7));
-        // The lines of a large book differ smoothly, so the scatter of fewer can be trusted.
+        let line_step = self.collective.first().map_or(1.0, |&sharpness| {
+            (LINE_WIDTHS / sharpness.max(self.steepest[0]).hypot(1.0))
+                .clamp(FINEST_LINE_STEP, WIDEST_LINE_STEP)
+        });
         let lines = if self.portfolio.names.count() > SMALL_BOOK
             && self.design_points.all.len() + self.design_points.outlying.len() == 1
         {
-            128
+            SMOOTH_LINES
         } else {
-            256
+            LINES
         };
-        self.rule(kind, steps, line_step, if pilot { 32 } else { lines }, outside)
+        self.rule(kind, steps, line_step, if pilot { PILOT_LINES } else { lines }, outside)
     }
 
     /// The rule for the moments, whose integrands follow single PDs and not the law.
     pub fn for_moments(&self, outside: f64) -> moments::Start {
-        // In three dimensions it pays to start coarser, and to leave the rest to refinement.
-        let wider = if self.steepest.len() == Trapezoid::MAX_DIMENSIONS { 1.2 } else { 1.0 };
+        /// In three dimensions it pays to start this much coarser, and to leave the rest to refinement.
+        const WIDER: f64 = 1.2;
+        /// The range of a first step. One curved axis has few nodes, and can afford a far finer one.
+        const WIDEST: f64 = 0.8;
+        const FINEST: f64 = 0.25;
+        const FINEST_ON_A_CURVE: f64 = 0.005;
+        let wider = if self.steepest.len() == Trapezoid::MAX_DIMENSIONS { WIDER } else { 1.0 };
         let is_one_curve = self.portfolio.model.rank() == 1 && self.portfolio.model.has_mixing_variable();
-        let finest = if is_one_curve { 0.005 } else { 0.25 };
+        let finest = if is_one_curve { FINEST_ON_A_CURVE } else { FINEST };
         let widths = self.steepest.iter().map(|steepness| steepness.hypot(1.0).recip());
-        let steps: Vec<f64> = widths.clone().map(|width| wider * width.clamp(finest, 0.8)).collect();
+        let steps: Vec<f64> = widths.clone().map(|width| wider * width.clamp(finest, WIDEST)).collect();
         let automatic = Self {
             choice: None,
-            fine: (-8.0, 8.0),
+            fine: (-REACH, REACH),
             follows_tail: false,
             steepest: self.steepest.clone(),
             collective: Vec::new(),
@@ -282,8 +311,8 @@ impl<'a> Nodes<'a> {
         let is_known =
             !self.portfolio.model.has_mixing_variable() || self.portfolio.names.count() > SMALL_BOOK;
         let follows_names =
-            kind == Cubature::GaussKronrod || (is_known && widths.fold(1.0, f64::min) >= 0.25);
-        moments::Start { rule: automatic.rule(kind, steps, line_step, 32, outside), follows_names }
+            kind == Cubature::GaussKronrod || (is_known && widths.fold(1.0, f64::min) >= FINEST);
+        moments::Start { rule: automatic.rule(kind, steps, line_step, PILOT_LINES, outside), follows_names }
     }
 
     fn kind(&self, steps: &[f64], outside: f64) -> Cubature {
@@ -291,7 +320,7 @@ impl<'a> Nodes<'a> {
         self.choice.unwrap_or(match self.portfolio.model.rank() {
             0 => Cubature::GaussKronrod,
             // Kronrod's panels end where a straight argument says. On a curve, one dimension can afford even nodes.
-            1 if self.portfolio.model.has_mixing_variable() && self.steepest[0] < 100.0 * STEEP => {
+            1 if self.portfolio.model.has_mixing_variable() && self.steepest[0] < STEEPEST_CURVE => {
                 Cubature::Trapezoid
             }
             1 if steep && !self.portfolio.model.has_mixing_variable() => Cubature::GaussKronrod,
@@ -331,6 +360,12 @@ impl<'a> Nodes<'a> {
     fn between_steps(&self, step: f64, outside: f64) -> Arc<dyn Rule> {
         /// A PD is within 1e-12 of 0 or 1 this many widths from its middle.
         const WIDTHS: f64 = 7.0;
+        /// A panel's nodes cover so many steps of an even rule.
+        const STEPS: f64 = 8.0;
+        /// The range of a panel's width. Breaks already follow the steep PDs, so panels between them can be wider.
+        const WIDEST: f64 = 3.0;
+        const NARROWEST: f64 = 0.05;
+        const NARROWEST_WITH_BREAKS: f64 = 0.4;
         let model = &self.portfolio.model;
         let (base, mut breaks, mut only_jumps) =
             (model.ray_through(&[]).base, Vec::new(), !model.has_mixing_variable());
@@ -353,17 +388,21 @@ impl<'a> Nodes<'a> {
         if only_jumps {
             return Arc::new(Finite::new(&breaks));
         }
-        let narrowest = if breaks.is_empty() { 0.05 } else { 0.4 };
-        Arc::new(GaussKronrod::new((8.0 * step).clamp(narrowest, 3.0), &breaks, outside))
+        let narrowest = if breaks.is_empty() { NARROWEST } else { NARROWEST_WITH_BREAKS };
+        Arc::new(GaussKronrod::new((STEPS * step).clamp(narrowest, WIDEST), &breaks, outside))
     }
 
     /// The main design point, each other one that its lines would cross too steeply, and the outlying ones.
     fn targets(&self) -> Vec<Target> {
         /// Lines within this cosine of a design point serve it well enough.
         const NEAR: f64 = 0.8;
-        let (main, others) = self.design_points.all.split_first().expect("there is a main design_point");
+        /// Any line passes near a point that lies this close to the origin.
+        const CENTRAL: f64 = 0.5;
+        /// No design point counts as lighter than this, which bounds the bundles of the heaviest.
+        const LIGHTEST: f64 = 0.25;
+        let (main, others) = self.design_points.all.split_first().expect("there is a main design point");
         let mut kept = vec![main];
-        for design_point in others.iter().filter(|design_point| design_point.z.norm() > 0.5) {
+        for design_point in others.iter().filter(|design_point| design_point.z.norm() > CENTRAL) {
             if kept
                 .iter()
                 .all(|known| known.z.dot(&design_point.z) <= NEAR * known.z.norm() * design_point.z.norm())
@@ -381,7 +420,7 @@ impl<'a> Nodes<'a> {
             } else {
                 vec![1.0; design_point.z.len() - 1]
             },
-            bundles: (design_point.weight / lightest.max(0.25)).round().max(1.0) as usize,
+            bundles: (design_point.weight / lightest.max(LIGHTEST)).round().max(1.0) as usize,
         };
         kept.iter().enumerate().map(target).collect()
     }
