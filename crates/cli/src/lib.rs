@@ -53,7 +53,7 @@ use std::process::ExitCode;
 /// is breached.
 #[derive(Parser)]
 #[command(name = "lossfold", version)]
-struct Arguments {
+pub struct Arguments {
     #[command(subcommand)]
     command: Command,
 }
@@ -152,12 +152,6 @@ fn write_completions(shell: clap_complete::Shell) -> Result<(), failure::Failure
     let (mut script, mut out) = (Vec::new(), output::stdout());
     clap_complete::generate(shell, &mut Arguments::command(), "lossfold", &mut script);
     Ok(out.write_all(&script).and_then(|()| out.flush())?)
-}
-
-/// The commands and their flags, for the tests of the help.
-#[doc(hidden)]
-pub fn command() -> clap::Command {
-    Arguments::command()
 }
 
 #[doc(hidden)]

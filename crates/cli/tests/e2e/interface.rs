@@ -90,7 +90,8 @@ fn json_and_csv_keep_their_names() {
 
 #[test]
 fn every_command_has_examples_that_parse() {
-    let mut root = lossfold::command();
+    use clap::{CommandFactory, Parser};
+    let mut root = lossfold::Arguments::command();
     root.build();
     let mut commands: Vec<_> = root.get_subcommands().collect();
     while let Some(command) = commands.pop() {
@@ -103,7 +104,7 @@ fn every_command_has_examples_that_parse() {
             let words = example.split_whitespace().take_while(|&word| word != ">");
             assert!(
                 words.clone().any(|word| word == command.get_name())
-                    && lossfold::command().try_get_matches_from(words).is_ok(),
+                    && lossfold::Arguments::try_parse_from(words).is_ok(),
                 "{example}"
             );
         }

@@ -84,13 +84,18 @@ impl Tails {
         Some([(wide, (1.0 + by) / (2.0 * by)), (wide + 1, (by - 1.0) / (2.0 * by))])
     }
 
+    /// The mean of VaR over a confidence's smoothing band, from the ES at each place.
+    pub fn smoothed(&self, confidence: usize, shortfall: impl Fn(usize) -> f64) -> Option<f64> {
+        Some(self.band(confidence)?.iter().map(|&(place, weight)| weight * shortfall(place)).sum())
+    }
+
     pub(super) fn measures(&self, quantiles: &[Quantile]) -> Vec<Measures> {
-        let smoothed = |band: [(usize, f64); 2]| {
-            let mean: f64 = band.iter().map(|&(place, weight)| weight * quantiles[place].values[1]).sum();
+        let smoothed = |confidence: usize| {
+            let mean = self.smoothed(confidence, |place| quantiles[place].values[1])?;
             // The weights magnify the errors of ES, but a mean of VaRs lies between those at the band's ends.
-            let [wide, narrow] = band.map(|(place, _)| quantiles[place]);
+            let [wide, narrow] = self.band(confidence)?.map(|(place, _)| quantiles[place]);
             let error = |end: Quantile| end.errors[0].unwrap_or(f64::INFINITY);
-            mean.min(narrow.values[0] + error(narrow)).max(wide.values[0] - error(wide))
+            Some(mean.min(narrow.values[0] + error(narrow)).max(wide.values[0] - error(wide)))
         };
         let measures =
             |(index, (&confidence, Quantile { values, errors })): (usize, (&f64, &Quantile))| Measures {
@@ -101,7 +106,7 @@ impl Tails {
                 expected_shortfall_error: errors[1],
                 tail_conditional_expectation: values[2],
                 tail_conditional_expectation_error: errors[2],
-                smoothed_value_at_risk: self.band(index).map(smoothed),
+                smoothed_value_at_risk: smoothed(index),
                 ..Measures::default()
             };
         self.confidences.iter().zip(quantiles).enumerate().map(measures).collect()

@@ -108,6 +108,6 @@ pub fn fill(
     })
 }
 
-pub fn has_rates(header: &lossfold_api::v1::LiveBookHeader) -> bool {
+pub fn has_rates(header: &LiveBookHeader) -> bool {
     !(header.exchange_rates.is_empty() && header.currency.is_empty())
 }

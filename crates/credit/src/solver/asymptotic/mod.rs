@@ -12,8 +12,7 @@ mod vasicek;
 pub use solver::Asymptotic;
 pub use vasicek::vasicek;
 
-use crate::measure::Moments;
-use crate::measure::{Answer, CdfPoint, Plan, Quantile};
+use crate::measure::{Answer, CdfPoint, Moments, Plan, Quantile};
 use crate::model::dependence::{Latent, Ray};
 use crate::model::multi_state::MultiState;
 use crate::query::alternative::{Alternative, Large, Theorem};

@@ -107,14 +107,8 @@ pub fn vasicek(Problem { book, query, tails, .. }: &Problem, watch: Watch) -> Re
     for (index, (measures, &tail)) in answer.measures.iter_mut().zip(tails.iter()).enumerate() {
         if let Some((var, es)) = shares.get(index) {
             let pair = |row: usize| {
-                let smoothed = |band: [(usize, f64); 2]| {
-                    band.iter().map(|&(place, weight)| weight * shares[place].1[row]).sum()
-                };
-                Pair {
-                    value_at_risk: tails.band(index).map_or(var[row], smoothed),
-                    expected_shortfall: es[row],
-                }
-                .times(1.0)
+                let smoothed = tails.smoothed(index, |place| shares[place].1[row]);
+                Pair { value_at_risk: smoothed.unwrap_or(var[row]), expected_shortfall: es[row] }.times(1.0)
             };
             measures.contributions = (0..var.len()).map(pair).collect();
         }

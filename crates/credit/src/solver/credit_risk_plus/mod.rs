@@ -11,8 +11,7 @@ pub use rates::covariances;
 
 use super::{Problem, Solution, Solver};
 use crate::copula::CREDIT_RISK_PLUS;
-use crate::measure::Moments;
-use crate::measure::{Answer, CdfPoint, Estimate, Plan, Pmf, Quantile};
+use crate::measure::{Answer, CdfPoint, Estimate, Moments, Plan, Pmf, Quantile};
 use law::{Grid, Law};
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Stop, Watch};

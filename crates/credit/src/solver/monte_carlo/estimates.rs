@@ -6,8 +6,7 @@
 
 use super::obligors::Obligors;
 use super::tally::{Cell, Tally};
-use crate::measure::Moments;
-use crate::measure::Pmf;
+use crate::measure::{Moments, Pmf};
 
 /// Standard errors to either side.
 const SPREAD: f64 = 3.0;

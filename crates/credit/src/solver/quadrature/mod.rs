@@ -16,8 +16,7 @@ pub(crate) use findings::Findings;
 
 use crate::backend::{Backend, Kernels};
 use crate::book::Book;
-use crate::measure::Moments;
-use crate::measure::{Answer, Tails};
+use crate::measure::{Answer, Moments, Tails};
 use crate::model::dependence::{DesignPoints, Latent};
 use crate::model::multi_state::MultiState;
 use crate::query::Query;

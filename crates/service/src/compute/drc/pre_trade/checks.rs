@@ -3,6 +3,7 @@
 use super::{Outline, PreTrade, Traded, limits};
 use crate::compute::request::in_trades;
 use lossfold_credit::book::doubts;
+use lossfold_drc::pre_trade::Totals;
 use lossfold_drc::{Hierarchy, IsWanted};
 use lossfold_live::{Change, Trades};
 use lossfold_run::{Error, Quoted, Violations};
@@ -10,6 +11,10 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 /// The groups and limits of all candidates together.
 const MOST_FIGURES: usize = 1_000_000;
+
+fn groups_with_positions(totals: &Totals) -> impl Iterator<Item = Vec<String>> {
+    totals.paths().into_iter().filter(|path| totals.has_positions(path)).map(<[_]>::to_vec)
+}
 
 /// A trade in a misspelt group would pass the limit of the true one.
 fn doubt_groups(
@@ -52,28 +57,13 @@ impl PreTrade<'_> {
         doubts: &mut Vec<String>,
     ) -> Result<Option<Traded<'c>>, Error> {
         let asked = self.asked;
-        let mut groups = HashSet::<Vec<String>>::new();
-        groups.extend(
-            outline
-                .totals
-                .paths()
-                .into_iter()
-                .filter(|path| outline.totals.has_positions(path))
-                .map(<[_]>::to_vec),
-        );
+        let mut groups = HashSet::from_iter(groups_with_positions(&outline.totals));
         let known = groups.clone();
         // All are checked before any is priced. Only the last is kept, since there may be thousands.
         let mut last = None;
         for change in changes {
             let traded = last.insert(self.traded(change, outline)?);
-            groups.extend(
-                traded
-                    .totals
-                    .paths()
-                    .into_iter()
-                    .filter(|path| traded.totals.has_positions(path))
-                    .map(<[_]>::to_vec),
-            );
+            groups.extend(groups_with_positions(&traded.totals));
             let own = traded.exchange.0[1].iter().flat_map(|after| &after.warnings[0]);
             doubts.extend(own.take(12usize.saturating_sub(doubts.len())).cloned());
         }
