@@ -88,7 +88,8 @@ fn the_bits_do_not_depend_on_the_threads() {
 
 #[test]
 fn many_random_lgds_agree_though_their_short_series_stay_on_the_cpu() {
-    let (names, plain) = (200, lumpy(200, 5));
+    // No name can make the tail alone, so the first level has fixed LGDs and runs on the device.
+    let (names, plain) = (300, synthetic(300, 5, 0.1, 1000.0));
     let [lgd, lgd_sd, lgd_rho] = [0.5, 0.2, 0.3].map(|value| vec![value; names]);
     let book = Positions { exposure: plain.loss.clone(), loss: Vec::new(), lgd, lgd_sd, lgd_rho, ..plain };
     agree("random LGDs", &Book::new(book, &Model::default()).unwrap(), &query(2));

@@ -7,11 +7,11 @@ use super::adjoint::Effects;
 use super::contributions::Joint;
 use super::curve::OCTAVE_FACTOR;
 use super::grid::{Band, Grid, Payoff, Shape};
-use super::levels::{Level, Replicates};
+use super::levels::{COMPLETING_BATCHES, Level, Replicates};
 use super::obligors::{Members, Obligors};
 use super::proposal::Nodes;
 use super::reading::{NOISE_SHARE, Reading};
-use super::sampler::{Batches, Collector, Scratch};
+use super::sampler::{Approximation, Batches, Collector, Scratch};
 use super::search::Search;
 use super::sensitivities::{self, Chain, Derivatives};
 use super::slopes::Slopes;
@@ -24,6 +24,8 @@ use lossfold_run::Error;
 
 /// The passes back take about this share of the work that the measures took.
 const WORK_SHARE: f64 = 0.25;
+/// Of the work for a whole distribution, about this share would have given the measures.
+const MEASURES_SHARE: f64 = 0.125;
 /// The first level gets at least this, since fewer batches would leave most shares rough.
 const FIRST_LEVEL: Budget = Budget { batches: 64, nanoseconds: 3e7 };
 /// A small book's shares are the noisiest, and its nodes the cheapest. So any level gets this.
@@ -55,6 +57,15 @@ pub const PER_TAIL: usize = 4;
 struct Budget {
     batches: u32,
     nanoseconds: f64,
+}
+
+/// One level of the way back: an approximation less the one before it, on nodes of its own.
+struct Difference<'a> {
+    own: Approximation<'a>,
+    before: Option<Approximation<'a>>,
+    batches: u32,
+    /// About the nanoseconds of a batch on the way there.
+    cost: f64,
 }
 
 /// Sums over the nodes, for each replicate.
@@ -291,7 +302,8 @@ fn sum(
     tails: &[&Reading],
     chain: Option<&Chain>,
 ) -> Result<(Sums, Vec<Neighbourhood>), Error> {
-    let (Search { levels, sampler, obligors, solver, .. }, watch) = (search, search.solver.watch.untimed());
+    let (Search { levels, obligors, solver, .. }, watch) = (search, search.solver.watch.untimed());
+    let (sampler, share) = (search.at_tail(), if solver.problem.needs_body() { MEASURES_SHARE } else { 1.0 });
     // A stand-in has no positions, so the sum starts from the first level that has the book itself.
     let first = levels
         .all
@@ -299,7 +311,8 @@ fn sum(
         .position(|level| !level.approximation.obligors.is_stand_in)
         .expect("the last has the book");
     let is_worth_it = |level: &&Level| {
-        f64::from(FEWEST_BATCHES) * level.cost() <= (FINE_LEVEL_SHARE * levels.spent()).max(FINE_LEVEL_WORK)
+        f64::from(FEWEST_BATCHES) * level.cost()
+            <= (FINE_LEVEL_SHARE * share * levels.spent()).max(FINE_LEVEL_WORK)
             || level.approximation.grid.is_exact()
     };
     let used = &levels.all[..first + 1 + levels.all[first + 1..].iter().take_while(is_worth_it).count()];
@@ -338,10 +351,10 @@ fn sum(
         + 200 * solver.book.position_count();
     watch.claim(held + bytes + per_thread * rayon::current_num_threads())?;
 
-    let (mut total, most_work) = (Sums::default(), MOST_WORK * (1e-3 / solver.scale.tolerance).max(1.0));
-    // The way back takes every series in full, so no level is needed to complete them.
-    for (index, level) in used.iter().enumerate().skip(first).filter(|own| !levels.completes_series(own.0)) {
+    let most_work = MOST_WORK * (1e-3 / solver.scale.tolerance).max(1.0);
+    let batches_of = |index: usize, level: &Level| {
         let work = WORK_SHARE
+            * share
             * if index == first {
                 levels.all[..=first].iter().map(|level| level.sums.spent).sum()
             } else {
@@ -350,20 +363,33 @@ fn sum(
         let within = |Budget { batches, nanoseconds }| batches.min((nanoseconds / level.cost()) as u32);
         let least = within(ANY_LEVEL).max(if index == first { within(FIRST_LEVEL) } else { 0 });
         let exact = if search.sampler.sectors.is_some() { level.batches } else { u32::MAX };
-        let count = 1
-            << ((work.min(most_work) / level.cost()) as u32)
-                .max(least)
-                .max(FEWEST_BATCHES)
-                .min(exact)
-                .ilog2();
-        let stream = STREAM + index as u32;
-        let mut batches = Batches::new(0..count, stream, 4.0 * level.cost(), 0.3 * bytes as f64);
+        1 << ((work.min(most_work) / level.cost()) as u32).max(least).max(FEWEST_BATCHES).min(exact).ilog2()
+    };
+    let mut differences = Vec::new();
+    for (index, level) in used.iter().enumerate().skip(first).filter(|own| !own.1.completes_series) {
+        let before = (index > first).then(|| used[index - 1].approximation.clone());
+        differences.push(Difference {
+            own: level.approximation.clone(),
+            before,
+            batches: batches_of(index, level),
+            cost: level.cost(),
+        });
+    }
+    // The series are completed on the finest grid that is used, which need not be that of the measures.
+    if let Some(last) = differences.last().filter(|last| last.own.is_rough) {
+        let (own, before) = (last.own.strict(), Some(last.own.clone()));
+        differences.push(Difference { own, before, batches: COMPLETING_BATCHES, cost: last.cost });
+    }
+
+    let mut total = Sums::default();
+    for (index, Difference { own, before, batches: count, cost }) in (first..).zip(&differences) {
+        let (stream, count) = (STREAM + index as u32, *count);
+        let mut batches = Batches::new(0..count, stream, 4.0 * cost, 0.3 * bytes as f64);
         batches.parts = batches.parts.min((PARTIAL_BYTES / bytes).max(1).next_power_of_two() as u32 * 2);
-        let terms = [(index, 1.0)].into_iter().chain((index > first).then(|| (index - 1, -1.0)));
-        let terms: Vec<_> = terms
-            .map(|(at, sign)| (levels.all[at].approximation.strict(), sign))
-            .map(|(approximation, sign)| (payoffs(&approximation.grid), approximation, sign))
-            .collect();
+        let terms = [(own, 1.0)].into_iter().chain(before.iter().map(|before| (before, -1.0)));
+        let terms = Vec::from_iter(
+            terms.map(|(approximation, sign)| (payoffs(&approximation.grid), approximation, sign)),
+        );
         let add = |batch: u32, scratch: &mut Scratch, sums: &mut Sums| {
             let mut pass = Pass { obligors, weighing, chain, slopes: Slopes::default(), sums };
             for (payoffs, approximation, sign) in &terms {
@@ -378,7 +404,7 @@ fn sum(
             }
             watch.monitor.progress(
                 "attribution",
-                (index as f64 + f64::from(batch) / f64::from(count)) / used.len() as f64,
+                (index as f64 + f64::from(batch) / f64::from(count)) / (first + differences.len()) as f64,
             );
         };
         let sums = sampler.sum(&batches, watch, &add)?;

@@ -30,12 +30,14 @@ const KNOTS_IN_USE: usize = 12;
 /// A random loss is convolved if the square of its cells is at most this many times the cells of the grid. Beyond that, its
 /// tables and their product are quicker.
 const MOST_PAIRS: f64 = 3.0;
+/// A stand-in's series are so short that any width pays. Up to this many times the cells they may have a second order.
+const MOST_SQUARED_PAIRS: f64 = 10.0;
 /// A series that cannot reach this order would fit too few nodes to be worth its convolutions.
 const FEWEST_ORDERS: usize = 4;
 const MOST_ORDERS: usize = 20;
 /// Nanoseconds at a batch to convolve a random loss: for each cell of an atom, and for each pair of its cells.
-const CELL_COST: f64 = 3.0;
-const PAIR_COST: f64 = 7.0;
+const CELL_COST: f64 = 8.0;
+const PAIR_COST: f64 = 4.0;
 /// The same for each block of each table, where it is a factor.
 const TABLE_COST: f64 = 16.0;
 
@@ -88,13 +90,17 @@ fn ends_of(obligors: &Obligors, index: usize) -> (f64, f64) {
 
 /// The cells that a random loss takes on a grid of so many, and the orders that it may be convolved to.
 fn convolvable(obligors: &Obligors, index: usize, period: f64, count: usize) -> Option<(Range<i64>, usize)> {
-    // A stand-in has few, whose tables serve very many nodes.
-    obligors.variables[index].knots.filter(|_| !obligors.is_stand_in)?;
+    obligors.variables[index].knots?;
     let ((least, most), count) = (ends_of(obligors, index), count as f64);
     let cells = CellLaws::cells_for((least * count / period, most * count / period));
     let within = f64::min(REACH_BELOW / -cells.start as f64, REACH_ABOVE / cells.end as f64) * count;
-    let is_quick = ((cells.end - cells.start) as f64).powi(2) <= MOST_PAIRS * count;
-    (is_quick && within as usize >= FEWEST_ORDERS).then_some((cells, MOST_ORDERS.min(within as usize)))
+    let orders = match ((cells.end - cells.start) as f64).powi(2) / count {
+        pairs if pairs <= MOST_PAIRS && within as usize >= FEWEST_ORDERS => MOST_ORDERS,
+        _ if !obligors.is_stand_in => 0,
+        pairs if pairs <= MOST_SQUARED_PAIRS => 2,
+        _ => 1,
+    };
+    Some((cells, orders.min(within as usize))).filter(|own| own.1 > 0)
 }
 
 fn on_cells(obligors: &Obligors, index: usize, grid: &Grid, measures: Range<usize>) -> CellLaws {
@@ -154,7 +160,8 @@ impl<'a> Layout<'a> {
             };
             let (width, times) = ((own.end - own.start) as f64, orders as i64);
             cells = (cells.0.min(times * own.start), cells.1.max(times * own.end + BLOCK as i64));
-            random_cost += width * (CELL_COST * atoms + PAIR_COST * width);
+            random_cost +=
+                width * (CELL_COST * atoms + if orders < FEWEST_ORDERS { 0.0 } else { PAIR_COST * width });
             convolved.resize(large.len(), 0);
             convolved[index - large.start] = orders as u32;
         }

@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 /// The two-sided 99.7% point of Student's t with 15 degrees of freedom.
 const STUDENT_997: f64 = 3.535;
-/// A level that adds next to nothing starts with so many batches.
-pub const FEWEST_BATCHES: u32 = 2;
+/// A level that only completes the series adds so little that it starts with one node for each replicate.
+pub const COMPLETING_BATCHES: u32 = 1;
 
 /// One estimate from each replicate.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,6 +77,8 @@ pub struct Level<'a> {
     pub approximation: Approximation<'a>,
     pub batches: u32,
     pub sums: Sums,
+    /// Whether it differs from the level before only by its longer series.
+    pub completes_series: bool,
 }
 
 /// One approximation's part in the sum.
@@ -138,9 +140,10 @@ impl<'a> Levels<'a> {
         let of = |obligors: &Obligors, cells: usize| {
             Layout::bytes(obligors, period, cells) + cells * (NODES * SUM_BYTES + 100)
         };
-        let held: usize = (0..self.all.len())
-            .filter(|&level| !self.completes_series(level))
-            .map(|level| &self.all[level])
+        let held: usize = self
+            .all
+            .iter()
+            .filter(|level| !level.completes_series)
             .map(|level| of(level.approximation.obligors, level.approximation.grid.cells))
             .sum();
         let sectors = obligors.sectors.len() - 1;
@@ -156,7 +159,7 @@ impl<'a> Levels<'a> {
         batches: u32,
         watch: Watch,
     ) -> Result<(), Stop> {
-        self.all.push(Level { approximation, batches: 0, sums: Sums::default() });
+        self.all.push(Level { approximation, batches: 0, sums: Sums::default(), completes_series: false });
         self.extend(sampler, &[(self.all.len() - 1, batches)], watch).inspect_err(|_| drop(self.all.pop()))
     }
 
@@ -172,19 +175,14 @@ impl<'a> Levels<'a> {
         let Some(rough) = approximation.roughened() else {
             return self.push(sampler, approximation, batches, watch);
         };
-        let last = self.all.len().checked_sub(1).filter(|&last| self.completes_series(last));
-        let (replaced, kept) = (last.and_then(|_| self.all.pop()), self.all.len());
+        let (replaced, kept) = (self.all.pop_if(|last| last.completes_series), self.all.len());
         let pushed = self.push(sampler, rough, batches, watch);
-        pushed.and_then(|()| self.push(sampler, approximation, FEWEST_BATCHES, watch)).inspect_err(|_| {
-            self.all.truncate(kept);
-            self.all.extend(replaced);
-        })
-    }
-
-    /// Whether a level differs from the one before only by its longer series.
-    pub fn completes_series(&self, level: usize) -> bool {
-        level > 0
-            && Arc::ptr_eq(&self.all[level].approximation.layouts, &self.all[level - 1].approximation.layouts)
+        let pushed = pushed.and_then(|()| self.push(sampler, approximation, COMPLETING_BATCHES, watch));
+        match pushed {
+            Ok(()) => self.all[kept + 1].completes_series = true,
+            Err(_) => drop(self.all.splice(kept.., replaced)),
+        }
+        pushed
     }
 
     pub fn claim(&self, obligors: &Obligors, grid: &Arc<Grid>, watch: Watch) -> Result<(), Error> {
@@ -255,7 +253,7 @@ impl<'a> Levels<'a> {
 
     /// The finest grid's approximation, on the nodes of the level that brought it.
     pub fn finest_term(&self) -> Term<'_> {
-        let level = (0..self.all.len()).rfind(|&level| !self.completes_series(level));
+        let level = self.all.iter().rposition(|level| !level.completes_series);
         self.terms().find(|term| Some(term.level) == level).expect("there is a level")
     }
 

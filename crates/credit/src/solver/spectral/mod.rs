@@ -77,7 +77,7 @@ const SERIES_SHARE: f64 = 0.01;
 /// Obligors below this share of the way from the mean to VaR may be clustered.
 const SMALL_SHARE: f64 = 1.0 / 64.0;
 /// Those that lose less than this share of it may have their LGDs fixed on the first level.
-const FIXED_SHARE: f64 = 0.5;
+const FIXED_SHARE: f64 = 0.7;
 /// In the end the moments may take these nanoseconds, or this share of the work.
 const MOMENTS_WORK: f64 = 8e6;
 const MOMENTS_SHARE: f64 = 0.2;

@@ -23,6 +23,13 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+/// A later level takes the errors of these out again, so they only add a little to its scatter. A stand-in may misplace so
+/// many times as much as the book, and its convolutions the second number of times as much again.
+const STAND_IN_LENIENCY: (f64, f32) = (1e4, 4.0);
+/// The same for the convolutions of the book's own short series. All else stays as it is there, since the error of the
+/// grid is read from it.
+const ROUGH_LENIENCY: f32 = 2e5;
+
 /// Some obligors on a grid: the book itself or a stand-in, as finely as one level takes it.
 #[derive(Clone)]
 pub struct Approximation<'a> {
@@ -46,7 +53,15 @@ impl<'a> Approximation<'a> {
 
     /// A device takes no series of a random loss. So it would not make the errors that a later level takes out.
     pub fn suits_a_device(&self) -> bool {
-        !self.is_rough || self.obligors.is_stand_in
+        !self.is_rough || self.layouts.iter().all(|layout| layout.random_cost.is_none())
+    }
+
+    fn convolution_leniency(&self) -> f32 {
+        match self.is_rough {
+            true if self.obligors.is_stand_in => STAND_IN_LENIENCY.1,
+            true => ROUGH_LENIENCY,
+            false => 1.0,
+        }
     }
 
     pub fn strict(&self) -> Self {
@@ -161,6 +176,7 @@ impl Sampler<'_> {
                 &Request {
                     factors: &nodes.factors,
                     allowances,
+                    leniency: approximation.convolution_leniency(),
                     origin,
                     is_whole: true,
                     monitor: self.monitor,
@@ -171,11 +187,11 @@ impl Sampler<'_> {
         };
         let rule = sectors.rule(index, self.seed(stream));
         scratch.by_sector.resize_with(approximation.layouts.len(), Transforms::default);
-        for (sector, layout) in approximation.layouts.iter().enumerate() {
+        for sector in 0..approximation.layouts.len() {
             scratch.by_sector[sector].clear();
             let mut total = [0.0; NODES];
             for node in 0..INNER_NODES {
-                let weights = self.within(layout, &rule, (sector, node), scratch);
+                let weights = self.within(approximation, &rule, (sector, node), scratch);
                 scratch.by_sector[sector].add(&weights, &scratch.part);
                 total.iter_mut().zip(weights).for_each(|(total, weight)| *total += weight);
                 // The sums of a cancelled pass are never read.
@@ -194,9 +210,8 @@ impl Sampler<'_> {
 
     /// What each node may misplace.
     pub fn allowances(&self, approximation: &Approximation, nodes: &Nodes) -> [f64; NODES] {
-        /// A rough approximation may misplace so many times as much, since that only adds a little to the scatter of the next level.
-        const LENIENCY: f64 = 1000.0;
-        let allowance = self.allowance * if approximation.is_rough { LENIENCY } else { 1.0 };
+        let allowance =
+            self.allowance * if approximation.obligors.is_stand_in { STAND_IN_LENIENCY.0 } else { 1.0 };
         nodes.weights.map(|weight| allowance / weight)
     }
 
@@ -210,7 +225,7 @@ impl Sampler<'_> {
     /// Sets `part` to a sector's transforms at one node of its rule, and returns that node's weights.
     fn within(
         &self,
-        layout: &Layout,
+        approximation: &Approximation,
         rule: &InnerRule,
         (sector, node): (usize, usize),
         scratch: &mut Scratch,
@@ -223,11 +238,12 @@ impl Sampler<'_> {
         let request = Request {
             factors: &scratch.inner,
             allowances,
-            origin: layout.grid.window.origin / count,
+            leniency: approximation.convolution_leniency(),
+            origin: approximation.grid.window.origin / count,
             is_whole: false,
             monitor: self.monitor,
         };
-        layout.transform(&request, &mut scratch.work, &mut scratch.part);
+        approximation.layouts[sector].transform(&request, &mut scratch.work, &mut scratch.part);
         weights
     }
 
@@ -260,7 +276,7 @@ impl Sampler<'_> {
             scratch.transforms.clone_from(others.next().expect("there are two sectors or more"));
             others.for_each(|other| scratch.transforms.convolve(other));
             for node in 0..INNER_NODES {
-                let inner = self.within(layout, &rule, (sector, node), scratch);
+                let inner = self.within(approximation, &rule, (sector, node), scratch);
                 let (Scratch { nodes, work, transforms, adjoint, part, inner: factors, .. }, weights) =
                     (&mut *scratch, std::array::from_fn(|at| outer[at] * inner[at]));
                 part.convolve(transforms);

@@ -5,8 +5,9 @@
 
 use super::comb::Comb;
 use super::grid::{Band, Grid, Shape};
-use super::levels::{FEWEST_BATCHES, Levels};
+use super::levels::Levels;
 use super::obligors::Obligors;
+use super::proposal::Proposal;
 use super::reading::{Figure, Reader, Reading};
 use super::residual::{Residual, Zone};
 use super::sampler::{Approximation, Batches, Sampler};
@@ -27,8 +28,9 @@ pub const BODY: f64 = 0.3;
 const ROOM: f64 = 0.2;
 /// A pilot, or a search whose VaR has left its window, starts again at most so often.
 const MOST_WINDOWS: usize = 8;
-/// From so many cells on, a level adds so little that it starts with the fewest batches.
+/// From so many cells on, a level adds so little that it starts with the second number of batches.
 const LARGE_GRID: usize = 1 << 15;
+const LARGE_GRID_BATCHES: u32 = 2;
 /// A pilot that misses VaR by this share of the way from the body to there has aimed the nodes wrongly.
 const SURPRISE: f64 = 0.3;
 /// A focused search aims its nodes from so many batches.
@@ -110,6 +112,8 @@ pub struct Search<'a> {
     /// By tail. Their nodes cover every factor, so with sectors they have a sampler of their own.
     pub residuals: Vec<Option<Residual>>,
     aimed: Option<Sampler<'a>>,
+    /// Where the nodes cover the body of the law too, how they were aimed before that.
+    at_tail: Option<Proposal>,
     /// The windows and the zones that have been laid, each of which has new nodes.
     windows: usize,
     zones: u32,
@@ -145,6 +149,7 @@ impl<'a> Search<'a> {
             focus: None,
             discarded: 0.0,
             aimed: sampler.sectors.map(|_| solver.sampler(aimed.for_pilot(), None)),
+            at_tail: None,
             sampler,
             obligors,
             stand_in: fixed_lgds.or(clusters),
@@ -165,6 +170,12 @@ impl<'a> Search<'a> {
     /// The sampler whose nodes leave no factor to a sector's rule.
     pub fn in_every_factor(&self) -> &Sampler<'a> {
         self.aimed.as_ref().unwrap_or(&self.sampler)
+    }
+
+    /// The sampler that spends no nodes on the body of the law.
+    pub fn at_tail(&self) -> Sampler<'a> {
+        self.solver
+            .sampler(self.at_tail.as_ref().unwrap_or(&self.sampler.proposal).clone(), self.sampler.sectors)
     }
 
     pub fn can_focus(&self) -> bool {
@@ -320,7 +331,8 @@ impl<'a> Search<'a> {
 
     fn cover_body(&mut self) {
         if self.solver.problem.needs_body() {
-            self.sampler.proposal = self.sampler.proposal.for_whole_law();
+            let whole = self.sampler.proposal.for_whole_law();
+            self.at_tail = Some(std::mem::replace(&mut self.sampler.proposal, whole));
         }
     }
 
@@ -480,8 +492,11 @@ impl<'a> Search<'a> {
                 self.levels.claim(self.obligors, &grid, watch)?;
                 watch.pass(|| {
                     let finer = Approximation::new(self.obligors, grid);
-                    let batches =
-                        self.first_batches(&finer).min(if cells < LARGE_GRID { 8 } else { FEWEST_BATCHES });
+                    let batches = self.first_batches(&finer).min(if cells < LARGE_GRID {
+                        8
+                    } else {
+                        LARGE_GRID_BATCHES
+                    });
                     self.levels.push_in_full(&self.sampler, finer, batches, watch)
                 })
             }

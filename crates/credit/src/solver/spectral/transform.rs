@@ -22,7 +22,7 @@ use std::f64::consts::TAU;
 const FLOOR_SHARE: f64 = 0.1;
 /// What a node may misplace stays within these. Single precision can tell no less.
 const LEAST_ALLOWANCE: f64 = 1e-13;
-const MOST_ALLOWANCE: f64 = 1e-4;
+const MOST_ALLOWANCE: f64 = 1e-2;
 /// On a grid of this many cells, one node takes long enough to ask the monitor.
 const LONG_GRID: usize = 2048;
 /// Keeps the nodes' histograms out of each other's cache sets.
@@ -55,6 +55,8 @@ pub struct Request<'a> {
     pub factors: &'a Factors,
     /// The probability that each node may misplace.
     pub allowances: [f64; NODES],
+    /// The series that are convolved may misplace so many times as much.
+    pub leniency: f32,
     /// The loss that the transforms are measured from.
     pub origin: f64,
     /// Whether these are all the obligors. A part cannot tell how large the whole transform is.
@@ -90,7 +92,8 @@ impl Layout<'_> {
         out.zeros = work.chances.all_zero.map(f64::from);
         let cumulants = cumulants::sums(self.small_among(self.small.clone()), &work.chances);
         out.means = cumulants[0].map(|mean| mean * grid.step);
-        let mut logs = self.spread(&Row(allowances.map(|allowance| allowance as f32)), work, &mut out.means);
+        let singles = Row(allowances.map(|allowance| allowance as f32));
+        let mut logs = self.spread(&singles, request.leniency, work, &mut out.means);
         let growths = self.growths(work);
 
         let weakening = self.floor_share();
@@ -160,17 +163,24 @@ impl Layout<'_> {
     }
 
     /// Sets each node's damped histogram, and adds to its mean. Returns the log of their transforms at frequency 0.
-    fn spread(&self, allowances: &Row, work: &mut Work, means: &mut [f64; NODES]) -> [f64; NODES] {
+    fn spread(
+        &self,
+        allowances: &Row,
+        leniency: f32,
+        work: &mut Work,
+        means: &mut [f64; NODES],
+    ) -> [f64; NODES] {
         let (Work { histogram, cells, groups, expanded, chances, powers, .. }, count) =
             (work, self.grid.cells);
         histogram.cells.resize(histogram.cells.len().max(self.dampings.len()), Row::ZERO);
         histogram.used.resize(self.dampings.len() / GROUP, false);
         expanded.resize(self.large.len(), Expanded::default());
         series::add(self.large_among(self.large.clone()), chances, allowances, histogram, expanded);
+        let lenient = *allowances * leniency;
         for (index, spread) in self.spread_among(self.large.clone()) {
             checkpoint();
             expanded[index - self.large.start] =
-                convolution::add(spread, chances, allowances, histogram, powers);
+                convolution::add(spread, chances, &lenient, histogram, powers);
         }
         groups.clear();
         groups.extend(

@@ -92,13 +92,39 @@ impl CellLaws {
     /// `out` += `scale` times a measure at each node.
     #[inline(always)]
     fn add_to<S: Simd>(&self, measure: usize, knots: &[(usize, Row)], scale: Singles<S>, out: &mut [Row]) {
+        let (whole, rest) = knots.as_chunks::<4>();
+        for knots in whole {
+            self.add_knots(measure, knots, scale, out);
+        }
+        match rest {
+            [a, b, c] => self.add_knots(measure, &[*a, *b, *c], scale, out),
+            [a, b] => self.add_knots(measure, &[*a, *b], scale, out),
+            [a] => self.add_knots(measure, &[*a], scale, out),
+            _ => {}
+        }
+    }
+
+    /// A few knots share each load and store of a sum.
+    #[inline(always)]
+    fn add_knots<S: Simd, const N: usize>(
+        &self,
+        measure: usize,
+        knots: &[(usize, Row); N],
+        scale: Singles<S>,
+        out: &mut [Row],
+    ) {
         let (s, width) = (scale.simd, self.width());
-        for (knot, weight) in knots {
-            let weight = flushed(weight.load(s) * scale);
-            let cells = &self.rows[(measure * self.runs + knot / NODES) * width..][..width];
-            for (sum, cell) in out.iter_mut().zip(cells) {
-                sum.store(weight.mul_add(cell[knot % NODES], sum.load(s)));
+        let (mut weights, mut columns) = ([scale; N], [(&self.rows[..width], 0); N]);
+        for (at, (knot, weight)) in knots.iter().enumerate() {
+            weights[at] = flushed(weight.load(s) * scale);
+            columns[at] = (&self.rows[(measure * self.runs + knot / NODES) * width..][..width], knot % NODES);
+        }
+        for (cell, out) in out[..width].iter_mut().enumerate() {
+            let mut sum = out.load(s);
+            for at in 0..N {
+                sum = weights[at].mul_add(columns[at].0[cell][columns[at].1], sum);
             }
+            out.store(sum);
         }
     }
 }
@@ -118,7 +144,7 @@ pub struct Spread<'a> {
 pub struct Powers {
     /// The knots that any node is near, with each node's weight.
     knots: Vec<(usize, Row)>,
-    /// h over its sum, from the last cell to the first.
+    /// h over its sum, from the last cell to the first. It is empty until a higher power is needed.
     reversed: Vec<Row>,
     /// A power of that, with `BLOCK` − 1 zeros on each side, and room for the next.
     power: Vec<Row>,
@@ -167,25 +193,49 @@ impl Powers {
             cell.store(flushed(cell.load(s)));
         }
         self.reversed.clear();
-        self.reversed.extend(law.iter().rev());
     }
 
     #[inline(always)]
     fn raise<S: Simd>(&mut self, s: S) {
+        let is_first = self.reversed.is_empty();
+        if is_first {
+            self.reversed.extend(self.power[BLOCK - 1..self.power.len() - (BLOCK - 1)].iter().rev());
+        }
         let (last, padding) = (self.reversed.len() - 1, BLOCK - 1);
         let len = self.power.len() - 2 * padding + last;
         self.next.resize(len + 2 * padding, Row::ZERO);
         self.next[..padding].fill(Row::ZERO);
         self.next[padding + len..].fill(Row::ZERO);
         for first in (0..len).step_by(BLOCK) {
-            let skipped = last.saturating_sub(first + padding);
-            let sums =
-                correlate(s, &self.power[first + skipped + padding - last..], &self.reversed[skipped..]);
+            let sums = if is_first {
+                self.square(s, first)
+            } else {
+                let skipped = last.saturating_sub(first + padding);
+                correlate(s, &self.power[first + skipped + padding - last..], &self.reversed[skipped..])
+            };
             for (cell, sum) in self.next[padding + first..][..BLOCK].iter_mut().zip(sums) {
                 cell.store(flushed(sum));
             }
         }
         std::mem::swap(&mut self.power, &mut self.next);
+    }
+
+    /// A block of the square of the first power, from an even cell on. Each pair of different cells is taken once.
+    #[inline(always)]
+    fn square<S: Simd>(&self, s: S, first: usize) -> [Singles<S>; BLOCK] {
+        let (width, middle, cells) = (self.reversed.len(), first / 2, &self.power[BLOCK - 1..]);
+        let mut sums = correlate(s, &cells[middle + 1..], &self.reversed[width - middle..]);
+        let near: &[Row; BLOCK] = cells[middle..].first_chunk().expect("zeros follow the last cell");
+        for at in 0..BLOCK {
+            for low in 0..at.div_ceil(2) {
+                sums[at] = near[low].load(s).mul_add(near[at - low].load(s), sums[at]);
+            }
+            sums[at] += sums[at];
+            if at % 2 == 0 {
+                sums[at] = near[at / 2].load(s).mul_add(near[at / 2].load(s), sums[at]);
+            }
+        }
+        sums
     }
 
     fn cells(&self) -> &[Row] {
@@ -215,7 +265,9 @@ pub fn add(
                 }
                 scale *= -odds;
                 scale = scale.abs().simd_gt(1e-20).select(scale, Singles::splat(s, 0.0));
-                let factor = scale * (order as f32).recip();
+                // The last order also takes about the mass of those that are left out, which lies nearest to it.
+                let rest = if order == orders as usize { order as f32 / (order + 1) as f32 } else { 0.0 };
+                let factor = scale / (odds.mul_add(rest, 1.0) * order as f32);
                 for (cell, own) in histogram.cells[zero - order * below..].iter_mut().zip(powers.cells()) {
                     cell.store(own.load(s).mul_add(factor, cell.load(s)));
                 }
@@ -246,13 +298,15 @@ pub fn set_effects(
         let mut reciprocal = std::mem::take(&mut powers.reciprocal);
         reciprocal.clear();
         reciprocal.resize((orders - 1) * (width - 1) + 1, Row::ZERO);
-        reciprocal[middle].store(scale);
+        // The last term also takes the mass of those that are left out.
+        let last_share = Singles::splat(s, 1.0) / (odds + 1.0);
+        reciprocal[middle].store(if orders == 1 { scale * last_share } else { scale });
         powers.start(s, spread, chances);
         for order in 1..orders {
             if order > 1 {
                 powers.raise(s);
             }
-            scale = flushed(scale * -odds);
+            scale = flushed(scale * if order + 1 == orders { -odds * last_share } else { -odds });
             for (cell, own) in reciprocal[middle - order * below..].iter_mut().zip(powers.cells()) {
                 cell.store(flushed(own.load(s).mul_add(scale, cell.load(s))));
             }
