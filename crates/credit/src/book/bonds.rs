@@ -72,11 +72,12 @@ impl<'a> Curves<'a> {
         rates[after - 1] + share * (rates[after] - rates[after - 1])
     }
 
-    /// Per unit of face. `maturity` counts from today.
-    pub fn value(&self, state: usize, coupon: f64, maturity: f64) -> f64 {
-        let discount =
-            |due: f64| if due > 1.0 { (1.0 + self.rate(state, due - 1.0)).powf(1.0 - due) } else { 1.0 };
+    /// The value of a unit of face, and that of a coupon of 1. `maturity` counts from today.
+    pub fn values(&self, state: usize, maturity: f64) -> (f64, f64) {
+        let discount = |due: f64| {
+            if due > 1.0 { (1.0 + self.rate(state, due - 1.0)).powf(1.0 - due) } else { 1.0 }
+        };
         let dates = (0..).map(|before| maturity - f64::from(before)).take_while(|&due| due > 1e-9);
-        discount(maturity) + coupon * dates.map(discount).sum::<f64>()
+        (discount(maturity), dates.map(discount).sum())
     }
 }

@@ -6,6 +6,7 @@ use super::input::{Model, Positions};
 use super::rows::{Heading, Rows};
 use super::transitions::Transitions;
 use crate::limits;
+use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
 use std::sync::Arc;
 
@@ -218,16 +219,27 @@ fn of_bonds(
         (0.0, limits::MATURITY),
         "give the years from the day of the book, and take out what has matured",
     );
-    let of_row = |row: usize| {
+    /// A large book has far fewer maturities than bonds. The values of at most so many are kept.
+    const MOST_KNOWN: usize = 1 << 16;
+    let (mut known, mut losses) =
+        (HashMap::default(), Vec::with_capacity(rows.len * transitions.states.len()));
+    for (row, &home) in homes.iter().enumerate() {
         checkpoint();
-        let (coupon, maturity) =
-            (positions.coupon[row], positions.maturity[row].clamp(0.0, limits::MATURITY));
-        let value = move |state: usize| match state == transitions.default_state() {
-            true => 1.0 - positions.lgd[row],
-            false => curves.value(state, coupon, maturity),
+        let maturity = positions.maturity[row].clamp(0.0, limits::MATURITY);
+        if known.len() == MOST_KNOWN {
+            known.clear();
+        }
+        let values = known.entry(maturity.to_bits()).or_insert_with(|| {
+            Vec::from_iter((0..transitions.default_state()).map(|state| curves.values(state, maturity)))
+        });
+        let value = |state: usize| match values.get(state) {
+            Some((face, coupons)) => face + positions.coupon[row] * coupons,
+            None => 1.0 - positions.lgd[row],
         };
-        let home = value(homes[row].into());
-        (0..transitions.states.len()).map(move |state| positions.exposure[row] * (home - value(state)) + 0.0)
-    };
-    (0..rows.len).flat_map(of_row).collect()
+        let home = value(home.into());
+        losses.extend(
+            (0..transitions.states.len()).map(|state| positions.exposure[row] * (home - value(state)) + 0.0),
+        );
+    }
+    losses
 }

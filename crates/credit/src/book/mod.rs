@@ -27,7 +27,7 @@ pub use loadings::{INDEPENDENT, Pick};
 pub(crate) use migration::Migration;
 pub(crate) use outcomes::{Outcome, OutcomeLaw};
 pub use pd_scale::PdScale;
-pub(crate) use recovery::Recovery;
+pub(crate) use recovery::{LgdLaw, LgdLaws, Recovery, distinct_laws};
 pub(crate) use sectors::Sector;
 pub use sizes::Sizable;
 pub use trades::Trades;
@@ -64,6 +64,7 @@ pub struct Book {
     terms: Vec<f64>,
     pub(crate) warnings: Vec<String>,
     names: OnceLock<Names>,
+    lgd_laws: OnceLock<LgdLaws>,
     folded: OnceLock<Option<Box<Book>>>,
     index: OnceLock<trades::Index>,
 }
@@ -197,6 +198,10 @@ impl Book {
     /// The obligors in whole units, which every computation on this book shares.
     pub(crate) fn names(&self) -> &Names {
         kept(&self.names, || Names::new(self))
+    }
+
+    pub(crate) fn lgd_laws(&self) -> &LgdLaws {
+        kept(&self.lgd_laws, || LgdLaws::new(&self.recoveries))
     }
 
     pub fn position_count(&self) -> usize {

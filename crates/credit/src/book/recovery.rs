@@ -3,6 +3,8 @@
 use super::columns::check_product;
 use super::input::Positions;
 use super::rows::Rows;
+use lossfold_numerics::parallel;
+use lossfold_numerics::quantile::{BetaFamily, Member};
 use lossfold_run::Shown;
 
 /// Closer to the deviation of a coin than this share, a beta law is two spikes that no grid can follow.
@@ -26,6 +28,66 @@ impl Recovery {
     pub fn is_random(&self) -> bool {
         self.deviation > 0.0 && self.exposure != 0.0
     }
+
+    pub fn law(&self) -> LgdLaw {
+        LgdLaw([self.mean, self.deviation].map(f64::to_bits))
+    }
+}
+
+/// A beta law, as a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LgdLaw([u64; 2]);
+
+impl LgdLaw {
+    /// Its mean and deviation.
+    pub fn moments(self) -> (f64, f64) {
+        self.0.map(f64::from_bits).into()
+    }
+}
+
+/// The laws of a book's random LGDs.
+#[derive(Debug)]
+pub struct LgdLaws {
+    /// In order, with the slopes of each.
+    distinct: Vec<LgdLaw>,
+    slopes: Vec<[f64; 2]>,
+    family: BetaFamily,
+}
+
+impl LgdLaws {
+    pub(super) fn new(recoveries: &[Recovery]) -> Self {
+        let distinct = distinct_laws(recoveries.iter());
+        let family = BetaFamily::new(distinct.iter().map(|law| law.moments()));
+        let laws = Self { distinct, slopes: Vec::new(), family };
+        Self { slopes: parallel::each(&laws.distinct, |&law| laws.get(law).slopes()), ..laws }
+    }
+
+    pub fn count(&self) -> usize {
+        self.distinct.len()
+    }
+
+    /// The most by which a quantile misses, beyond rounding.
+    pub fn error(&self) -> f64 {
+        self.family.error()
+    }
+
+    pub fn get(&self, law: LgdLaw) -> Member {
+        let (mean, deviation) = law.moments();
+        self.family.member(mean, deviation)
+    }
+
+    /// About the greatest slope in its normal draw of an LGD's logit, and that of the LGD.
+    pub fn slopes(&self, law: LgdLaw) -> [f64; 2] {
+        self.slopes[self.distinct.partition_point(|&own| own < law)]
+    }
+}
+
+/// Those of the random LGDs, in order.
+pub fn distinct_laws<'a>(recoveries: impl Iterator<Item = &'a Recovery>) -> Vec<LgdLaw> {
+    let mut laws = Vec::from_iter(recoveries.filter(|recovery| recovery.is_random()).map(Recovery::law));
+    laws.sort_unstable();
+    laws.dedup();
+    laws
 }
 
 pub(super) const NO_CORRELATION: &str =

@@ -25,8 +25,13 @@ impl Beta {
 
     /// The variance must be below `mean`·(1 − `mean`).
     pub fn with_moments(mean: f64, deviation: f64) -> Self {
+        let [a, b] = Self::shapes_for(mean, deviation);
+        Self::new(a, b)
+    }
+
+    pub fn shapes_for(mean: f64, deviation: f64) -> [f64; 2] {
         let total = (mean * (1.0 - mean) / (deviation * deviation) - 1.0).min(1e40);
-        Self::new(mean * total, (1.0 - mean) * total)
+        [mean * total, (1.0 - mean) * total]
     }
 
     pub fn shapes(self) -> (f64, f64) {
@@ -73,7 +78,7 @@ impl Beta {
     }
 
     /// As [`Self::growth`], at the score of this logit, or at the nearest one within ±`reach`.
-    pub fn growth_near(self, logit: f64, reach: f64) -> (f64, f64) {
+    fn growth_near(self, logit: f64, reach: f64) -> (f64, f64) {
         let score = match self.a.min(self.b) > NEARLY_NORMAL {
             true => (logit - self.roughly(0.0)) / self.growth(0.0, 0.0),
             false => self.at(logit).rank().score(),
@@ -81,6 +86,17 @@ impl Beta {
         let within = score.clamp(-reach, reach);
         let logit = if within == score { logit } else { self.logit_quantile(Rank::of_score(within)) };
         (logit, self.growth(within, logit))
+    }
+
+    /// About the greatest slope in the normal score of the logit, and that of the quantile itself.
+    pub fn slopes(self) -> [f64; 2] {
+        let logits = [-3.0, 0.0, 3.0, (self.a / self.b).ln().clamp(-3.0, 3.0)];
+        logits.map(|logit| self.growth_near(logit, 5.0)).into_iter().fold(
+            [0.0; 2],
+            |most, (logit, growth)| {
+                [growth.max(most[0]), (growth * logistic(logit) * logistic(-logit)).max(most[1])]
+            },
+        )
     }
 
     /// The quantiles at neighbouring normal scores. Each starts from the one before.

@@ -4,10 +4,12 @@
 //! 1e-300 or a shape of 0.01 keeps its digits.
 
 mod beta;
+mod family;
 mod gamma;
 mod stable;
 
 pub use beta::{Beta, logistic};
+pub use family::{BetaFamily, Member};
 pub use gamma::Gamma;
 pub use stable::Stable;
 

@@ -134,7 +134,7 @@ impl Lane {
                 let (at_none, at_all) = (-exposure * recovery.mean, exposure * (1.0 - recovery.mean));
                 (low, high) = (low + at_none.min(at_all), high + at_none.max(at_all));
                 deviation += exposure * recovery.deviation;
-                let (a, b) = Beta::with_moments(recovery.mean, recovery.deviation).shapes();
+                let [a, b] = Beta::shapes_for(recovery.mean, recovery.deviation);
                 shape = Some(shape.unwrap_or(1e6).min(a).min(b));
             }
             let given = (f64::abs(deviation) * (1.0 - correlation).sqrt()) as f32;

@@ -6,12 +6,11 @@
 //! by ω times the slope of the loss.
 
 use crate::book::names::{Block, Layout};
-use crate::book::{Book, Recovery};
+use crate::book::{Book, LgdLaw, Recovery};
 use crate::model::grid::{Grid, Resolution};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::multi_state::Draw;
-use lossfold_numerics::quantile::{Beta, logistic};
 use lossfold_numerics::{normal, parallel};
 use lossfold_run::{Stop, Watch, checkpoint};
 use std::f64::consts::{PI, TAU};
@@ -28,29 +27,8 @@ const LEVELS_PER_OCTAVE: f64 = 4.0;
 const STRETCH: f64 = 1.15;
 /// So many quantiles take about a millisecond, after which the watch is asked again.
 const QUANTILES_PER_LOOK: usize = 2048;
-
-/// A beta law, by the bits of its mean and deviation.
-type Law = (u64, u64);
-
-fn law_of(recovery: &Recovery) -> Law {
-    (recovery.mean.to_bits(), recovery.deviation.to_bits())
-}
-
-fn beta(law: Law) -> Beta {
-    Beta::with_moments(f64::from_bits(law.0), f64::from_bits(law.1))
-}
-
-/// The greatest slope in y of a law's logit, and that of the LGD.
-fn slopes(law: Law) -> (f64, f64) {
-    let (beta, mean) = (beta(law), f64::from_bits(law.0));
-    let places = [-3.0, 0.0, 3.0, (mean / (1.0 - mean)).ln().clamp(-3.0, 3.0)]
-        .map(|logit| beta.growth_near(logit, 5.0));
-    let of_lgd = |&(logit, growth): &(f64, f64)| growth * logistic(logit) * logistic(-logit);
-    (
-        places.iter().map(|place| place.1).fold(0.0, f64::max),
-        1.1 * places.iter().map(of_lgd).fold(0.0, f64::max),
-    )
-}
+/// An LGD's slope is only looked at in a few places, so it may be this many times steeper.
+const SLOPE_MARGIN: f64 = 1.1;
 
 /// How close a grid needs the atoms.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -150,12 +128,8 @@ pub(super) fn random_positions<'a>(
 impl<'a> Quadrature<'a> {
     /// `centres` are the means of the draws by lane, or empty if all are zero.
     pub fn new(book: &'a Book, layout: &'a Layout, centres: &[f64], tolerance: f64, tail: f64) -> Self {
-        let error = if book.has_random_lgd() { (SHARE * tolerance).min(ROUGHEST) } else { 0.0 };
-        let mut laws: Vec<Law> =
-            book.recoveries.iter().filter(|recovery| recovery.is_random()).map(law_of).collect();
-        laws.sort_unstable();
-        laws.dedup();
-        let slopes: Vec<(f64, f64)> = parallel::each(&laws, |&law| slopes(law));
+        let laws = book.lgd_laws();
+        let error = if laws.count() > 0 { (SHARE * tolerance).min(ROUGHEST).max(laws.error()) } else { 0.0 };
         // In deviations: of the draw given the factors, and of the factors.
         let own_reach = -normal::quantile((SHARE * tolerance * tail).min(1e-7));
         let (factor_reach, digits) = (own_reach + 1.5, -error.ln());
@@ -164,8 +138,8 @@ impl<'a> Quadrature<'a> {
             let mut demand = Demand { span: (f64::INFINITY, f64::NEG_INFINITY), ..Demand::default() };
             let mut of_loss = [0.0; LANES];
             for (lane, _, recovery) in random_positions(book, layout, block) {
-                let (of_logit, of_lgd) = slopes[laws.partition_point(|&law| law < law_of(recovery))];
-                of_loss[lane] += book.names().unit.units(recovery.exposure).abs() * of_lgd;
+                let [of_logit, of_lgd] = laws.slopes(recovery.law());
+                of_loss[lane] += book.names().unit.units(recovery.exposure).abs() * (SLOPE_MARGIN * of_lgd);
                 let correlation = layout.correlations[block.lanes().start + lane];
                 let (deviation, centre) =
                     ((1.0 - correlation).sqrt(), centres.get(block.lanes().start + lane).unwrap_or(&0.0));
@@ -214,7 +188,7 @@ impl<'a> Quadrature<'a> {
             known?.by_block[block.index].clone().filter(|table| table.level == level)
         };
         // In the order of the blocks, so that the quantiles are read and freed in the order in which they lie.
-        let (mut wanted, mut places) = (Vec::<((Law, i32), Range<i64>)>::new(), HashMap::default());
+        let (mut wanted, mut places) = (Vec::<((LgdLaw, i32), Range<i64>)>::new(), HashMap::default());
         for (&block, demand) in layout.blocks.iter().zip(&self.demands) {
             checkpoint();
             let Some((level, demand)) = demand.as_ref().map(|demand| (demand.level(fineness), demand)) else {
@@ -224,7 +198,7 @@ impl<'a> Quadrature<'a> {
             for (_, _, recovery) in
                 random_positions(book, layout, block).filter(|_| kept(block, level).is_none())
             {
-                let place = *places.entry((law_of(recovery), level)).or_insert_with_key(|&key| {
+                let place = *places.entry((recovery.law(), level)).or_insert_with_key(|&key| {
                     wanted.push((key, points.clone()));
                     wanted.len() - 1
                 });
@@ -232,20 +206,19 @@ impl<'a> Quadrature<'a> {
                 *hull = hull.start.min(points.start)..hull.end.max(points.end);
             }
         }
-        let solve = |((law, level), points): ((Law, i32), Range<i64>)| {
-            let (first, spacing) = (points.start, spacing(level));
-            let mut values = Vec::with_capacity(points.clone().count());
-            for value in beta(law).at_scores(points.map(|point| point as f64 * spacing)) {
-                if values.len() % QUANTILES_PER_LOOK == 0 {
-                    watch.check()?;
-                }
-                values.push(value);
+        let solve = |((law, level), points): ((LgdLaw, i32), Range<i64>)| {
+            let (law, mut values) = (book.lgd_laws().get(law), Vec::with_capacity(points.clone().count()));
+            for first in points.clone().step_by(QUANTILES_PER_LOOK) {
+                watch.check()?;
+                values.extend(
+                    law.quantiles(spacing(level), first..points.end.min(first + QUANTILES_PER_LOOK as i64)),
+                );
             }
-            Ok(Quantiles { first, values: values.into() })
+            Ok(Quantiles { first: points.start, values: values.into() })
         };
         let solved = parallel::try_map::<_, Stop>(wanted.len(), 1, |at| solve(wanted[at].clone()))?;
         tracing::debug!(laws = solved.len(), "tabulated LGDs");
-        let quantiles = |law: Law, level: i32| &solved[places[&(law, level)]];
+        let quantiles = |law: LgdLaw, level: i32| &solved[places[&(law, level)]];
         let table = |block: Block, demand: &Option<Demand>| {
             let Some(demand) = demand else { return Ok(None) };
             let level = demand.level(fineness);
@@ -271,7 +244,7 @@ impl<'a> Quadrature<'a> {
         &self,
         block: Block,
         (demand, level): (&Demand, i32),
-        quantiles: impl Fn(Law, i32) -> &'q Quantiles,
+        quantiles: impl Fn(LgdLaw, i32) -> &'q Quantiles,
     ) -> Table {
         let (book, layout, points) = (self.book, self.layout, demand.points(level));
         let drawn = block.outcomes().start + block.fixed() * LANES..block.outcomes().end;
@@ -297,7 +270,7 @@ impl<'a> Quadrature<'a> {
         };
         for (lane, row, recovery) in random_positions(book, layout, block) {
             let (lgds, exposure) =
-                (quantiles(law_of(recovery), level), book.names().unit.units(recovery.exposure));
+                (quantiles(recovery.law(), level), book.names().unit.units(recovery.exposure));
             for at in (lane..drawn.len())
                 .step_by(LANES)
                 .filter(|at| book.defaults_in(row, layout.outcomes[drawn.start + at]))

@@ -8,7 +8,6 @@ use crate::book::Book;
 use crate::query::alternative::{Alternative, Sampling};
 use crate::query::{MethodChoice, Query};
 use crate::solver::{Complete, Solution, compute_with};
-use foldhash::HashSet;
 use lossfold_run::Error;
 use std::ops::RangeInclusive;
 
@@ -34,10 +33,9 @@ fn cost(book: &Book) -> f64 {
     /// To prepare a position, and to tabulate one law of an LGD.
     const POSITION: f64 = 1e3;
     const LGD_LAW: f64 = 1e5;
-    let random = book.recoveries.iter().filter(|recovery| recovery.is_random());
-    let laws: HashSet<_> =
-        random.map(|recovery| (recovery.mean.to_bits(), recovery.deviation.to_bits())).collect();
-    POSITION * book.position_count() as f64 + LGD_LAW * laws.len() as f64 + paths(book) * path_cost(book)
+    POSITION * book.position_count() as f64
+        + LGD_LAW * book.lgd_laws().count() as f64
+        + paths(book) * path_cost(book)
 }
 
 /// The context's question, put to importance sampling.

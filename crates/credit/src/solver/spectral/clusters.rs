@@ -7,6 +7,7 @@ use super::obligors::{Entry, Obligors};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
 use lossfold_numerics::kernel::batch::entries;
+use lossfold_numerics::parallel;
 use lossfold_run::{Checkpoints, Stop, Watch, checkpoint};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -42,11 +43,12 @@ fn key(entry: Entry, design_point: &Factors) -> u64 {
     hasher.finish()
 }
 
-/// Obligors up to `largest` in size may be joined. `None` if that saves too little.
+/// Obligors up to `largest` in size may be joined. `None` if that saves too little. `chances` is working memory.
 pub fn of(
     obligors: &Obligors,
     largest: f64,
     design_point: &Factors,
+    chances: &mut Chances,
     watch: Watch,
 ) -> Result<Option<Obligors>, Stop> {
     let (count, small) = (obligors.variables.len(), obligors.sizes.partition_point(|&size| size <= largest));
@@ -65,10 +67,13 @@ pub fn of(
         return Ok(None);
     }
 
-    let chances = obligors.chances_at(design_point);
+    obligors.set_chances(0..count, design_point, chances);
+    let weights = parallel::map(small, 1024, |index| {
+        f64::from(obligors.variables[index].copies) * activity(obligors, index, chances) + f64::MIN_POSITIVE
+    });
     let weight = |index: usize| {
         checkpoint();
-        f64::from(obligors.variables[index].copies) * activity(obligors, index, &chances) + f64::MIN_POSITIVE
+        weights[index]
     };
     let mut typical = obligors.blank();
     for members in &clusters {

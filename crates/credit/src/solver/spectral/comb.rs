@@ -37,7 +37,7 @@ impl Comb {
     /// the tail, and `finest` the least shift of a quantile that matters. The FFT has at most `most_cells`.
     pub fn new(
         obligors: &Obligors,
-        samples: &[(Chances, Row)],
+        samples: &[(&Chances, Row)],
         reach: f64,
         finest: f64,
         most_cells: usize,
@@ -70,7 +70,7 @@ impl Comb {
                 let (loss, chance) = (obligors.losses[at], mean(&|chances| chances.atoms[at]));
                 if variable.knots.is_some() {
                     let [first, second] = [1, 2]
-                        .map(|order| f64::from(obligors.moment(variable, atom, order, &samples[0].0)[0]));
+                        .map(|order| f64::from(obligors.moment(variable, atom, order, samples[0].0)[0]));
                     let deviation = obligors.sizes[index] * (2.0 * second - first * first).max(0.0).sqrt();
                     if deviation > WIDE * loss.abs() {
                         blurs.push((deviation, copies * chance));

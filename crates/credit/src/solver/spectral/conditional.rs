@@ -9,7 +9,7 @@ use super::factors::FactorModel;
 use super::levels::Replicates;
 use super::obligors::{Members, Obligors, Outcomes};
 use super::proposal::{Nodes, Proposal};
-use super::recovery::{law_of, laws_of};
+use super::recovery::laws_of;
 use super::scope;
 use crate::book::Book;
 use crate::measure::Estimate;
@@ -248,7 +248,7 @@ fn by_position(
                 if let Some((loss, laws)) = random.as_ref().filter(|_| book.draws_lgd_in(row, outcome)) {
                     let recovery = &book.recoveries[row];
                     let measure =
-                        loss.excess_measure(atom, laws.partition_point(|&law| law < law_of(recovery)));
+                        loss.excess_measure(atom, laws.partition_point(|&law| law < recovery.law()));
                     let follows = f64::from(u8::from(recovery.correlation > 0.0));
                     mean = mean.plus(follows * recovery.exposure, &of(measure, 0));
                     covariance = covariance.plus(recovery.exposure, &of(measure, 1));

@@ -8,7 +8,7 @@ use super::attribution::{NEAR, NEAR_CHECK, Neighbourhood, PER_TAIL, STEP, STEP_C
 use super::levels::Replicates;
 use super::obligors::{Members, Obligors, Outcomes};
 use super::reading::Reading;
-use super::recovery::{law_of, laws_of};
+use super::recovery::laws_of;
 use crate::book::Outcome;
 use crate::measure::uncertainty::Uncertainty;
 use crate::measure::{Measures, Pair};
@@ -106,7 +106,7 @@ impl Joint<'_> {
                     if let Some((loss, laws)) = random.as_ref().filter(|_| book.draws_lgd_in(row, outcome)) {
                         let recovery = &book.recoveries[row];
                         add(
-                            loss.excess_measure(atom, laws.partition_point(|&law| law < law_of(recovery))),
+                            loss.excess_measure(atom, laws.partition_point(|&law| law < recovery.law())),
                             recovery.exposure,
                         );
                     }

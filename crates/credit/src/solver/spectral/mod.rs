@@ -181,10 +181,13 @@ impl<'a> Spectral<'a> {
         if largest == 0.0 || largest > scope::WIDEST * rough_reach {
             return Ok(Err("needs a loss that is uncertain, and none that dwarfs the tail"));
         }
+        // The chances of a large book take long to allocate, so the passes take these over.
+        let mut scratch = Scratch::default();
         let clusters = clusters::of(
             &whole.obligors,
             SMALL_SHARE * rough_reach,
             &first_proposal.design_point(&model),
+            &mut scratch.work.chances,
             untimed,
         )?;
         let mut nodes = proposal::Nodes::default();
@@ -206,7 +209,7 @@ impl<'a> Spectral<'a> {
         };
         let rough_moments =
             Moments { mean, deviation: 0.0, deviation_error: 0.0, skewness: None, kurtosis: None };
-        let (by_sector, idle) = Default::default();
+        let (by_sector, idle) = (OnceLock::new(), Mutex::new(vec![scratch]));
         let mut solver = Self {
             problem,
             book,

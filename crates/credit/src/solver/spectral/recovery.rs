@@ -7,7 +7,7 @@
 //! differ only in size share everything.
 
 use super::obligors::{Outcomes, Random, own_deviation, single, systematic};
-use crate::book::{Book, Recovery};
+use crate::book::{Book, LgdLaw, distinct_laws};
 use crate::query::Query;
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
@@ -15,7 +15,7 @@ use lossfold_numerics::kernel::batch::convolution::{self, CellLaws};
 use lossfold_numerics::kernel::batch::cumulants::{self, Moments};
 use lossfold_numerics::kernel::batch::{Knots, NODES, Row};
 use lossfold_numerics::parallel;
-use lossfold_numerics::quantile::{Beta, logistic};
+use lossfold_numerics::quantile::Member;
 use lossfold_run::{Stop, Watch, checkpoint};
 use std::f64::consts::{PI, TAU};
 use std::hash::{BuildHasher, Hasher};
@@ -50,11 +50,11 @@ type Take<'a> = dyn FnMut(usize, usize, &[f64], &[Row]) + 'a;
 
 /// A beta law.
 struct Lgd {
-    beta: Beta,
+    beta: Member,
     mean: f64,
     deviation: f64,
     /// The greatest slope in y of its logit, and that of the LGD.
-    slopes: OnceLock<(f64, f64)>,
+    slopes: [f64; 2],
     /// The bits of the highest draw that any loss reads, at least 0. They are in the order of the numbers.
     highest: AtomicU64,
     /// Most laws of a large book are read at one level alone, and room for all levels would outweigh its table.
@@ -72,23 +72,11 @@ fn reach(level: usize) -> i64 {
 }
 
 impl Lgd {
-    fn slopes(&self) -> (f64, f64) {
-        *self.slopes.get_or_init(|| {
-            let logits = [-3.0, 0.0, 3.0, (self.mean / (1.0 - self.mean)).ln().clamp(-3.0, 3.0)];
-            logits.map(|logit| self.beta.growth_near(logit, 5.0)).into_iter().fold(
-                (0.0, 0.0),
-                |most, (logit, growth)| {
-                    (growth.max(most.0), (growth * logistic(logit) * logistic(-logit)).max(most.1))
-                },
-            )
-        })
-    }
-
     fn excesses(&self, level: usize) -> &[f64] {
         let tabulate = || {
             let last = (f64::from_bits(self.highest.load(Relaxed)) / spacing(level)) as i64;
-            let scores = (-reach(level)..=last.min(reach(level))).map(|draw| draw as f64 * spacing(level));
-            self.beta.at_scores(scores).map(|lgd| lgd - self.mean).collect()
+            let lgds = self.beta.quantiles(spacing(level), -reach(level)..last.min(reach(level)) + 1);
+            lgds.into_iter().map(|lgd| lgd - self.mean).collect()
         };
         match self.first.get_or_init(|| (level, tabulate())) {
             (first, table) if *first == level => table,
@@ -128,16 +116,8 @@ pub struct RandomLoss {
 }
 
 /// An obligor's distinct laws, in a fixed order.
-pub fn laws_of(book: &Book, rows: &[u32]) -> Vec<(u64, u64)> {
-    let recoveries = rows.iter().filter_map(|&row| book.recoveries.get(row as usize));
-    let mut laws: Vec<_> = recoveries.filter(|recovery| recovery.is_random()).map(law_of).collect();
-    laws.sort_unstable();
-    laws.dedup();
-    laws
-}
-
-pub fn law_of(recovery: &Recovery) -> (u64, u64) {
-    (recovery.mean.to_bits(), recovery.deviation.to_bits())
+pub fn laws_of(book: &Book, rows: &[u32]) -> Vec<LgdLaw> {
+    distinct_laws(rows.iter().filter_map(|&row| book.recoveries.get(row as usize)))
 }
 
 /// The share of the variance of a row's draw that the factors explain, and the draw's mean under any stress.
@@ -211,10 +191,10 @@ impl RandomLoss {
     fn level(&self, atom: usize, frequency: f64) -> usize {
         let (exposures, sigma) = (self.atom(atom).1, self.deviation);
         // An LGD has poles about π over its logit's slope from the real line, which set the rule's error.
-        let steepest = self.laws.iter().map(|law| law.slopes().0).fold(0.0, f64::max);
+        let steepest = self.laws.iter().map(|law| law.slopes[0]).fold(0.0, f64::max);
         let pole = (PI / steepest).min(sigma * (2.0 * DIGITS).sqrt());
         let slope: f64 =
-            exposures.iter().zip(&self.laws).map(|(exposure, law)| exposure.abs() * law.slopes().1).sum();
+            exposures.iter().zip(&self.laws).map(|(exposure, law)| exposure.abs() * law.slopes[1]).sum();
         let needed = DIGITS / pole + 0.5 * pole / (sigma * sigma) + frequency * slope;
         ((2.0 * (needed / TAU).log2()).ceil() as usize).min(LEVELS - 1)
     }
@@ -359,7 +339,7 @@ fn ends(loss: f64, exposures: impl Iterator<Item = (f64, f64)>) -> (f64, f64) {
 pub struct Known {
     /// By the hash of its key.
     losses: HashMap<u64, u32>,
-    laws: HashMap<(u64, u64), Arc<Lgd>>,
+    laws: HashMap<LgdLaw, Arc<Lgd>>,
 }
 
 /// The distinct random losses of a book.
@@ -397,11 +377,11 @@ impl RandomLosses {
         let (laws, lead) = (Some(laws_of(book, rows)).filter(|laws| !laws.is_empty())?, rows[0] as usize);
         let (mut atoms, mut least, mut most) = (Vec::new(), 0.0, 0.0);
         for (outcome, &loss) in outcomes.atoms().zip(losses) {
-            let exposure = |law: &(u64, u64)| {
+            let exposure = |law: &LgdLaw| {
                 let drawn = rows.iter().filter(|&&row| book.draws_lgd_in(row as usize, outcome));
                 let recoveries = drawn
                     .map(|&row| &book.recoveries[row as usize])
-                    .filter(|recovery| law_of(recovery) == *law);
+                    .filter(|recovery| recovery.law() == *law);
                 book.names().unit.units(recoveries.map(|recovery| recovery.exposure).sum())
             };
             atoms.push(loss);
@@ -411,7 +391,7 @@ impl RandomLosses {
                 atoms[atoms.len() - laws.len()..]
                     .iter()
                     .zip(&laws)
-                    .map(|(&exposure, law)| (exposure, f64::from_bits(law.0))),
+                    .map(|(&exposure, law)| (exposure, law.moments().0)),
             );
             (least, most) = (own.0.min(least), own.1.max(most));
         }
@@ -430,20 +410,12 @@ impl RandomLosses {
         let aside =
             if follows { (KNOTS_REACH * correlation.sqrt() / knot_spacing).ceil() + 2.0 } else { 0.0 };
         let first_knot = ((centre / knot_spacing).round() - aside) * knot_spacing;
-        let lgd = |&law: &(u64, u64)| {
-            let (mean, deviation) = (f64::from_bits(law.0), f64::from_bits(law.1));
+        let lgd = |&law: &LgdLaw| {
             let new = || {
-                let (slopes, highest, first, later) = Default::default();
-                Lgd {
-                    beta: Beta::with_moments(mean, deviation),
-                    mean,
-                    deviation,
-                    slopes,
-                    highest,
-                    first,
-                    later,
-                }
-                .into()
+                let ((mean, deviation), all, (highest, first, later)) =
+                    (law.moments(), book.lgd_laws(), Default::default());
+                Lgd { beta: all.get(law), mean, deviation, slopes: all.slopes(law), highest, first, later }
+                    .into()
             };
             known.laws.entry(law).or_insert_with(new).clone()
         };

@@ -21,7 +21,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fmt::Debug;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 /// A later level takes the errors of these out again, so they only add a little to its scatter. A stand-in may misplace so
 /// many times as much as the book, and its convolutions the second number of times as much again.
@@ -157,6 +157,11 @@ impl Transforms {
 }
 
 impl Sampler<'_> {
+    /// The working memory that no thread is using.
+    pub fn idle(&self) -> MutexGuard<'_, Vec<Scratch>> {
+        self.idle.lock().expect("nothing panics under this lock")
+    }
+
     pub fn seed(&self, stream: u32) -> u32 {
         self.seed.wrapping_mul(0x9E37_79B9).wrapping_add(stream)
     }
@@ -305,14 +310,13 @@ impl Sampler<'_> {
             sum.add(1.0, &high?);
             return Ok(sum);
         }
-        let idle = || self.idle.lock().expect("nothing panics under this lock");
-        let (mut scratch, mut sum) = (idle().pop().unwrap_or_default(), T::default());
+        let (mut scratch, mut sum) = (self.idle().pop().unwrap_or_default(), T::default());
         for index in batches.indices.clone() {
             watch.check()?;
             scratch.work.spent = 0.0;
             add(index, &mut scratch, &mut sum);
         }
-        idle().push(scratch);
+        self.idle().push(scratch);
         // The last batch may have been left unfinished.
         watch.untimed().check().map(|()| sum)
     }

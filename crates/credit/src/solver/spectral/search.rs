@@ -368,8 +368,7 @@ impl<'a> Search<'a> {
         let step = first.grid.payoff(Shape::Step, Band::Full, reading.step_at);
         let sampler = self.in_every_factor();
         let sample = |index: u32| {
-            let mut scratch =
-                sampler.idle.lock().expect("nothing panics under this lock").pop().unwrap_or_default();
+            let mut scratch = sampler.idle().pop().unwrap_or_default();
             sampler.draw(index, COMB_STREAM, &mut scratch);
             let mut weights = Row::splat(1.0);
             if self.sampler.sectors.is_none() {
@@ -386,13 +385,19 @@ impl<'a> Search<'a> {
                     (scratch.nodes.weights[node] * tails[node].clamp(0.0, 1.0) / reading.tail + 1e-6) as f32
                 });
             }
-            let chances = self.obligors.chances_at(&scratch.nodes.factors);
-            sampler.idle.lock().expect("nothing panics under this lock").push(scratch);
-            (chances, weights)
+            self.obligors.set_chances(
+                0..self.obligors.variables.len(),
+                &scratch.nodes.factors,
+                &mut scratch.work.chances,
+            );
+            (scratch, weights)
         };
         watch.check()?;
         let samples: [_; 2] = parallel::join(|| sample(0), || sample(1)).into();
-        Ok(Comb::new(self.obligors, &samples, CELLS_TO_VAR * first.grid.step, finest, most_cells))
+        let chances = samples.each_ref().map(|(scratch, weights)| (&scratch.work.chances, *weights));
+        let comb = Comb::new(self.obligors, &chances, CELLS_TO_VAR * first.grid.step, finest, most_cells);
+        sampler.idle().extend(samples.map(|sample| sample.0));
+        Ok(comb)
     }
 
     fn find(&self, levels: &Levels, comb: Option<&Comb>, residuals: &[Option<Residual>]) -> Option<Findings> {

@@ -313,10 +313,10 @@ impl Frame {
         let passed = step(highest - USUAL_CHANGE * self.reach).plus(-1.0, &step(highest));
         let probes = (0..PROBES)
             .map(|probe| variables[(2 * probe + 1) * variables.len() / (2 * PROBES)].atoms.end - 1);
-        let idle = || sampler.idle.lock().expect("nothing panics under this lock");
         let one = |at: usize| {
             watch.check()?;
-            let (index, mut scratch): (_, Scratch) = ((done + at) as u32, idle().pop().unwrap_or_default());
+            let (index, mut scratch): (_, Scratch) =
+                ((done + at) as u32, sampler.idle().pop().unwrap_or_default());
             scratch.work.spent = 0.0;
             sampler.draw(index, STREAM, &mut scratch);
             sampler.forward(approximation, index, STREAM, &mut scratch);
@@ -330,7 +330,7 @@ impl Frame {
                 spent: scratch.work.spent,
             };
             let batch = Batch { factors: scratch.nodes.factors.clone(), weights };
-            idle().push(scratch);
+            sampler.idle().push(scratch);
             watch.monitor.progress("transforms", f64::from(index + 1) / count as f64);
             // A batch that was cancelled is unfinished.
             watch.untimed().check().map(|()| (batch, transforms, probe))

@@ -8,14 +8,13 @@
 
 use super::exchange::Exchange;
 use super::nodes::Frame;
-use crate::book::{Book, Outcome};
+use crate::book::{Book, LgdLaw, Outcome};
 use crate::solver::spectral::levels::Replicates;
 use crate::solver::spectral::obligors::{Obligors, Outcomes};
-use crate::solver::spectral::recovery::{draw_of, law_of, laws_of};
+use crate::solver::spectral::recovery::{draw_of, laws_of};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
-use lossfold_numerics::quantile::Beta;
 use lossfold_numerics::{normal, parallel};
 use lossfold_run::{Error, Watch, checkpoint};
 use std::hash::BuildHasher;
@@ -135,23 +134,19 @@ impl Holder {
                     loss: (book.loss_in(row, outcome) / size) as f32,
                     random: book.draws_lgd_in(row, outcome).then(|| {
                         let recovery = &book.recoveries[row];
-                        (
-                            (recovery.exposure / size) as f32,
-                            laws.partition_point(|&law| law < law_of(recovery)),
-                        )
+                        ((recovery.exposure / size) as f32, laws.partition_point(|&law| law < recovery.law()))
                     }),
                 };
                 let stakes = rows.iter().map(|&row| stake(row as usize));
                 stakes.filter(|stake| stake.loss != 0.0 || stake.random.is_some()).collect()
             };
-            let mut table = |&law: &(u64, u64)| {
-                let (mean, deviation) = (f64::from_bits(law.0), f64::from_bits(law.1));
-                let scores = (-SCORES..=SCORES).map(|at| f64::from(at) * f64::from(SCORE_STEP));
+            let mut table = |&law: &LgdLaw| {
                 let new = || {
-                    Beta::with_moments(mean, deviation)
-                        .at_scores(scores)
-                        .map(|lgd| (lgd - mean) as f32)
-                        .collect()
+                    let lgds = book
+                        .lgd_laws()
+                        .get(law)
+                        .quantiles(SCORE_STEP.into(), (-SCORES).into()..(SCORES + 1).into());
+                    lgds.into_iter().map(|lgd| (lgd - law.moments().0) as f32).collect()
                 };
                 Arc::clone(tables.entry(law).or_insert_with(new))
             };
