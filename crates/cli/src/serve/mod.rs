@@ -9,15 +9,20 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// mimalloc keeps freed memory for a second, in which refused requests can leave as much again as the limit allows. It reads
-/// its options before `main`, so the process starts afresh with this one. If that fails, it goes on as it is.
+/// mimalloc reads its options before `main`, so the process starts afresh with those that the environment does not set. If that
+/// fails, it goes on as it is.
 fn hand_back_freed_memory_soon() {
-    const DELAY_IN_MILLISECONDS: (&str, &str) = ("MIMALLOC_PURGE_DELAY", "0");
+    const OPTIONS: [(&str, &str); 2] = [
+        // By default freed memory is kept for a second, in which refused requests can leave as much again as the limit allows.
+        // With no delay at all, a short request would spend half its time taking back what it has just freed.
+        ("MIMALLOC_PURGE_DELAY", "20"),
+        // Linux would slowly fill what has been handed back again, in order to make huge pages.
+        ("MIMALLOC_ALLOW_THP", "0"),
+    ];
+    let unset = Vec::from_iter(OPTIONS.into_iter().filter(|option| std::env::var_os(option.0).is_none()));
     let mut arguments = std::env::args_os();
-    if let (None, Ok(program), Some(name)) =
-        (std::env::var_os(DELAY_IN_MILLISECONDS.0), std::env::current_exe(), arguments.next())
-    {
-        let _ = Command::new(program).arg0(name).args(arguments).envs([DELAY_IN_MILLISECONDS]).exec();
+    if let (false, Ok(program), Some(name)) = (unset.is_empty(), std::env::current_exe(), arguments.next()) {
+        let _ = Command::new(program).arg0(name).args(arguments).envs(unset).exec();
     }
 }
 

@@ -185,3 +185,21 @@ fn an_explanation_has_time_exchange_rates_and_groups_and_adds_up_to_the_charges(
         assert_eq!(opened, ["Credit", "Credit > D1"]);
     }
 }
+
+/// The kept nodes alone leave a third of this change in doubt.
+#[test]
+fn a_small_trade_on_a_lumpy_book_is_known_closely_though_the_density_at_var_has_peaks() {
+    let folder = Folder::with(&[]);
+    let book = folder.out("sample --shape bank --names 400 --seed 1 --write-factors factors.csv");
+    folder.write("book.csv", &book);
+    let headings = book.lines().next().unwrap();
+    folder.write("trade.csv", format!("{headings}\nNEW,D9,B,0.03,1000000,region10,0.273,sector7,0.187\n"));
+    let [first, second] = [2, 3].map(|seed| {
+        let result = folder.json(&format!(
+            "risk book.csv --factors factors.csv --confidence 0.999 --what-if trade.csv --seed {seed}"
+        ));
+        ["change", "changeError"].map(|name| number(&result["measures"][0][name]["valueAtRisk"]))
+    });
+    assert!(first[1].max(second[1]) < 0.17 * first[0], "{first:?} {second:?}");
+    assert!((first[0] - second[0]).abs() <= first[1].hypot(second[1]), "{first:?} {second:?}");
+}

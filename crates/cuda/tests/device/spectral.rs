@@ -91,6 +91,7 @@ fn many_random_lgds_agree_though_their_short_series_stay_on_the_cpu() {
     // No name can make the tail alone, so the first level has fixed LGDs and runs on the device.
     let (names, plain) = (300, synthetic(300, 5, 0.1, 1000.0));
     let [lgd, lgd_sd, lgd_rho] = [0.5, 0.2, 0.3].map(|value| vec![value; names]);
-    let book = Positions { exposure: plain.loss.clone(), loss: Vec::new(), lgd, lgd_sd, lgd_rho, ..plain };
+    let exposure = (0..names).map(|row| (500 + row * 37 % 101) as f64).collect();
+    let book = Positions { exposure, loss: Vec::new(), lgd, lgd_sd, lgd_rho, ..plain };
     agree("random LGDs", &Book::new(book, &Model::default()).unwrap(), &query(2));
 }

@@ -12,7 +12,7 @@ use super::transform::{Transforms, Work, nodes_in};
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::batch::convolution;
 use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
-use lossfold_numerics::kernel::batch::series::{self, GROUP};
+use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use std::f64::consts::TAU;
@@ -95,51 +95,39 @@ impl Adjoint {
                     (0..ORDER - n).for_each(|k| sums[k] = shift * sums[k] + scale * sums[k + 1]);
                     derivative[node] = (weights[node] * sums[0]) as f32;
                 }
-                Self::set_shifts(layout, weighted, (node, weights[node]), work, &mut self.shifts[index]);
             }
+        }
+        if !work.groups.is_empty() {
+            (0..count).for_each(|payoff| self.set_shifts(layout, payoff, weights, work));
         }
     }
 
-    /// Sets what adding each used cell to the loss adds to a payoff's weighted mean at a node.
-    fn set_shifts(
-        layout: &Layout,
-        weighted: &[Block],
-        (node, weight): (usize, f64),
-        work: &mut Work,
-        shifts: &mut Vec<Row>,
-    ) {
-        let count = layout.grid.cells;
-        if work.groups.is_empty() {
-            return;
-        }
+    /// Sets what adding each used cell to the loss adds to a payoff's weighted mean at each node.
+    fn set_shifts(&mut self, layout: &Layout, payoff: usize, weights: &[f64; NODES], work: &mut Work) {
+        let (count, shifts) = (layout.grid.cells, &mut self.shifts[payoff]);
         shifts.resize(shifts.len().max(layout.dampings.len()), Row::ZERO);
-        if weighted.is_empty() {
-            return work
-                .groups
-                .iter()
-                .flat_map(|group| group * GROUP..(group + 1) * GROUP)
-                .for_each(|cell| shifts[cell][node] = 0.0);
-        }
-        work.spectrum.clear();
-        work.spectrum.resize(count / 2 + 8, Complex64::ZERO);
-        for (values, block) in work.spectrum.chunks_exact_mut(8).zip(weighted) {
-            values
-                .iter_mut()
-                .zip(block.values())
-                .for_each(|(value, own)| *value = own.conj() * (0.5 * weight));
-        }
-        work.spectrum.truncate(count / 2 + 1);
-        work.spectrum[0] *= 2.0;
-        work.spectrum[count / 2] *= 2.0;
-        let cells = &mut work.cells[..count];
-        layout.grid.fft.inverse(&mut work.spectrum, cells, &mut work.scratch);
-        for first in work.groups.iter().map(|group| group * GROUP) {
-            let mut wrapped = (layout.first_cell + first as i64).rem_euclid(count as i64) as usize;
-            for (shift, damping) in shifts[first..first + GROUP].iter_mut().zip(&layout.dampings[first..]) {
-                shift[node] = (cells[wrapped] * damping - cells[0]) as f32;
-                wrapped = if wrapped + 1 == count { 0 } else { wrapped + 1 };
+        let stride = work.cells.len() / NODES;
+        for ((cells, weighted), weight) in
+            work.cells.chunks_exact_mut(stride).zip(&self.weighted).zip(weights)
+        {
+            if weighted[payoff].is_empty() {
+                cells.fill(0.0);
+                continue;
             }
+            work.spectrum.clear();
+            work.spectrum.resize(count / 2 + 8, Complex64::ZERO);
+            for (values, block) in work.spectrum.chunks_exact_mut(8).zip(&weighted[payoff]) {
+                values
+                    .iter_mut()
+                    .zip(block.values())
+                    .for_each(|(value, own)| *value = own.conj() * (0.5 * weight));
+            }
+            work.spectrum.truncate(count / 2 + 1);
+            work.spectrum[0] *= 2.0;
+            work.spectrum[count / 2] *= 2.0;
+            layout.grid.fft.inverse(&mut work.spectrum, &mut cells[..count], &mut work.scratch);
         }
+        series::gather(&work.groups, (layout.first_cell, &layout.dampings), count, &work.cells, shifts);
     }
 
     /// Hands on the effects of all the layout's variables.

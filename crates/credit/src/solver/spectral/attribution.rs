@@ -1,6 +1,6 @@
 //! Contributions, sensitivities and the factors' means in the tail, from passes back through every level.
 //!
-//! An obligor's outcome with the probability p and the effect Δ on a payoff g has E[g·1{outcome}] = p·(E[g] − ΣpΔ + Δ).
+//! They give E[g·1{outcome}] for each outcome of each obligor and each payoff g.
 //! With g a step at VaR that is Euler's contribution to ES, and with g a narrow kernel there it is that to VaR.
 
 use super::adjoint::Effects;
@@ -18,7 +18,7 @@ use super::slopes::Slopes;
 use crate::measure::Answer;
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::chances::Factors;
-use lossfold_numerics::kernel::batch::{NODES, Row, entries};
+use lossfold_numerics::kernel::batch::{NODES, Row, joint};
 use lossfold_numerics::normal;
 use lossfold_run::Error;
 
@@ -52,6 +52,8 @@ pub const NEAR: usize = 1;
 pub const STEP_CHECK: usize = 2;
 pub const NEAR_CHECK: usize = 3;
 pub const PER_TAIL: usize = 4;
+// A confidence has its own tail, and the two ends of a smoothing band.
+const _: () = assert!(3 * PER_TAIL <= joint::MOST_PAYOFFS);
 
 /// So many batches, as far as they fit in these nanoseconds.
 struct Budget {
@@ -121,42 +123,9 @@ impl Collector for Pass<'_> {
     fn add_effects(&mut self, effects: Effects, factors: &Factors) {
         let (obligors, weighing, chances) = (self.obligors, self.weighing, &effects.work.chances);
         self.sums.joint.resize(obligors.measure_count() * weighing, Row::ZERO);
-        let mut at_zero = [Row::ZERO; 3 * PER_TAIL];
-        for index in effects.variables.clone() {
-            let variable = &obligors.variables[index];
-            let (atoms, sums) = (
-                &chances.atoms[entries(&variable.atoms)],
-                &mut self.sums.joint[variable.measures.start as usize * weighing..],
-            );
-            if let ([chance], None) = (atoms, variable.knots) {
-                let (stays, effects) =
-                    (Row::splat(1.0) - *chance, effects.of(obligors, index, 0).iter().zip(effects.values));
-                sums[..weighing]
-                    .iter_mut()
-                    .zip(effects)
-                    .for_each(|(sum, (&effect, &value))| *sum += *chance * (value + stays * effect));
-                continue;
-            }
-            at_zero[..weighing].copy_from_slice(&effects.values[..weighing]);
-            for (atom, &chance) in atoms.iter().enumerate() {
-                at_zero[..weighing]
-                    .iter_mut()
-                    .zip(effects.of(obligors, index, atom))
-                    .for_each(|(value, &effect)| *value = *value - chance * effect);
-            }
-            for (measure, sums) in (0..variable.measures.len()).zip(sums.chunks_mut(weighing)) {
-                let mass = if measure < atoms.len() {
-                    Row::splat(1.0)
-                } else {
-                    obligors.moment(variable, measure, 0, chances)
-                };
-                let (chance, effects) =
-                    (atoms[measure % atoms.len()], effects.of(obligors, index, measure).iter().zip(at_zero));
-                sums.iter_mut()
-                    .zip(effects)
-                    .for_each(|(sum, (&effect, value))| *sum += chance * (value * mass + effect));
-            }
-        }
+        let (variables, moments) = (&obligors.variables[effects.variables.clone()], &obligors.moments);
+        let own = joint::Effects { variables, moments, effects: effects.effects, values: effects.values };
+        joint::add(own, chances, weighing, &mut self.sums.joint);
         if let Some(chain) = self.chain {
             self.slopes.prepare(obligors, &effects, factors);
             chain.add(&self.slopes, &effects, factors, weighing, &mut self.sums.derivatives);

@@ -130,6 +130,10 @@ impl Transforms {
         (self.means, self.zeros) = Default::default();
     }
 
+    pub fn bytes(&self) -> usize {
+        self.spectra.iter().map(|spectrum| (1 + spectrum.capacity()) * size_of::<Block>()).sum()
+    }
+
     /// Keeps its own memory.
     pub fn copy_from(&mut self, other: &Self) {
         self.spectra.iter_mut().zip(&other.spectra).for_each(|(own, other)| own.clone_from(other));

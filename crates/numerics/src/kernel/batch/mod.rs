@@ -11,7 +11,8 @@
 //! | [`spectra`]     | none of these                           | frequencies    |
 //!
 //! Each way back gives the *effect* of an atom on a payoff: the payoff's mean given that atom, less its mean given
-//! that the variable is zero. That is also the derivative of the mean to the atom's probability.
+//! that the variable is zero. That is also the derivative of the mean to the atom's probability. [`joint`] turns
+//! effects into contributions.
 //!
 //! [`draws`] simulates the same sum, for detail that no grid of frequencies could afford.
 //!
@@ -22,6 +23,7 @@ pub mod chances;
 pub mod convolution;
 pub mod cumulants;
 pub mod draws;
+pub mod joint;
 pub mod points;
 mod row;
 pub mod series;

@@ -166,6 +166,32 @@ impl Histogram {
     }
 }
 
+/// The way back from [`Histogram::drain`]: sets each cell of some groups to its damped value in each node's run of `cells`,
+/// less the first value there.
+pub fn gather(
+    groups: &[usize],
+    (first_cell, dampings): (i64, &[f64]),
+    count: usize,
+    cells: &[f64],
+    rows: &mut [Row],
+) {
+    let stride = cells.len() / NODES;
+    vectorised!(_s => for &group in groups {
+        let start = (first_cell + (group * GROUP) as i64).rem_euclid(count as i64) as usize;
+        let (dampings, mut values) = (&dampings[group * GROUP..][..GROUP], [[0.0; GROUP]; NODES]);
+        for (values, cells) in values.iter_mut().zip(cells.chunks_exact(stride)) {
+            let own = match cells[start..count].first_chunk::<GROUP>() {
+                Some(own) => *own,
+                None => std::array::from_fn(|cell| cells[(start + cell) % count]),
+            };
+            (0..GROUP).for_each(|cell| values[cell] = (own[cell] * dampings[cell] - cells[0]) as f32);
+        }
+        for (cell, row) in rows[group * GROUP..][..GROUP].iter_mut().enumerate() {
+            (0..NODES).for_each(|node| row[node] = values[node][cell]);
+        }
+    });
+}
+
 /// One over the probability that the variable is zero, and the odds that it is not.
 #[inline(always)]
 pub(super) fn odds<S: Simd>(s: S, chances: &[Row]) -> (Singles<S>, Singles<S>) {

@@ -4,6 +4,7 @@
 //! scatter of that, by adding its mean over all its nodes less its mean over those of the next.
 
 use crate::solver::spectral::grid::Grid;
+use crate::solver::spectral::levels::Term;
 use crate::solver::spectral::transform::Transforms;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
@@ -44,6 +45,37 @@ struct Terms {
     missing: [f64; NODES],
 }
 
+impl Terms {
+    fn add(&mut self, levels: &[Level], level: usize, weight: f64, sum: &Transforms) {
+        if level + 1 == levels.len() {
+            return self.transforms.add(&[weight; _], sum);
+        }
+        let (Level { grid, filter, .. }, mut filtered) = (&levels[level], sum.clone());
+        let missing = add_zero(grid, &sum.zeros.map(|zero| -zero), &mut filtered);
+        self.missing.iter_mut().zip(missing).for_each(|(sum, own)| *sum -= weight * own);
+        for spectrum in &mut filtered.spectra {
+            spectra::multiply(spectrum, Blend { constant: 0.0, terms: &[(1.0, filter)] }, 1, 0.0);
+        }
+        self.transforms.add(&[weight; _], &filtered);
+    }
+
+    /// On the finest grid.
+    fn mixture(mut self, levels: &[Level]) -> Transforms {
+        add_zero(&levels[levels.len() - 1].grid, &self.missing, &mut self.transforms);
+        self.transforms
+    }
+}
+
+/// The mixture that the terms of a sum on the same grids make.
+pub fn mixture_of<'a>(levels: &[Level], terms: impl Iterator<Item = Term<'a>>) -> Transforms {
+    let mut sum = Terms::default();
+    for term in terms {
+        let level = levels.iter().position(|level| level.grid.cells == term.grid.cells);
+        sum.add(levels, level.expect("it is a level's grid"), term.factor, term.transforms);
+    }
+    sum.mixture(levels)
+}
+
 /// The mixture, as ever more batches of the first level show it.
 pub struct Mixer<'a> {
     levels: &'a [Level],
@@ -63,13 +95,13 @@ impl<'a> Mixer<'a> {
                 (levels.get(index + 1).map_or(0, |next| next.batches), Transforms::default());
             if shared > 0 {
                 mixer.sum(index, 0..shared, &mut sum);
-                mixer.add_level(index, -(shared as f64).recip(), &sum, &mut rest);
+                rest.add(levels, index, -(shared as f64).recip(), &sum);
             }
             if index == 0 {
                 (mixer.first, mixer.done) = (sum, shared);
             } else {
                 mixer.sum(index, shared..level.batches, &mut sum);
-                mixer.add_level(index, (level.batches as f64).recip(), &sum, &mut rest);
+                rest.add(levels, index, (level.batches as f64).recip(), &sum);
             }
         }
         Self { rest, ..mixer }
@@ -84,28 +116,14 @@ impl<'a> Mixer<'a> {
         parts.iter().for_each(|part| sum.add(&[1.0; _], part));
     }
 
-    fn add_level(&self, level: usize, weight: f64, sum: &Transforms, terms: &mut Terms) {
-        if level + 1 == self.levels.len() {
-            return terms.transforms.add(&[weight; _], sum);
-        }
-        let (Level { grid, filter, .. }, mut filtered) = (&self.levels[level], sum.clone());
-        let missing = add_zero(grid, &sum.zeros.map(|zero| -zero), &mut filtered);
-        terms.missing.iter_mut().zip(missing).for_each(|(sum, own)| *sum -= weight * own);
-        for spectrum in &mut filtered.spectra {
-            spectra::multiply(spectrum, Blend { constant: 0.0, terms: &[(1.0, filter)] }, 1, 0.0);
-        }
-        terms.transforms.add(&[weight; _], &filtered);
-    }
-
     /// The mean transform of each replicate on the finest grid. `batches` must not fall from call to call, nor be below
     /// those of the second level.
     pub fn mixture(&mut self, batches: usize) -> Transforms {
         let (mut first, mut terms) = (std::mem::take(&mut self.first), self.rest.clone());
         self.sum(0, self.done..batches, &mut first);
-        self.add_level(0, (batches as f64).recip(), &first, &mut terms);
+        terms.add(self.levels, 0, (batches as f64).recip(), &first);
         (self.first, self.done) = (first, batches);
-        add_zero(&self.levels[self.levels.len() - 1].grid, &terms.missing, &mut terms.transforms);
-        terms.transforms
+        terms.mixture(self.levels)
     }
 }
 

@@ -8,12 +8,14 @@
 //! |------------|----------------------------------------------------------|
 //! | `nodes`    | Chooses the grid and the nodes, and finds the transforms |
 //! | `levels`   | Mixes the transforms on grids of several sizes           |
+//! | `control`  | Lessens the scatter of a lumpy book's density at VaR     |
 //! | `exchange` | The obligors of an edit as factors at those nodes        |
 //! | `tails`    | The change of VaR and ES, with its error                 |
 //! | `moments`  | The changed deviation, skewness and kurtosis             |
 //! | `shares`   | The change of each group's share of VaR                  |
 //! | `variants` | ES of many mixtures of some obligors' versions           |
 
+mod control;
 mod exchange;
 mod levels;
 mod moments;
@@ -29,13 +31,13 @@ use super::transform::Transforms;
 use crate::book::{Book, Edit};
 use crate::measure::{Answer, Difference};
 use crate::query::Query;
+use control::Control;
 use exchange::Exchange;
 use levels::{Mixer, runs};
-use lossfold_numerics::kernel::batch::spectra::Block;
 use lossfold_numerics::parallel;
 use lossfold_run::{Error, Watch};
 use moments::Cumulants;
-use nodes::{Frame, Kept};
+use nodes::{Frame, Kept, Laid};
 use shares::Scenarios;
 use std::ops::Range;
 use std::sync::Arc;
@@ -52,11 +54,18 @@ pub struct Repricer {
     /// Of the book as it now is.
     answer: Answer,
     transforms: Kept,
-    /// For ever more of the batches: how many, and each tail as they show it.
-    readings: Vec<(usize, Vec<Tail>)>,
+    readings: Readings,
     cumulants: Cumulants,
     scenarios: Option<Scenarios>,
     drift: Drift,
+}
+
+/// What the kept nodes show of the book as it now is.
+struct Readings {
+    /// For ever more of the batches: how many, and each tail as they show it.
+    by_count: Vec<(usize, Vec<Tail>)>,
+    /// The same for all batches with the control variate, for as long as that lessens their scatter.
+    controlled: Option<(Arc<Control>, Vec<Tail>)>,
 }
 
 /// What edits have done since the nodes were laid.
@@ -87,12 +96,16 @@ impl Repricer {
         label: Option<&str>,
         watch: Watch,
     ) -> Result<Option<Self>, Error> {
-        let Some((frame, transforms, cumulants)) = Frame::lay(book, query, original, watch)? else {
+        let Some(Laid { frame, transforms, control }) = Frame::lay(book, query, original, watch)? else {
             return Ok(None);
         };
         let scenarios = label.map(|label| Scenarios::draw(&frame, book, label, watch)).transpose()?.flatten();
-        let Some(readings) = readings(&frame, &transforms, &frame.original_tails) else { return Ok(None) };
-        let (frame, answer) = (Arc::new(frame), original.clone());
+        let Some(readings) = Readings::new(&frame, &transforms, control.map(Arc::new), &frame.original_tails)
+        else {
+            return Ok(None);
+        };
+        let (cumulants, frame, answer) =
+            (frame.original_cumulants.clone(), Arc::new(frame), original.clone());
         Ok(Some(Self { frame, answer, transforms, readings, cumulants, scenarios, drift: Drift::default() }))
     }
 
@@ -106,19 +119,10 @@ impl Repricer {
     }
 
     pub fn bytes(&self) -> usize {
-        let blocks = self
-            .transforms
-            .iter()
-            .flatten()
-            .flat_map(|batch| &batch.spectra)
-            .map(|spectrum| 1 + spectrum.capacity());
-        blocks.sum::<usize>() * size_of::<Block>()
+        self.transforms.iter().flatten().map(Transforms::bytes).sum::<usize>()
+            + self.readings.controlled.as_ref().map_or(0, |own| own.0.bytes())
             + self.frame.bytes()
             + self.scenarios.as_ref().map_or(0, Scenarios::bytes)
-    }
-
-    fn tails(&self) -> &[Tail] {
-        &self.readings[self.readings.len() - 1].1
     }
 
     /// `None` if the window or the nodes might not serve the changed book.
@@ -145,11 +149,18 @@ impl Repricer {
                 factors[level].add(&frame.batches[batch], &self.transforms[level][batch], sum, &mut scratch);
             }
         };
-        let (mut mixer, mut found) = (Mixer::new(&frame.levels, &add), None);
-        for (batches, before) in &self.readings {
-            let Some(after) = tails::read(frame, &mixer.mixture(*batches), *batches, before) else {
-                return Ok(None);
+        let (mut mixer, mut found, controlled) =
+            (Mixer::new(&frame.levels, &add), None, &self.readings.controlled);
+        let by_count = self.readings.by_count.iter().filter(|_| controlled.is_none());
+        let by_count = by_count.map(|(batches, before)| (*batches, None, before));
+        let controlled =
+            controlled.iter().map(|(control, before)| (frame.batches.len(), Some(control), before));
+        for (batches, control, before) in by_count.chain(controlled) {
+            let after = match (control, mixer.mixture(batches)) {
+                (Some(control), mixture) => control.read(frame, mixture, before),
+                (None, mixture) => tails::read(frame, &mixture, batches, before),
             };
+            let Some(after) = after else { return Ok(None) };
             let differences = Vec::from_iter(
                 before.iter().zip(&after).map(|(before, after)| exchange.difference(frame, before, after)),
             );
@@ -187,8 +198,11 @@ impl Repricer {
             changed.into_iter().flatten().collect()
         };
         let transforms = Vec::from_iter(frame.levels.iter().zip(&self.transforms).map(change));
-        let Some(readings) = readings(frame, &transforms, self.tails()) else { return Ok(None) };
-        let pairs = frame.original_tails.iter().zip(&readings[readings.len() - 1].1);
+        let control = self.readings.controlled.as_ref().map(|own| own.0.clone());
+        let Some(readings) = Readings::new(frame, &transforms, control, self.readings.tails()) else {
+            return Ok(None);
+        };
+        let pairs = frame.original_tails.iter().zip(readings.tails());
         let differences =
             Vec::from_iter(pairs.map(|(first, now)| Difference::new(frame, first, now, drift.offset)));
         let mut answer = moved(&frame.original, &differences, true);
@@ -217,15 +231,36 @@ impl Repricer {
     }
 }
 
-/// The tails as ever more batches of the first level show them. `near` is about where they lie.
-fn readings(frame: &Frame, transforms: &[Vec<Transforms>], near: &[Tail]) -> Option<Vec<(usize, Vec<Tail>)>> {
-    let (all, shared) = (transforms[0].len(), transforms.get(1).map_or(0, Vec::len));
-    let first = (all / FIRST_READING_DIVISOR).max(FEWEST_BATCHES_READ).max(shared).min(all);
-    let counts = std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= all));
-    // The sums are made as those of a changed book are, so that no rounding tells the two apart.
-    let add = frame.sum_of(transforms);
-    let mut mixer = Mixer::new(&frame.levels, &add);
-    counts.map(|count| Some((count, tails::read(frame, &mixer.mixture(count), count, near)?))).collect()
+impl Readings {
+    /// `near` is about where the tails lie.
+    fn new(
+        frame: &Frame,
+        transforms: &[Vec<Transforms>],
+        control: Option<Arc<Control>>,
+        near: &[Tail],
+    ) -> Option<Self> {
+        let (all, shared) = (transforms[0].len(), transforms.get(1).map_or(0, Vec::len));
+        let first = (all / FIRST_READING_DIVISOR).max(FEWEST_BATCHES_READ).max(shared).min(all);
+        let counts = std::iter::successors(Some(first), |count| Some(2 * count).filter(|&next| next <= all));
+        // The sums are made as those of a changed book are, so that no rounding tells the two apart.
+        let add = frame.sum_of(transforms);
+        let mut mixer = Mixer::new(&frame.levels, &add);
+        let Some(control) = control else {
+            let read = |count: usize| Some((count, tails::read(frame, &mixer.mixture(count), count, near)?));
+            return Some(Self { by_count: counts.map(read).collect::<Option<_>>()?, controlled: None });
+        };
+        // A control variate is for all batches, so no fewer are read.
+        let mixture = mixer.mixture(all);
+        let plain = tails::read(frame, &mixture, all, near)?;
+        let scatter = |tails: &[Tail]| tails.iter().map(|tail| tail.density_error).sum::<f64>();
+        let controlled = control.read(frame, mixture, near).filter(|own| scatter(own) < scatter(&plain));
+        Some(Self { by_count: vec![(all, plain)], controlled: controlled.map(|tails| (control, tails)) })
+    }
+
+    /// As all batches show them, without a control variate.
+    fn tails(&self) -> &[Tail] {
+        &self.by_count[self.by_count.len() - 1].1
+    }
 }
 
 /// An answer with its measures moved. `is_independent` if it owes nothing to the kept nodes.

@@ -1,5 +1,6 @@
 //! Chooses the grids and the nodes that changes are read on, and finds the book's transform at each.
 
+use super::control::{self, Control};
 use super::levels::{Level, Mixer};
 use super::moments::Cumulants;
 use super::tails::{self, Tail};
@@ -18,7 +19,7 @@ use crate::solver::spectral::transform::Transforms;
 use crate::solver::spectral::window::{Demand, Window, quick_length};
 use crate::solver::spectral::{FINEST_TOLERANCE, Spectral};
 use lossfold_numerics::kernel::batch::chances::Factors;
-use lossfold_numerics::kernel::batch::spectra::{self, Block};
+use lossfold_numerics::kernel::batch::spectra;
 use lossfold_numerics::kernel::batch::{NODES, Row};
 use lossfold_numerics::matrix::Matrix;
 use lossfold_numerics::parallel;
@@ -38,7 +39,7 @@ const LEVEL_RATIO: usize = 4;
 const MOST_FIRST_CELLS: usize = 4096;
 const MOST_CELLS: usize = 1 << 16;
 /// A usual trade moves VaR by about this share of the way there.
-const USUAL_CHANGE: f64 = 2.5e-4;
+pub const USUAL_CHANGE: f64 = 2.5e-4;
 /// At a tolerance of 1e-3, levels and nodes are added until the effect of a usual trade is known to this share of
 /// itself. The share follows the root of the tolerance, within the two bounds below.
 const PRECISION: f64 = 0.02;
@@ -49,6 +50,13 @@ const PROBES: usize = 15;
 /// The batches that the first level starts with, and those of any other.
 const FIRST_BATCHES: usize = 32;
 const FIRST_FINE_BATCHES: usize = 4;
+/// A level beyond the limit on bytes gets so many. It is tried if the last misses a usual change by less than the second share.
+const LAST_BATCHES: usize = 2;
+const NEARLY_RESOLVED: f64 = 0.5;
+/// A control variate is worth its work if the grid misses by no more than so many times the precision.
+const RESOLVED_TIMES: f64 = 3.0;
+/// A control variate must be able to do so many times the work of the kept nodes.
+const CONTROL_TIMES: f64 = 4.0;
 /// No more nodes are added past these bytes, or these estimated nanoseconds.
 const MOST_BYTES: usize = 32 << 20;
 const MOST_WORK: f64 = 4e9;
@@ -61,6 +69,13 @@ const STREAM: u32 = 1 << 14;
 
 /// A book's transforms: by level, and then by batch.
 pub type Kept = Vec<Vec<Transforms>>;
+
+/// All that is found for the original book.
+pub struct Laid {
+    pub frame: Frame,
+    pub transforms: Kept,
+    pub control: Option<Control>,
+}
 
 pub struct Batch {
     pub factors: Factors,
@@ -107,6 +122,14 @@ struct Probe {
     spent: f64,
 }
 
+/// What the kept nodes show of the original book.
+struct Seen {
+    mixture: Transforms,
+    tails: Vec<Tail>,
+    /// The share of a usual change that the finest grid may miss.
+    by_grid: f64,
+}
+
 /// The levels while they are chosen: by level, and then by batch.
 #[derive(Default)]
 struct Found<'a> {
@@ -115,24 +138,28 @@ struct Found<'a> {
     probes: Vec<Vec<Probe>>,
 }
 
+/// Why no nodes are kept.
+enum Ended {
+    /// They put a VaR too far from the original answer's.
+    VarLost,
+    Stopped(Stop),
+    Refused(Error),
+}
+
 impl Frame {
     /// `None` if the book is beyond the spectral solver, or the time runs out.
-    pub fn lay(
-        book: &Book,
-        query: &Query,
-        original: &Answer,
-        watch: Watch,
-    ) -> Result<Option<(Self, Kept, Cumulants)>, Error> {
+    pub fn lay(book: &Book, query: &Query, original: &Answer, watch: Watch) -> Result<Option<Laid>, Error> {
         Self::with_search(book, query, original, watch, |search, mut frame| {
-            let found = match frame.refine(search, watch)? {
-                Err(Stop::OutOfTime) => None,
-                found => found?,
+            let mut found = Found::default();
+            let control = match frame.refine(search, &mut found, watch) {
+                Ok(control) => control,
+                Err(Ended::VarLost | Ended::Stopped(Stop::OutOfTime)) => return Ok(None),
+                Err(Ended::Stopped(stop)) => return Err(stop.into()),
+                Err(Ended::Refused(error)) => return Err(error),
             };
-            let Some(transforms) = found else { return Ok(None) };
             frame.find_graininess(search)?;
             (frame.wide_batches, frame.original_cumulants) = Cumulants::of_book(search.solver, &frame);
-            let cumulants = frame.original_cumulants.clone();
-            Ok(Some((frame, transforms, cumulants)))
+            Ok(Some(Laid { frame, transforms: found.transforms, control }))
         })
     }
 
@@ -227,43 +254,97 @@ impl Frame {
         }
     }
 
-    /// Adds levels and nodes where they gain most for their memory. The inner error says why a pass was stopped.
-    fn refine(&mut self, search: &Search, watch: Watch) -> Result<Result<Option<Kept>, Stop>, Error> {
-        let (obligors, scale, window) = (search.obligors, &search.solver.scale, self.grid.window);
-        let (mut found, mut level) = (Found::default(), 0);
-        loop {
-            let is_new = level == self.levels.len();
-            if is_new && level > 0 {
-                self.grid = Arc::new(Grid::new(window, LEVEL_RATIO * self.grid.cells));
-            }
-            let tables = obligors.table_bytes() + 2 * Layout::bytes(obligors, window.period, self.grid.cells);
-            watch.claim(tables + 2 * found.bytes() + FIRST_BATCHES * NODES * 8 * self.grid.cells)?;
-            if is_new {
-                self.levels.push(Level::new(self.grid.clone()));
-                found.approximations.push(Approximation::new(obligors, self.grid.clone()));
-                found.transforms.push(Vec::new());
-                found.probes.push(Vec::new());
-            }
-            if let Err(stop) = watch.pass(|| self.extend(level, search, &mut found, watch)) {
-                return Ok(Err(stop));
-            }
-            let count = self.batches.len();
-            let mixture = Mixer::new(&self.levels, &self.sum_of(&found.transforms)).mixture(count);
-            let Some(tails) = tails::read(self, &mixture, count, &self.original_tails) else {
-                return Ok(Ok(None));
-            };
-            self.is_smooth |= self.grid.cells <= MOST_COARSE_CELLS
-                && tails.iter().all(|tail| tail.grid_error() <= SMOOTH_SHARE * scale.allowed(tail.var));
-            let by_grid =
-                tails.iter().map(Tail::grid_error).fold(0.0, f64::max) / (USUAL_CHANGE * self.reach);
-            match self.next_level(&found, by_grid) {
-                Some(next) => level = next,
-                None => {
-                    self.original_tails = tails;
-                    return Ok(Ok(Some(found.transforms)));
-                }
+    pub fn highest_var(&self) -> f64 {
+        self.original_tails.iter().map(|tail| tail.var).fold(f64::NEG_INFINITY, f64::max)
+    }
+
+    /// Adds levels and nodes where they gain most for their memory. If that leaves the density at VaR in doubt, and a grid
+    /// can show it, it finds a control variate too.
+    fn refine<'a>(
+        &mut self,
+        search: &Search<'a>,
+        found: &mut Found<'a>,
+        watch: Watch,
+    ) -> Result<Option<Control>, Ended> {
+        let mut seen = self.grow((0, FIRST_BATCHES), search, found, watch)?;
+        while let Some(level) = self.next_level(found, seen.by_grid) {
+            let batches = self.levels.get(level).map_or(FIRST_FINE_BATCHES, |own| 2 * own.batches);
+            seen = self.grow((level, batches), search, found, watch)?;
+        }
+        let (is_affordable, resolved) =
+            (CONTROL_TIMES * found.spent() <= control::MOST_WORK, RESOLVED_TIMES * self.precision);
+        // On few nodes the grid's error is hard to tell from noise, but a level that is noisy has detail too.
+        let unresolved = found.errors()[1..].last().map_or(seen.by_grid, |&error| seen.by_grid.max(error));
+        if is_affordable
+            && (self.precision..NEARLY_RESOLVED).contains(&unresolved)
+            && self.can_be_finer(found)
+        {
+            match self.grow((self.levels.len(), LAST_BATCHES), search, found, watch)? {
+                finer if finer.by_grid <= resolved => seen = finer,
+                _ => self.drop_finest(found),
             }
         }
+        self.original_tails = seen.tails;
+        let by_fine_levels = found.errors()[1..].iter().map(|error| error * error).sum::<f64>().sqrt();
+        if !is_affordable || seen.by_grid > resolved || by_fine_levels <= self.precision {
+            return Ok(None);
+        }
+        self.claim(search, found, watch)?;
+        Control::new(self, search, &seen.mixture, watch).map(Some).map_err(Ended::Stopped)
+    }
+
+    fn claim(&self, search: &Search, found: &Found, watch: Watch) -> Result<(), Ended> {
+        let (obligors, Grid { window, cells, .. }) = (search.obligors, &*self.grid);
+        let tables = obligors.table_bytes() + 2 * Layout::bytes(obligors, window.period, *cells);
+        watch.claim(tables + 2 * found.bytes() + FIRST_BATCHES * NODES * 8 * cells).map_err(Ended::Refused)
+    }
+
+    /// Takes a level to so many batches, and reads the result. The level after the last is a new one.
+    fn grow<'a>(
+        &mut self,
+        (level, batches): (usize, usize),
+        search: &Search<'a>,
+        found: &mut Found<'a>,
+        watch: Watch,
+    ) -> Result<Seen, Ended> {
+        if level == self.levels.len() {
+            if level > 0 {
+                self.grid = Arc::new(Grid::new(self.grid.window, LEVEL_RATIO * self.grid.cells));
+            }
+            self.claim(search, found, watch)?;
+            self.levels.push(Level::new(self.grid.clone()));
+            found.approximations.push(Approximation::new(search.obligors, self.grid.clone()));
+            found.transforms.push(Vec::new());
+            found.probes.push(Vec::new());
+        }
+        self.claim(search, found, watch)?;
+        watch.pass(|| self.extend((level, batches), search, found, watch)).map_err(Ended::Stopped)?;
+        let count = self.batches.len();
+        let mixture = Mixer::new(&self.levels, &self.sum_of(&found.transforms)).mixture(count);
+        let tails = tails::read(self, &mixture, count, &self.original_tails).ok_or(Ended::VarLost)?;
+        self.is_smooth |= self.grid.cells <= MOST_COARSE_CELLS
+            && tails
+                .iter()
+                .all(|tail| tail.grid_error() <= SMOOTH_SHARE * search.solver.scale.allowed(tail.var));
+        let by_grid = tails.iter().map(Tail::grid_error).fold(0.0, f64::max) / (USUAL_CHANGE * self.reach);
+        Ok(Seen { mixture, tails, by_grid })
+    }
+
+    fn drop_finest(&mut self, found: &mut Found) {
+        let count = self.levels.len() - 1;
+        self.levels.truncate(count);
+        self.grid = self.levels[count - 1].grid.clone();
+        found.approximations.truncate(count);
+        found.transforms.truncate(count);
+        found.probes.truncate(count);
+    }
+
+    fn can_be_finer(&self, found: &Found) -> bool {
+        let (obligors, cells) = (found.approximations[0].obligors, LEVEL_RATIO * self.grid.cells);
+        // A grid finer than the units would only show their comb.
+        self.grid.step > 4.0 * LEVEL_RATIO as f64
+            && cells <= MOST_CELLS
+            && Layout::bytes(obligors, self.grid.window.period, cells) <= 8 * MOST_BYTES
     }
 
     /// The level to double, or the one after the last. `by_grid` is the share of a usual change that the last may miss.
@@ -286,13 +367,7 @@ impl Frame {
                 choices.push((first, error, costs[first]));
             }
         }
-        let (obligors, cells) = (found.approximations[0].obligors, LEVEL_RATIO * self.grid.cells);
-        // A grid finer than the units would only show their comb.
-        if by_grid > self.precision
-            && self.grid.step > 4.0 * LEVEL_RATIO as f64
-            && cells <= MOST_CELLS
-            && Layout::bytes(obligors, self.grid.window.period, cells) <= 8 * MOST_BYTES
-        {
+        if by_grid > self.precision && self.can_be_finer(found) {
             let times = (LEVEL_RATIO * FIRST_FINE_BATCHES) as f64 / self.levels[count - 1].batches as f64;
             choices.push((count, by_grid, (times * costs[count - 1].0, times * costs[count - 1].1)));
         }
@@ -303,12 +378,17 @@ impl Frame {
         choices.iter().max_by(|a, b| gain(a).total_cmp(&gain(b))).map(|choice| choice.0)
     }
 
-    /// Doubles the batches of a level, or gives it its first.
-    fn extend(&mut self, level: usize, search: &Search, found: &mut Found, watch: Watch) -> Result<(), Stop> {
+    /// Takes a level to so many batches.
+    fn extend(
+        &mut self,
+        (level, count): (usize, usize),
+        search: &Search,
+        found: &mut Found,
+        watch: Watch,
+    ) -> Result<(), Stop> {
         let (sampler, variables) = (&search.sampler, &search.obligors.variables);
         let (approximation, done) = (&found.approximations[level], self.levels[level].batches);
-        let count = (2 * done).max(if level == 0 { FIRST_BATCHES } else { FIRST_FINE_BATCHES });
-        let highest = self.original_tails.iter().map(|tail| tail.var).fold(f64::NEG_INFINITY, f64::max);
+        let highest = self.highest_var();
         let step = |loss: f64| approximation.grid.payoff(Shape::Step, Band::Full, loss);
         let passed = step(highest - USUAL_CHANGE * self.reach).plus(-1.0, &step(highest));
         let probes = (0..PROBES)
@@ -353,16 +433,16 @@ impl Frame {
 }
 
 fn bytes_of(batches: &[Transforms]) -> usize {
-    batches
-        .iter()
-        .flat_map(|batch| &batch.spectra)
-        .map(|spectrum| (1 + spectrum.len()) * size_of::<Block>())
-        .sum()
+    batches.iter().map(Transforms::bytes).sum()
 }
 
 impl Found<'_> {
     fn bytes(&self) -> usize {
         self.transforms.iter().map(|level| bytes_of(level)).sum()
+    }
+
+    fn spent(&self) -> f64 {
+        self.probes.iter().flatten().map(|probe| probe.spent).sum()
     }
 
     /// The share of a usual change by which each level's sampling may miss it.

@@ -33,6 +33,8 @@ pub struct Tail {
     octave: [Replicates; 4],
     /// The density over the probability.
     hazard: f64,
+    /// The sampling error of the density, over that.
+    pub density_error: f64,
 }
 
 fn crest(octave: &[Replicates; 4]) -> f64 {
@@ -88,7 +90,8 @@ pub fn read_with(
         };
         let (low, high) = bracket::narrow(room, (far.min(near), far.max(near)), 0.1 * ROUNDING * frame.reach);
         let var = low.midpoint(high);
-        let density = expect(Shape::Density, Band::Full, var).mean();
+        let densities = expect(Shape::Density, Band::Full, var);
+        let density = densities.mean();
         let over = |values: Replicates, by: f64| Replicates::default().plus(by.recip(), &values);
         let excess = over(expect(Shape::Ramp, Band::Full, var), probability);
         (density > 0.0).then(|| Tail {
@@ -99,6 +102,7 @@ pub fn read_with(
             octave: ASIDE
                 .map(|cells| over(expect(Shape::Step, Band::UpperOctave, var + cells * grid.step), density)),
             hazard: density / probability,
+            density_error: densities.error() / density,
         })
     };
     near.iter().zip(&frame.original_tails).map(read).collect()
