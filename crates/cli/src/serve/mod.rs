@@ -15,7 +15,7 @@ fn hand_back_freed_memory_soon() {
     const OPTIONS: [(&str, &str); 2] = [
         // By default freed memory is kept for a second, in which refused requests can leave as much again as the limit allows.
         // With no delay at all, a short request would spend half its time taking back what it has just freed.
-        ("MIMALLOC_PURGE_DELAY", "20"),
+        ("MIMALLOC_PURGE_DELAY", "100"),
         // Linux would slowly fill what has been handed back again, in order to make huge pages.
         ("MIMALLOC_ALLOW_THP", "0"),
     ];

@@ -30,6 +30,8 @@ const MEASURES_SHARE: f64 = 0.125;
 const FIRST_LEVEL: Budget = Budget { batches: 64, nanoseconds: 3e7 };
 /// A small book's shares are the noisiest, and its nodes the cheapest. So any level gets this.
 const ANY_LEVEL: Budget = Budget { batches: 512, nanoseconds: 8e6 };
+/// A lattice converges so fast that a level needs no more of those than this many times the batches of the measures.
+const LATTICE_TIMES: u32 = 2;
 const FEWEST_BATCHES: u32 = 4;
 /// VaR on a step can take far more nodes than its shares need, so a level gets no more nanoseconds than this at a
 /// tolerance of 1e-3.
@@ -330,7 +332,8 @@ fn sum(
                 level.sums.spent
             };
         let within = |Budget { batches, nanoseconds }| batches.min((nanoseconds / level.cost()) as u32);
-        let least = within(ANY_LEVEL).max(if index == first { within(FIRST_LEVEL) } else { 0 });
+        let enough = if sampler.proposal.is_lattice() { LATTICE_TIMES * level.batches } else { u32::MAX };
+        let least = within(ANY_LEVEL).min(enough).max(if index == first { within(FIRST_LEVEL) } else { 0 });
         let exact = if search.sampler.sectors.is_some() { level.batches } else { u32::MAX };
         1 << ((work.min(most_work) / level.cost()) as u32).max(least).max(FEWEST_BATCHES).min(exact).ilog2()
     };

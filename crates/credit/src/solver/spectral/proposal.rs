@@ -135,25 +135,29 @@ impl Proposal {
 
     /// What every width is multiplied by.
     fn widening(&self) -> f64 {
-        if self.sequence == Sequence::Lattice { LATTICE_WIDENING } else { 1.0 }
+        if self.is_lattice() { LATTICE_WIDENING } else { 1.0 }
     }
 
     /// `main` is as wide as the tail itself.
     pub fn set_main(&mut self, mut main: Main) {
-        if self.sequence == Sequence::Lattice {
+        if self.is_lattice() {
             main.widths.iter_mut().for_each(|width| *width = width.max(1.0) * LATTICE_WIDENING);
             main.scale = main.scale.max(LEAST_LATTICE_SCALE);
         }
         self.main = main;
     }
 
+    pub fn is_lattice(&self) -> bool {
+        self.sequence == Sequence::Lattice
+    }
+
     pub fn name(&self) -> &'static str {
-        if self.sequence == Sequence::Lattice { "lattice" } else { "sobol" }
+        if self.is_lattice() { "lattice" } else { "sobol" }
     }
 
     /// For integrands that are powers of the loss.
     pub fn for_moments(&self) -> Self {
-        let (across, is_lattice) = (self.main.widths.len(), self.sequence == Sequence::Lattice);
+        let (across, is_lattice) = (self.main.widths.len(), self.is_lattice());
         let main = Main {
             centre: 0.4 * self.main.centre,
             scale: MOMENTS_SCALE,
@@ -222,7 +226,7 @@ impl Proposal {
 
     /// Wide enough for the body of the distribution too.
     pub fn for_whole_law(&self) -> Self {
-        if self.sequence != Sequence::Lattice {
+        if !self.is_lattice() {
             return self.with_body(BODY_SHARE);
         }
         // A second component would cut the first coordinate in two, and cost the lattice its speed.

@@ -14,7 +14,8 @@
 //! that the variable is zero. That is also the derivative of the mean to the atom's probability. [`joint`] turns
 //! effects into contributions.
 //!
-//! [`draws`] simulates the same sum, for detail that no grid of frequencies could afford.
+//! [`draws`] simulates the same sum, for detail that no grid of frequencies could afford, and [`smoothing`] weighs
+//! scenarios by how near they lie to a loss.
 //!
 //! Probabilities are in single precision. Rounding them only gives a slightly different law, and all that
 //! transforms that law is in double precision.
@@ -27,6 +28,7 @@ pub mod joint;
 pub mod points;
 mod row;
 pub mod series;
+pub mod smoothing;
 pub mod spectra;
 
 pub use row::{NODES, Row};

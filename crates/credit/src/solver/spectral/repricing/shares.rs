@@ -14,7 +14,7 @@ use crate::solver::spectral::obligors::{Obligors, Outcomes};
 use crate::solver::spectral::recovery::{draw_of, laws_of};
 use foldhash::HashMap;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
-use lossfold_numerics::kernel::batch::{NODES, Row, entries};
+use lossfold_numerics::kernel::batch::{NODES, Row, entries, smoothing};
 use lossfold_numerics::{normal, parallel};
 use lossfold_run::{Error, Watch, checkpoint};
 use std::hash::BuildHasher;
@@ -374,18 +374,14 @@ impl Scenarios {
             kernels.fill([Row::ZERO; 2]);
             own.fill([Row::ZERO; 2]);
             let mut add = |chance: Row, amounts: &[(usize, Row)]| {
-                let (aside, mut masses) =
-                    (amounts.iter().fold(Row::splat(-var), |sum, own| sum + own.1), [Row::ZERO; 2]);
-                for (kernels, &total) in kernels.iter_mut().zip(&self.totals[rows.clone()]) {
-                    let distance = (total + aside) * (1.0 / WIDTH) as f32;
-                    for (wide, narrowing) in [1.0, 0.25].into_iter().enumerate() {
-                        let base = Row((Row::splat(1.0) - distance * distance * narrowing)
-                            .map(|base| if base > 0.0 { base } else { 0.0 }));
-                        let kernel = base * base * base * chance;
-                        kernels[wide] += kernel;
-                        masses[wide] += kernel;
-                    }
-                }
+                let aside = amounts.iter().fold(Row::splat(-var), |sum, own| sum + own.1);
+                let masses = smoothing::add_kernels(
+                    &mut kernels,
+                    &self.totals[rows.clone()],
+                    aside,
+                    WIDTH as f32,
+                    chance,
+                );
                 for &(group, amount) in amounts {
                     (0..2).for_each(|wide| own[group][wide] += masses[wide] * amount);
                 }
@@ -396,13 +392,10 @@ impl Scenarios {
                     add(chance * weights, amounts)
                 }),
             }
-            for ((sums, own), losses) in sums.iter_mut().zip(&own).zip(&self.groups) {
-                for wide in 0..2 {
-                    let all = kernels
-                        .iter()
-                        .zip(&losses[rows.clone()])
-                        .fold(own[wide], |sum, (kernels, &loss)| sum + kernels[wide] * loss);
-                    sums[wide].0.iter_mut().zip(*all).for_each(|(sum, own)| *sum += f64::from(own));
+            for ((sums, own), losses) in sums.iter_mut().zip(&mut own).zip(&self.groups) {
+                smoothing::add_products(own, &kernels, &losses[rows.clone()]);
+                for (sums, own) in sums.iter_mut().zip(own) {
+                    sums.0.iter_mut().zip(**own).for_each(|(sum, own)| *sum += f64::from(own));
                 }
             }
         }
