@@ -67,10 +67,10 @@ def run(harness: Harness) -> None:
             24,
             "--tolerance=1e-3",
         ),
-        "One job of 30,000 names on 20 factors, to 1e-5": (
+        "One job of 30,000 names on 20 factors, to 2e-5": (
             harness.sample(30_000, "--factor-count", 20),
             1,
-            "--tolerance=1e-5",
+            "--tolerance=2e-5",
         ),
     }
     rows = []

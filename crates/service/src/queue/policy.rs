@@ -11,6 +11,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 pub const SLICE: Duration = Duration::from_millis(10);
+/// An interactive request's first turn is longer. Checks of one live book follow the same fills, and would each do the work of one
+/// that another has half done.
+const FIRST_TURN: Duration = Duration::from_millis(30);
 /// Batch work gets a slice when it has waited this long.
 const PATIENCE: Duration = Duration::from_millis(90);
 /// Most requests end within their first slice, and more threads would only hold up other work.
@@ -112,7 +115,10 @@ impl Policy {
         self.count_time(now);
         for entry in self.entries.values_mut() {
             entry.running = false;
-            if entry.priority == Priority::Interactive && entry.ran_this_turn >= SLICE {
+            if entry.priority == Priority::Interactive
+                && entry.ran_this_turn >= SLICE
+                && entry.ran >= FIRST_TURN
+            {
                 self.turns += 1;
                 (entry.turn, entry.ran_this_turn) = (self.turns, Duration::ZERO);
             }
@@ -233,6 +239,18 @@ mod tests {
             assert!(bench.running().contains(&urgent));
             assert_eq!(bench.running().contains(&long), priority == Interactive);
         }
+    }
+
+    #[test]
+    fn an_interactive_request_has_three_slices_before_it_takes_turns() {
+        let mut bench = Bench::new(1);
+        let ids = [(); 2].map(|()| bench.add("desk", Interactive));
+        let turns = [(); 8].map(|()| {
+            let running = bench.running();
+            bench.run(1);
+            ids.iter().position(|id| running == [*id]).unwrap()
+        });
+        assert_eq!(turns, [0, 0, 0, 1, 1, 1, 0, 1]);
     }
 
     #[test]
