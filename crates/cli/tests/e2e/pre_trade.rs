@@ -194,12 +194,21 @@ fn a_small_trade_on_a_lumpy_book_is_known_closely_though_the_density_at_var_has_
     folder.write("book.csv", &book);
     let headings = book.lines().next().unwrap();
     folder.write("trade.csv", format!("{headings}\nNEW,D9,B,0.03,1000000,region10,0.273,sector7,0.187\n"));
-    let [first, second] = [2, 3].map(|seed| {
-        let result = folder.json(&format!(
-            "risk book.csv --factors factors.csv --confidence 0.999 --what-if trade.csv --seed {seed}"
-        ));
+    let asked = "risk book.csv --factors factors.csv --confidence 0.999 --what-if trade.csv";
+    let change = |result: &Value| {
         ["change", "changeError"].map(|name| number(&result["measures"][0][name]["valueAtRisk"]))
-    });
+    };
+    let whole = folder.json(&format!("{asked} --seed 2"));
+    let (first, second) = (change(&whole), change(&folder.json(&format!("{asked} --seed 3"))));
     assert!(first[1].max(second[1]) < 0.17 * first[0], "{first:?} {second:?}");
     assert!((first[0] - second[0]).abs() <= first[1].hypot(second[1]), "{first:?} {second:?}");
+
+    // A limit that ends the control variate leaves the kept nodes.
+    let passes = number(&whole["audit"]["passes"]) - 1.0;
+    let cut = folder.run(&format!("{asked} --seed 2 --pass-limit {passes} --format json"));
+    let cut = change(&serde_json::from_str(&cut.out).unwrap());
+    assert!(
+        cut[1] > first[1] && cut[1] < 0.5 * cut[0] && (cut[0] - first[0]).abs() <= cut[1],
+        "{cut:?} {first:?}"
+    );
 }

@@ -6,7 +6,7 @@
 use super::Beta;
 use crate::chebyshev::Points;
 use crate::kernel::vector;
-use lossfold_run::{Checkpoints, checkpoint};
+use lossfold_run::Checkpoints;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -71,12 +71,12 @@ impl Tile {
         std::array::from_fn(|point| first[point / POINTS] * second[point % POINTS])
     }
 
+    /// It takes a few milliseconds, and has no checkpoint since other requests may wait for it.
     fn tabulate(&self, spacing: f64) -> Table {
         let last = (REACH / spacing) as i64;
         let scores = || (-last..=last).map(|point| point as f64 * spacing);
         let mut table = vec![[0.0; POINTS * POINTS]; scores().count()];
         for (point, law) in self.laws.iter().enumerate() {
-            checkpoint();
             table.iter_mut().zip(law.at_scores(scores())).for_each(|(row, value)| row[point] = value);
         }
         let weights = self.weights(self.middle.shapes().into());
@@ -141,8 +141,13 @@ impl Member {
         let last = (REACH / spacing) as i64;
         let is_tabulated = spacing >= FINEST_SPACING && points.start >= -last && points.end <= last + 1;
         let tile = self.tile.as_ref().filter(|_| is_tabulated)?;
-        let tables = tile.tables.lock().expect("nothing panics under this lock");
-        let table = { tables }.entry(spacing.to_bits()).or_default().clone();
+        let table = tile
+            .tables
+            .lock()
+            .expect("nothing panics under this lock")
+            .entry(spacing.to_bits())
+            .or_default()
+            .clone();
         let (table, weights) =
             (table.get_or_init(|| tile.tabulate(spacing)).as_ref()?, tile.weights(self.shapes));
         // Where the law is all but 0 or 1, the error must not take a quantile out of order or out of range.

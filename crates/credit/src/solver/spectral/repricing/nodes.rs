@@ -259,7 +259,7 @@ impl Frame {
     }
 
     /// Adds levels and nodes where they gain most for their memory. If that leaves the density at VaR in doubt, and a grid
-    /// can show it, it finds a control variate too.
+    /// can show it, it finds a control variate too. The kept nodes serve without that if the time ends first.
     fn refine<'a>(
         &mut self,
         search: &Search<'a>,
@@ -279,9 +279,10 @@ impl Frame {
             && (self.precision..NEARLY_RESOLVED).contains(&unresolved)
             && self.can_be_finer(found)
         {
-            match self.grow((self.levels.len(), LAST_BATCHES), search, found, watch)? {
-                finer if finer.by_grid <= resolved => seen = finer,
-                _ => self.drop_finest(found),
+            match self.grow((self.levels.len(), LAST_BATCHES), search, found, watch) {
+                Ok(finer) if finer.by_grid <= resolved => seen = finer,
+                Ok(_) | Err(Ended::VarLost | Ended::Stopped(Stop::OutOfTime)) => self.drop_finest(found),
+                Err(ended) => return Err(ended),
             }
         }
         self.original_tails = seen.tails;
@@ -290,7 +291,10 @@ impl Frame {
             return Ok(None);
         }
         self.claim(search, found, watch)?;
-        Control::new(self, search, &seen.mixture, watch).map(Some).map_err(Ended::Stopped)
+        match Control::new(self, search, &seen.mixture, watch) {
+            Err(Stop::OutOfTime) => Ok(None),
+            control => control.map(Some).map_err(Ended::Stopped),
+        }
     }
 
     fn claim(&self, search: &Search, found: &Found, watch: Watch) -> Result<(), Ended> {
