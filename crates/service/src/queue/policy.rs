@@ -259,9 +259,11 @@ mod tests {
         for _ in 0..20 {
             bench.add("desk", Interactive);
         }
-        bench.add("night", Batch);
+        let night = bench.add("night", Batch);
         bench.run(1000);
-        assert!((0.09..=0.11).contains(&bench.share("night")), "{}", bench.share("night"));
+        // Of the workers' time. The others' threads are no measure of that, since a wide request may share a core.
+        let share = bench.0.entries[&night].worked.div_duration_f64(4 * 1000 * SLICE);
+        assert!((0.09..=0.11).contains(&share), "{share}");
     }
 
     #[test]
