@@ -218,7 +218,8 @@ impl Engine<'_> {
                 reading.in_cells = found.in_cells;
                 reading.add(
                     law,
-                    (!found.approximate, found.noise),
+                    !found.approximate,
+                    found.noise,
                     self.query.confidences(),
                     self.query.tolerance(),
                 );

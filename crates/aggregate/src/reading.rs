@@ -113,7 +113,7 @@ impl Reading {
 
     /// Takes in the next level. It is `exact` if a finer one would give the same, and `noise` is a relative error
     /// that no level would lessen.
-    pub fn add(&mut self, found: Found, (exact, noise): (bool, f64), confidences: &[f64], tolerance: f64) {
+    pub fn add(&mut self, found: Found, exact: bool, noise: f64, confidences: &[f64], tolerance: f64) {
         let inherited = if found.variance == 0.0 && self.informed { 0.0 } else { self.inherited + noise };
         // How many times the tolerance an error is.
         let times = |figure: &Figure, floor: f64| match figure.error {

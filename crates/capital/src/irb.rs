@@ -102,16 +102,14 @@ impl Irb {
         };
         for (row, (&loss, &pd)) in book.losses().iter().zip(book.pds()).enumerate().with_checkpoints() {
             let class = class(terms, row, &mut rows);
-            let maturity = given(
-                &terms.maturity,
-                row,
-                ("maturity", f64::MAX, "give the years that are left"),
-                &mut rows,
-            );
+            let maturity =
+                given(&terms.maturity, row, "maturity", f64::MAX, "give the years that are left", &mut rows);
             let sales = given(
                 &terms.annual_sales,
                 row,
-                ("annual_sales", MOST_SALES, "give millions of euros"),
+                "annual_sales",
+                MOST_SALES,
+                "give millions of euros",
                 &mut rows,
             );
             let kind = class.unwrap_or(Class::Corporate);
@@ -185,12 +183,7 @@ fn class(terms: &Terms, row: usize, rows: &mut Rows) -> Option<Class> {
     found.map(|class| class.1)
 }
 
-fn given(
-    column: &[f64],
-    row: usize,
-    (name, most, remedy): (&str, f64, &str),
-    rows: &mut Rows,
-) -> Option<f64> {
+fn given(column: &[f64], row: usize, name: &str, most: f64, remedy: &str, rows: &mut Rows) -> Option<f64> {
     let value = column.get(row).copied().filter(|value| !value.is_nan())?;
     if !(0.0..=most).contains(&value) {
         let side = if value < 0.0 { "below 0" } else { "too large" };

@@ -59,7 +59,8 @@ struct Accuracy {
 }
 
 fn book(
-    (files, reader): (&Files, &mut Reader),
+    files: &Files,
+    reader: &mut Reader,
     folder: &Path,
     credit: &CreditFiles,
 ) -> Result<AggregateCredit, Failure> {
@@ -118,7 +119,7 @@ impl Asks for Arguments {
         let credit = document
             .credit
             .iter()
-            .map(|credit| book((files, &mut reader), folder, credit))
+            .map(|credit| book(files, &mut reader, folder, credit))
             .collect::<Result<_, _>>()?;
         let file_notes = files.finish(reader)?;
         let mut notes = notes::of(&[(notes::MODEL, &Some(path.clone()))], output.format);
@@ -148,5 +149,5 @@ impl Asks for Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
+    ask::run(&arguments.connection, &arguments.output, arguments.question(&Files::Own)?, |_| Ok(()))
 }

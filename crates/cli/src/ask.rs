@@ -49,7 +49,8 @@ impl Question {
 
 /// `file` is given the answer before it is printed.
 pub fn run(
-    (arguments, output): (&connection::Arguments, &output::Arguments),
+    arguments: &connection::Arguments,
+    output: &output::Arguments,
     question: Question,
     file: impl FnOnce(&Answer) -> Result<(), Failure>,
 ) -> Result<(), Failure> {

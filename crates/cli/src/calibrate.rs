@@ -75,5 +75,5 @@ impl Asks for Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
+    ask::run(&arguments.connection, &arguments.output, arguments.question(&Files::Own)?, |_| Ok(()))
 }

@@ -182,7 +182,10 @@ pub fn run(command: &Command) -> Result<(), Failure> {
         Command::Sample(own) => (own.question(&Files::Own)?, &own.common),
         Command::Fit(own) => (own.question(&Files::Own)?, &own.common),
     };
-    ask::run((connection, &output::Arguments { format: *format, pmf: None, report: None }), question, |_| {
-        Ok(())
-    })
+    ask::run(
+        connection,
+        &output::Arguments { format: *format, pmf: None, report: None },
+        question,
+        |_| Ok(()),
+    )
 }

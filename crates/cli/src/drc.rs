@@ -118,28 +118,45 @@ pub struct Terms {
     #[arg(long, value_name = "NAME")]
     pub approach: Option<String>,
     /// basel, basel-zero-weight, eu or uk [default: basel]
-    #[arg(long, value_name = "NAME", requires = "approach")]
+    #[arg(long, value_name = "NAME")]
     rules: Option<String>,
     /// In place of those: a changed copy of what `lossfold rules` prints
-    #[arg(long, value_name = "FILE", requires = "approach", conflicts_with = "rules")]
+    #[arg(long, value_name = "FILE", conflicts_with = "rules")]
     pub rule_set: Option<PathBuf>,
     /// In the internal model, hold every position for the whole horizon, whenever it matures
-    #[arg(long, requires = "approach")]
+    #[arg(long)]
     constant_positions: bool,
     /// In the internal model, hold equity for 60 business days in place of a year
-    #[arg(long, requires = "approach")]
+    #[arg(long)]
     sixty_day_equities: bool,
     /// In the standardised approach, give equity with no maturity three months in place of a year
-    #[arg(long, requires = "approach")]
+    #[arg(long)]
     three_month_equities: bool,
     #[command(flatten)]
     pub day: reading::Day,
 }
 
 impl Terms {
-    pub fn message(&self, files: &Files) -> Result<Option<DrcTerms>, Failure> {
+    /// `None` if no flag is given. With `has_stored_approach` the others need no --approach.
+    pub fn message(&self, files: &Files, has_stored_approach: bool) -> Result<Option<DrcTerms>, Failure> {
         let Self { sixty_day_equities, three_month_equities, constant_positions, .. } = *self;
-        let Some(approach) = self.approach.clone() else { return Ok(None) };
+        let others = [
+            ("--rules", self.rules.is_some()),
+            ("--rule-set", self.rule_set.is_some()),
+            ("--constant-positions", constant_positions),
+            ("--sixty-day-equities", sixty_day_equities),
+            ("--three-month-equities", three_month_equities),
+        ];
+        let approach = match (self.approach.clone(), others.into_iter().find(|flag| flag.1)) {
+            (Some(approach), _) => approach,
+            (None, None) => return Ok(None),
+            (None, Some(_)) if has_stored_approach => String::new(),
+            (None, Some((flag, _))) => {
+                return Err(Failure::bad_input(format!(
+                    "{flag}: only a charge takes it; give --approach internal, standardised or both"
+                )));
+            }
+        };
         // An empty text would stand for no rule set at all.
         let rule_set = self
             .rule_set
@@ -217,7 +234,10 @@ impl Run {
             self.extracts.refuse_without_file(true)?;
         }
         filing::check_apart(self.rejects.as_deref().into_iter(), &self.sources())?;
-        let terms = self.terms.message(files)?.or(self.book.as_ref().map(|_| DrcTerms::default()));
+        let terms = self
+            .terms
+            .message(files, self.book.is_some())?
+            .or(self.book.as_ref().map(|_| DrcTerms::default()));
         let terms =
             terms.ok_or_else(|| Failure::bad_input("give --approach internal, standardised or both"))?;
         let max_rejected = self.max_rejected.or(self.rejects.as_ref().map(|_| MAX_REJECTED));
@@ -365,7 +385,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         let remedy = "--contributions shows them, and --format csv or --output gives every row";
         tell("note", &format!("the steps by position and obligor are left out of so large a book; {remedy}"));
     }
-    ask::run((connection, output), question, |answer| {
+    ask::run(connection, output, question, |answer| {
         answer.drc.as_ref().map_or(Ok(()), |result| filing::write(outputs, &[("", result, &filing)]))
     })
 }

@@ -13,7 +13,7 @@ use crate::{ask, connection, extracts, reading};
 use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::job_spec::Work;
 use lossfold_api::v1::{DrcTerms, ExplainChangeRequest, ExplainQuery, ExplainSide};
-use lossfold_files::{Calendar, Date, Labels, Reader};
+use lossfold_files::{Calendar, Date, Labels, Options, Reader};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -43,6 +43,9 @@ pub struct Arguments {
     /// Rank the N largest changes step by step, in about N² runs [default: all if that is quick, or else 0]
     #[arg(long, value_name = "N")]
     stepwise: Option<u32>,
+    /// Set the bad rows of each trading book aside, up to this share of its positions and of their gross amount
+    #[arg(long, value_name = "SHARE", requires = "approach", conflicts_with = "book")]
+    max_rejected: Option<f64>,
     #[command(flatten)]
     terms: Terms,
     #[command(flatten)]
@@ -90,13 +93,22 @@ struct Earlier {
     as_of_before: Option<Date>,
 }
 
+/// The flags that differ between the two books.
+struct Side<'a> {
+    path: Option<&'a Path>,
+    name: Option<&'a BookName>,
+    model: &'a ModelArguments,
+    extracts: &'a extracts::Arguments,
+    calendar: Calendar,
+}
+
 impl Arguments {
     fn side(
         &self,
-        (files, reader): (&Files, &mut Reader),
-        (path, name): (Option<&Path>, Option<&BookName>),
-        (model, extracts, terms): (&ModelArguments, &extracts::Arguments, Option<&DrcTerms>),
-        calendar: Calendar,
+        Side { path, name, model, extracts, calendar }: Side,
+        terms: Option<&DrcTerms>,
+        files: &Files,
+        reader: &mut Reader,
     ) -> Result<ExplainSide, Failure> {
         let (model, labels) =
             (Some(model.read(files, reader)?), Vec::from_iter(self.group_by.iter().map(String::as_str)));
@@ -113,7 +125,7 @@ impl Arguments {
         let source = match terms {
             Some(terms) => Source::DrcBook(reader.drc_book(&input, &labels, terms)?),
             None => Source::Book(reader.book(&input, Labels::Only(&labels)).map_err(|mut error| {
-                if error.to_string().to_lowercase().contains("\"seniority\"") {
+                if reader.has_trading_columns(&input) {
                     let description =
                         "if these are the positions of `lossfold drc`, give --approach".to_owned();
                     error.faults.push(lossfold_api::v1::Fault { field: String::new(), description });
@@ -164,23 +176,28 @@ impl Arguments {
         model.rho = rho_before.or(model.rho);
         model.factors = factors_before.clone().or(model.factors);
         model.ratings = ratings_before.clone().or(model.ratings);
-        let (mut extracts, terms) = (self.extracts.clone(), self.terms.message(files)?);
+        let (mut extracts, terms) = (self.extracts.clone(), self.terms.message(files, self.book.is_some())?);
         extracts.fx = fx_before.clone().or(extracts.fx);
         extracts.issuers = issuers_before.clone().or(extracts.issuers);
         extracts.constituents = constituents_before.clone().or(extracts.constituents);
+        let before = Side {
+            path: self.before.as_deref(),
+            name: book_before.as_ref(),
+            model: &model,
+            extracts: &extracts,
+            calendar: Calendar { as_of: *as_of_before, ..calendar },
+        };
+        let after = Side {
+            path: self.after.as_deref(),
+            name: self.book.as_ref(),
+            model: &self.model,
+            extracts: &self.extracts,
+            calendar,
+        };
         Ok(ExplainQuery {
-            before: Some(self.side(
-                (files, reader),
-                (self.before.as_deref(), book_before.as_ref()),
-                (&model, &extracts, terms.as_ref()),
-                Calendar { as_of: *as_of_before, ..calendar },
-            )?),
-            after: Some(self.side(
-                (files, reader),
-                (self.after.as_deref(), self.book.as_ref()),
-                (&self.model, &self.extracts, terms.as_ref()),
-                calendar,
-            )?),
+            before: Some(self.side(before, terms.as_ref(), files, reader)?),
+            after: Some(self.side(after, terms.as_ref(), files, reader)?),
+            max_rejected: self.max_rejected,
             measure: self.measure.clone().unwrap_or_default(),
             confidence: self.confidence,
             terms,
@@ -261,7 +278,8 @@ impl Asks for Arguments {
         if self.output.pmf.is_some() {
             return Err(Failure::bad_input("--pmf: an explanation has no distribution; leave it out"));
         }
-        let (mut reader, notes) = (self.extracts.reader(files, self.reading.options())?, self.notes());
+        let options = Options { keeps_bad_rows: self.max_rejected.is_some(), ..self.reading.options() };
+        let (mut reader, notes) = (self.extracts.reader(files, options)?, self.notes());
         let query = self.query(files, &mut reader)?;
         let extras = Extras {
             subject: page::subject(&notes).unwrap_or_default(),
@@ -275,5 +293,5 @@ impl Asks for Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Failure> {
-    ask::run((&arguments.connection, &arguments.output), arguments.question(&Files::Own)?, |_| Ok(()))
+    ask::run(&arguments.connection, &arguments.output, arguments.question(&Files::Own)?, |_| Ok(()))
 }

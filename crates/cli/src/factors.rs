@@ -91,7 +91,8 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     let Arguments { loadings, matrix, format, connection, .. } = arguments;
     let (question, issuers) = arguments.read(&Files::Own)?;
     ask::run(
-        (connection, &output::Arguments { format: *format, pmf: None, report: None }),
+        connection,
+        &output::Arguments { format: *format, pmf: None, report: None },
         question,
         |answer| {
             let Some(result) = &answer.factors else { return Ok(()) };

@@ -45,7 +45,7 @@ impl Asks for Arguments {
         };
         files.finish(reader)?;
         let work =
-            Work::Optimise(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
+            Work::Optimum(OptimiseSizesRequest { query: Some(query), priority: tape.connection.priority() });
         let notes = tape.notes(&[("candidates", &Some(candidates.clone()))]);
         Ok(Question::bare(work, notes))
     }

@@ -86,6 +86,6 @@ impl Tape {
     /// Sends the question, and prints its answer.
     pub fn ask(&self, question: Question, report: Option<PathBuf>) -> Result<(), Failure> {
         let output = output::Arguments { format: self.format, pmf: None, report };
-        ask::run((&self.connection, &output), question, |_| Ok(()))
+        ask::run(&self.connection, &output, question, |_| Ok(()))
     }
 }

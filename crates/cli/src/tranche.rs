@@ -62,7 +62,7 @@ impl Asks for Arguments {
             seed: tape.seed,
         };
         let work =
-            Work::Tranche(PriceTranchesRequest { query: Some(query), priority: tape.connection.priority() });
+            Work::Tranches(PriceTranchesRequest { query: Some(query), priority: tape.connection.priority() });
         Ok(Question::bare(work, tape.notes(&[])))
     }
 }

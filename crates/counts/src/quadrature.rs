@@ -97,7 +97,7 @@ pub fn log_concave(
     if high - low <= 2.0 * width {
         return integrate(ln_f, &[low, high]);
     }
-    let peak = maximise(&mut |x| ln_f(x), (low, high), 0.0, scale, (0.25 * scale, 0.0));
+    let peak = maximise(&mut |x| ln_f(x), (low, high), 0.0, scale, 0.25 * scale, 0.0);
     features.retain(|feature| feature.is_finite());
     features.push(peak.place);
     let mut ends = vec![peak.place];

@@ -215,7 +215,8 @@ fn add_stand_alone(
     groups: &mut [Group],
     portfolios: &[(usize, Vec<Holding>)],
     book_of: impl Fn(&[Holding]) -> Result<lossfold_credit::book::Book, Violations> + Sync,
-    (engine, later_runs): (&Engine, usize),
+    engine: &Engine,
+    later_runs: usize,
 ) -> Result<Vec<String>, Error> {
     let (step, book_of) = (("stand-alone", portfolios.len()), |index: usize| book_of(&portfolios[index].1));
     let found = engine.side_by_side(step, book_of, &engine.charge_query(), later_runs)?;
@@ -286,7 +287,8 @@ fn internal(book: &Book, question: &Question, engine: &Engine) -> Result<Charge,
         &mut charge.groups,
         &question.portfolios(book),
         book_of,
-        (engine, stresses.count()),
+        engine,
+        stresses.count(),
     )?);
     charge.stresses = stresses.charges((amount, error), engine, &mut warnings)?;
     if question.supervisor_pack.is_some() {

@@ -81,7 +81,8 @@ pub fn rows(book: &Book, terms: &Terms) -> Result<(), Violations> {
             rows.faults.add(format!("book.{column}"), problem);
         }
         rows.agreed(
-            (book, book.parts()),
+            book,
+            book.parts(),
             "bucket",
             |row| book.bucket(row),
             |bucket| bucket.name().into_owned(),

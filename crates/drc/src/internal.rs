@@ -42,20 +42,20 @@ pub(crate) fn lower_under(
 ) -> Result<Lowered, Violations> {
     let (given, rules, mut applied) = (&book.given, &terms.rules, vec![Applied::default(); book.len()]);
     let (pd, is_modelled) =
-        (pds::pds(book, model, (rules, stress), &mut applied)?, |row| book.is_modelled(row, rules));
+        (pds::pds(book, model, rules, stress, &mut applied)?, |row| book.is_modelled(row, rules));
     let mut rows = book.rows();
     // An obligor's positions share one draw of the recovery, so a row that has none need not repeat this.
     let own = |row: usize| number(&given.lgd_rho, row).filter(|_| is_modelled(row));
-    let lgd_rho = rows.agreed((book, &book.obligors), "lgd_rho", own, |rho| Shown(rho).to_string());
+    let lgd_rho = rows.agreed(book, &book.obligors, "lgd_rho", own, |rho| Shown(rho).to_string());
     rows.faults.check()?;
     let lgd_rho: Vec<f64> = (0..book.len()).map(|row| lgd_rho[book.obligor_of(row)].unwrap_or(0.0)).collect();
     let lower_row = |(row, mut applied): (usize, Applied)| {
         let (lgd, jump_to_default, claim) = if is_modelled(row) {
-            let (lgd, jump_to_default, claim) = claim(book, row, (rules, stress), &mut applied);
+            let (lgd, jump_to_default, claim) = claim(book, row, rules, stress, &mut applied);
             let is_debt = book.seniorities[row] != Seniority::Equity;
             applied.note(Adjustment::FixedLgd, is_debt && (claim.lgd_sd == 0.0 || lgd_rho[row] == 0.0));
             applied.note(Adjustment::Overdue, book.is_overdue(row));
-            let term = if pd[row] == 1.0 { 1.0 } else { term(book, row, (terms, stress), &mut applied) };
+            let term = if pd[row] == 1.0 { 1.0 } else { term(book, row, terms, stress, &mut applied) };
             (lgd, jump_to_default, Claim { term, ..claim })
         } else {
             applied = Applied::default();
@@ -111,11 +111,12 @@ fn correlations(
     let is_modelled = |row: &usize| book.is_modelled(*row, rules);
     // The engine checks this too, but blames only the later rows, and numbers them after those that were set aside.
     if !given.places.is_empty() {
-        let (mut rows, by) = (book.rows(), (book, &book.obligors));
+        let mut rows = book.rows();
         let betas = given.loadings.iter().map(|column| (format!("beta_{}", column.name), &column.beta));
         for (name, cells) in betas.chain([("rho".to_owned(), &given.rho)]) {
             rows.agreed(
-                by,
+                book,
+                &book.obligors,
                 &name,
                 |row| number(cells, row).filter(|_| is_modelled(&row)),
                 |own| Shown(own).to_string(),
@@ -123,7 +124,7 @@ fn correlations(
         }
         for LoadingColumn { name, factor, .. } in &given.loadings {
             let pick = |row: usize| factor.get(row).filter(|_| is_modelled(&row));
-            rows.agreed(by, &format!("factor_{name}"), pick, |own| Quoted(own).to_string());
+            rows.agreed(book, &book.obligors, &format!("factor_{name}"), pick, |own| Quoted(own).to_string());
         }
         rows.faults.check()?;
     }
@@ -156,7 +157,8 @@ fn correlations(
 fn claim(
     book: &Book,
     row: usize,
-    (rules, stress): (&Rules, &Aimed),
+    rules: &Rules,
+    stress: &Aimed,
     applied: &mut Applied,
 ) -> (Option<f64>, f64, Claim) {
     let (lgd, deviation) = (number(&book.given.lgd, row), number(&book.given.lgd_sd, row).unwrap_or(0.0));
@@ -176,7 +178,7 @@ fn claim(
     let (is_given, lgd) = (lgd.is_some(), lgd.unwrap_or(rules.fallback_lgds.of(book.seniorities[row])));
     // An obligor's lgd_sd reaches all its positions, also those for which the rules leave nothing to recover.
     let deviation = if !is_given && lgd == 1.0 { 0.0 } else { deviation };
-    let (lgd, deviation) = stress.lgd(row, (lgd, deviation));
+    let (lgd, deviation) = stress.lgd(row, lgd, deviation);
     // The loss is counted from today's value (MAR33.30, CRR 325bn(1)(b)), so by the bank's own LGD a cheap bond can
     // gain. A fallback knows nothing of the price, and must not make it gain, nor the same short lose.
     let unfloored = jump(notional, market_value, lgd);
@@ -193,7 +195,7 @@ fn claim(
 
 /// The share of the year for which a position is exposed. A hedge that matures is not rolled over
 /// (MAR33.28, CRR 325bo(3)), unless positions are held constant (CRR 325bn(1)(d)).
-fn term(book: &Book, row: usize, (terms, stress): (&Terms, &Aimed), applied: &mut Applied) -> f64 {
+fn term(book: &Book, row: usize, terms: &Terms, stress: &Aimed, applied: &mut Applied) -> f64 {
     let is_brief = terms.sixty_day_equities && book.seniorities[row] == Seniority::Equity;
     let horizon = if is_brief { SIXTY_DAYS } else { 1.0 };
     let maturity = number(&book.given.maturity, row);

@@ -108,7 +108,8 @@ fn given_pd(book: &Book, row: usize, table: &Table, applied: &mut Applied, rows:
 pub fn pds(
     book: &Book,
     model: &Model,
-    (rules, stress): (&Rules, &Aimed),
+    rules: &Rules,
+    stress: &Aimed,
     applied: &mut [Applied],
 ) -> Result<Vec<f64>, Violations> {
     let (given, mut rows) = (&book.given, book.rows());
@@ -137,7 +138,7 @@ pub fn pds(
     rows.faults.check()?;
     let mut own = vec![None; book.len()];
     modelled().for_each(|row| own[row] = given_pd(book, row, &table, &mut applied[row], &mut rows));
-    let pds = rows.agreed((book, &book.obligors), "pd", |row| own[row], |pd| format!("the PD {}", Shown(pd)));
+    let pds = rows.agreed(book, &book.obligors, "pd", |row| own[row], |pd| format!("the PD {}", Shown(pd)));
     rows.faults.check()?;
 
     // For each obligor, whether all its positions have the lower floor (CRR 325bp(5)(a)), and whether all weigh 0.

@@ -98,7 +98,9 @@ impl Screen {
 /// `most` is the share of the positions, and of their gross amount, that may be set aside.
 pub fn screen(
     mut given: Positions,
-    (terms, model, rates): (&Terms, &Model, &ExchangeRates),
+    terms: &Terms,
+    model: &Model,
+    rates: &ExchangeRates,
     most: f64,
 ) -> Result<Screened, Violations> {
     if !(0.0..=1.0).contains(&most) {

@@ -48,7 +48,8 @@ impl<'a> Rows<'a> {
     /// a fault. Where rows are set aside all of that group are, since the first may as well be the wrong one.
     pub fn agreed<T: Copy + PartialEq>(
         &mut self,
-        (book, groups): (&Book, &Grouping),
+        book: &Book,
+        groups: &Grouping,
         column: &str,
         value: impl Fn(usize) -> Option<T>,
         show: impl Fn(T) -> String,

@@ -171,7 +171,7 @@ impl Aimed {
     }
 
     /// The mean and the deviation of an LGD. The deviation keeps its share of the most that the mean allows.
-    pub fn lgd(&self, row: usize, (mean, deviation): (f64, f64)) -> (f64, f64) {
+    pub fn lgd(&self, row: usize, mean: f64, deviation: f64) -> (f64, f64) {
         let Some(shift) = self.stress.recovery_shift.filter(|_| self.has_row(row)) else {
             return (mean, deviation);
         };

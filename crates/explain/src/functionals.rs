@@ -2,7 +2,7 @@
 
 use crate::names::{self, CORRELATION, LOSS, Name, PD};
 use crate::parts::Figure;
-use lossfold_credit::analysis::what_if::Variants;
+use lossfold_credit::analysis::what_if::{Ends, Variants};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::Model;
 use lossfold_credit::measure::{Answer, Measures};
@@ -182,7 +182,8 @@ impl RiskFunctional for Loss<'_> {
         let [first, last] = [false, true]
             .map(|is_later| of(&Vec::from_iter(changed.iter().map(|&name| names[name].state(is_later)))));
         let kept = self.engine.watching(|watch| {
-            Variants::new((&first_book, earlier, &first), &variants, (&last, later), &self.query, watch)
+            let ends = Ends { first: &first, last: &last, last_shortfall: later };
+            Variants::new(&first_book, earlier, &variants, ends, &self.query, watch)
         })?;
         if let Some(kept) = kept {
             let mut walker = kept.walker();

@@ -78,7 +78,8 @@ impl Point {
         self,
         names: &[Name],
         functional: &dyn RiskFunctional,
-        (lines, runs_left): (&Lines, usize),
+        lines: &Lines,
+        runs_left: usize,
     ) -> Result<Vec<Slopes>, Error> {
         let (mut holdings, mut kinds) = (Vec::new(), Vec::new());
         for (place, name) in names.iter().enumerate() {
@@ -138,7 +139,8 @@ impl Point {
 /// Each line's parts, from `nodes` runs for the positions and as many for the terms. That number is even.
 /// `None` if it `gives_up` before a run.
 pub fn integrate(
-    (names, lines): (&[Name], &Lines),
+    names: &[Name],
+    lines: &Lines,
     functional: &dyn RiskFunctional,
     engine: &Engine,
     nodes: usize,
@@ -161,7 +163,7 @@ pub fn integrate(
         }
         engine.progress("path", done as f64 / points.len() as f64)?;
         // Some time is kept for each later run, and for a finer path.
-        let slopes = point.slopes(names, functional, (lines, 4 * (points.len() - done + 1)))?;
+        let slopes = point.slopes(names, functional, lines, 4 * (points.len() - done + 1))?;
         for ((sum, &(name, _)), slopes) in sums.iter_mut().zip(&lines.all).zip(&slopes) {
             let parts = if moves_terms {
                 point.as_terms_move(&names[name], slopes)

@@ -78,7 +78,7 @@ pub fn of_measure(
                 levels.iter().map(|level| level.labels[level.of_position[row]].clone()).collect()
             }));
     }
-    of_loss(lowered, (measure, confidence), (stepwise, grouping), engine)
+    of_loss(lowered, measure, confidence, stepwise, grouping, engine)
 }
 
 pub fn of_charge(
@@ -108,12 +108,7 @@ pub fn of_charge(
                 internal::lower(book, model, terms)?;
             Ok(Lowered { roll: roll(book), whole, ledger, model, warnings })
         })?;
-        return of_loss(
-            lowered,
-            (Measure::InternalCharge, internal::CONFIDENCE),
-            (stepwise, grouping),
-            engine,
-        );
+        return of_loss(lowered, Measure::InternalCharge, internal::CONFIDENCE, stepwise, grouping, engine);
     }
     let [before, after] =
         both(sides.each_ref(), "drc_book", |(book, model)| standardised::lower(book, model, terms))?;
@@ -160,8 +155,10 @@ fn cost(answer: &Answer, names: usize, has_many_outcomes: bool) -> f64 {
 
 fn of_loss(
     sides: [Lowered; 2],
-    (measure, confidence): (Measure, f64),
-    (stepwise, grouping): (Option<usize>, Grouping),
+    measure: Measure,
+    confidence: f64,
+    stepwise: Option<usize>,
+    grouping: Grouping,
     engine: &Engine,
 ) -> Result<Explanation, Error> {
     let (query, rolls) = (engine.query(confidence), sides.each_ref().map(|side| side.roll));

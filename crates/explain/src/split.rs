@@ -195,7 +195,7 @@ impl Explainer<'_> {
         for &nodes in &NODES[first..] {
             let gives_up = || nodes > NODES[0] && self.engine.gives_up();
             let Some(parts) =
-                path::integrate((&self.names, &lines), self.functional, self.engine, nodes, &gives_up)?
+                path::integrate(&self.names, &lines, self.functional, self.engine, nodes, &gives_up)?
             else {
                 break;
             };
@@ -210,7 +210,7 @@ impl Explainer<'_> {
             return Ok(split);
         }
         let roughest =
-            path::integrate((&self.names, &lines), self.functional, self.engine, NODES[0], &|| false)?;
+            path::integrate(&self.names, &lines, self.functional, self.engine, NODES[0], &|| false)?;
         Ok(split_of(roughest.expect("it never gives up")))
     }
 }

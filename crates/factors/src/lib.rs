@@ -77,7 +77,7 @@ pub fn estimate(
     };
     let obligors = Vec::from_iter(issuers.obligors.iter().enumerate().map(loadings));
     let (pairs, difference) =
-        pairs::of_obligors(&scores, &structure, &model, (&with_history, &issuers.obligors));
+        pairs::of_obligors(&scores, &structure, &model, &with_history, &issuers.obligors);
     warnings.extend(shortcomings(&structure, &scores, years, model.converged));
     Ok(Estimate {
         mean_explained: with_history.iter().map(|&own| obligors[own].explained).sum::<f64>()

@@ -32,7 +32,8 @@ pub fn of_obligors(
     scores: &Scores,
     structure: &Structure,
     model: &Model,
-    (obligors, names): (&[usize], &[String]),
+    obligors: &[usize],
+    names: &[String],
 ) -> (Vec<Pair>, Option<(f64, f64)>) {
     let (all, mut pairs, mut noise) = (obligors.len() * (obligors.len() - 1) / 2, Vec::new(), 0.0);
     for step in 0..all.min(MOST_PAIRS) {

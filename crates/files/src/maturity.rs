@@ -85,14 +85,7 @@ impl Maturities {
             f64::NAN
         } else {
             let years = sheet.try_number(self.column).unwrap_or_else(|problem| {
-                let is_text = problem.contains("is not a number");
-                let other = || {
-                    format!(
-                        "{} is no maturity; write it like 2.5, 6M or 2027-04-03",
-                        quoted(sheet.cell(self.column))
-                    )
-                };
-                sheet.cell_fault(self.column, if is_text { other() } else { problem });
+                sheet.cell_fault(self.column, problem);
                 f64::NAN
             });
             years / self.per_year

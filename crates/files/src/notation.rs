@@ -92,13 +92,18 @@ impl Notation {
     pub fn read(&mut self, cell: &Cell, column: &mut NumberColumn) -> Result<f64, String> {
         let text = &*cell.text;
         let refuse = |problem: &str| format!("{} {problem}", quoted(text));
-        let no_number = || refuse("is not a number; write it like 1234.5, 1e-4 or 2.5%");
+        let no_number = match column.quantity {
+            Quantity::Years => "is no maturity; write it like 2.5, 6M or 2027-04-03",
+            Quantity::Money | Quantity::Fraction | Quantity::Count | Quantity::Any => {
+                "is not a number; write it like 1234.5, 1e-4 or 2.5%"
+            }
+        };
         if text.is_empty() {
             return Err("the cell is empty; give a number".to_owned());
         } else if cell.kind == Kind::Opaque {
             return Err(format!("the cell holds {text}; give a number"));
         }
-        let written = Written::new(text).ok_or_else(no_number)?;
+        let written = Written::new(text).ok_or_else(|| refuse(no_number))?;
         if let Some(problem) = column.quantity.objects_to(&written.unit) {
             return Err(refuse(problem));
         }
@@ -129,7 +134,7 @@ impl Notation {
         match value {
             Some(value) if value.is_finite() => Ok(value),
             Some(_) => Err(refuse("is too large; check its exponent")),
-            None => Err(no_number()),
+            None => Err(refuse(no_number)),
         }
     }
 

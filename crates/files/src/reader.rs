@@ -1,5 +1,9 @@
 //! Reads the files of one command, under the flags that say how.
 
+mod origin;
+
+pub use origin::Origin;
+
 use crate::bad_rows::BadRows;
 use crate::book::{self, Context};
 use crate::date::Calendar;
@@ -17,7 +21,7 @@ use lossfold_api::v1::{
     ForwardCurves, LabelColumn, MarketHistory, RatingPd, Trades, TransitionMatrix,
 };
 use std::cell::Cell;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -105,39 +109,6 @@ fn has_model(terms: &DrcTerms) -> bool {
     !terms.approach.starts_with("standardi")
 }
 
-/// Finds the rows of a book again as its file has them.
-pub struct Origin {
-    options: Options,
-    lines: Vec<u32>,
-}
-
-impl Origin {
-    /// The headings, and the cells of each of these rows of the message, counted from 1.
-    pub fn cells(&self, input: &Input, rows: &[u32]) -> (Vec<String>, Vec<Vec<String>>) {
-        let line = |row: &u32| self.lines.get(row.checked_sub(1)? as usize).map(|&line| line as usize);
-        let (wanted, found) = (HashSet::<usize>::from_iter(rows.iter().filter_map(line)), Cell::default());
-        let look = |sheet: &mut Sheet| {
-            let mut cells = HashMap::new();
-            sheet.bad_rows = Some(BadRows::default());
-            while cells.len() < wanted.len() && sheet.advance() {
-                let unfit = sheet.bad_rows.as_mut().and_then(|bad| bad.unfit.take());
-                let own = || unfit.unwrap_or_else(|| sheet.row().texts().map(str::to_owned).collect());
-                cells.extend(wanted.contains(&sheet.line()).then(|| (sheet.line(), own())));
-            }
-            found.set((sheet.headings.iter().map(|heading| heading.text.clone()).collect(), cells));
-        };
-        // It has been read once already, so there is nothing new to say of it.
-        let _ = Reader::new(self.options.clone()).read_headed(input, None, drc::heading, look);
-        let (headings, cells): (_, HashMap<usize, Vec<String>>) = found.take();
-        (
-            headings,
-            rows.iter()
-                .map(|row| line(row).and_then(|line| cells.get(&line)).cloned().unwrap_or_default())
-                .collect(),
-        )
-    }
-}
-
 pub struct Reader {
     options: Options,
     /// Those of the options that no file has had a use for yet.
@@ -218,7 +189,7 @@ impl Reader {
 
     /// The positions of a trading book, with the columns `labels`. A second book must have the first one's unit.
     pub fn drc_book(&mut self, input: &Input, labels: &[&str], terms: &DrcTerms) -> Result<DrcBook, Error> {
-        self.trading_book(input, (labels, false), terms)
+        self.trading_book(input, labels, false, terms)
     }
 
     /// Read this before the positions, which then need a currency column.
@@ -281,7 +252,8 @@ impl Reader {
     fn trading_book(
         &mut self,
         input: &Input,
-        (labels, with_all_labels): (&[&str], bool),
+        labels: &[&str],
+        with_all_labels: bool,
         terms: &DrcTerms,
     ) -> Result<DrcBook, Error> {
         let (context, check) = (self.context.clone(), self.checks.drc_book);
@@ -341,8 +313,16 @@ impl Reader {
 
     /// A book of either kind with all its labels. It is a trading book if it has `terms`, or else the columns of one.
     pub fn live_book(&mut self, input: &Input, terms: &DrcTerms) -> Result<AnyBook, Error> {
+        match !terms.approach.is_empty() || self.has_trading_columns(input) {
+            true => self.trading_book(input, &[], true, terms).map(|book| AnyBook::Trading(book.into())),
+            false => self.book(input, Labels::Stored(None)).map(|book| AnyBook::Credit(book.into())),
+        }
+    }
+
+    /// Whether its headings are those of a trading book.
+    pub fn has_trading_columns(&self, input: &Input) -> bool {
         let mut trial = Self { meter: self.meter.clone(), ..Self::new(self.options.clone()) };
-        let is_trading = Cell::new(!terms.approach.is_empty());
+        let is_trading = Cell::new(false);
         let look = |sheet: &mut Sheet| {
             let has = |name: &str| {
                 sheet
@@ -358,10 +338,7 @@ impl Reader {
         };
         // Whatever is wrong with it shows again when it is read.
         let _ = trial.read_headed(input, None, drc::heading, look);
-        match is_trading.get() {
-            true => self.trading_book(input, (&[], true), terms).map(|book| AnyBook::Trading(book.into())),
-            false => self.book(input, Labels::Stored(None)).map(|book| AnyBook::Credit(book.into())),
-        }
+        is_trading.get()
     }
 
     /// The charges of earlier weeks. Read this after the book, whose unit of money they must have.

@@ -5,6 +5,7 @@ use crate::kernel::vector;
 use lossfold_run::{checkpoint, checkpoint_before};
 pub use num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
+use rustfft::FftPlanner;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -25,6 +26,7 @@ struct Plans<P: ?Sized> {
 // A planner builds on the plans that it has made before. Each has its own, so that no bit depends on earlier requests.
 static FORWARD: Plans<dyn RealToComplex<f64>> = Plans::new(|len| RealFftPlanner::new().plan_fft_forward(len));
 static INVERSE: Plans<dyn ComplexToReal<f64>> = Plans::new(|len| RealFftPlanner::new().plan_fft_inverse(len));
+static COMPLEX: Plans<dyn rustfft::Fft<f64>> = Plans::new(|len| FftPlanner::new().plan_fft_forward(len));
 
 impl<P: ?Sized> Plans<P> {
     const fn new(make: fn(usize) -> Arc<P>) -> Self {
@@ -55,6 +57,7 @@ impl<P: ?Sized> Plans<P> {
 pub fn forget_large_plans() {
     FORWARD.others().split_off(&(SMALL + 1));
     INVERSE.others().split_off(&(SMALL + 1));
+    COMPLEX.others().split_off(&(SMALL + 1));
 }
 
 /// Working memory for transforms whose length is a power of two.
@@ -136,6 +139,11 @@ impl RealFft {
         scratch.resize(scratch.len().max(plan.get_scratch_len()), Complex64::ZERO);
         plan.process_with_scratch(spectrum, values, scratch).expect("the lengths agree");
     }
+}
+
+/// The plan of a complex transform of this length.
+pub(crate) fn complex(len: usize) -> Arc<dyn rustfft::Fft<f64>> {
+    COMPLEX.get(len, true).into_owned()
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ pub mod bracket;
 pub mod cells;
 pub mod chebyshev;
 pub mod compensated;
+pub mod cosine_sums;
 pub mod cubature;
 pub mod fft;
 pub mod filter;

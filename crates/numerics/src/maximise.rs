@@ -18,7 +18,8 @@ pub fn maximise(
     (low, high): (f64, f64),
     start: f64,
     mut step: f64,
-    (tolerance, smooth): (f64, f64),
+    tolerance: f64,
+    smooth: f64,
 ) -> Peak {
     let mut at = |place: f64| {
         let place = place.clamp(low, high);
@@ -36,13 +37,13 @@ pub fn maximise(
         if best.place == if step > 0.0 { high } else { low } {
             let inside = at(best.place - tolerance.copysign(step));
             let beaten = inside.height > best.height && (behind.place - best.place).abs() > tolerance;
-            return if beaten { narrow(&mut at, inside, [best, behind], (tolerance, smooth)) } else { best };
+            return if beaten { narrow(&mut at, inside, [best, behind], tolerance, smooth) } else { best };
         }
         let ahead = at(best.place + step);
         if ahead.height > best.height {
             (behind, best, step) = (best, ahead, 2.0 * step);
         } else {
-            return narrow(&mut at, best, [ahead, behind], (tolerance, smooth));
+            return narrow(&mut at, best, [ahead, behind], tolerance, smooth);
         }
     }
 }
@@ -51,7 +52,8 @@ fn narrow(
     at: &mut dyn FnMut(f64) -> Peak,
     mut best: Peak,
     [a, b]: [Peak; 2],
-    (tolerance, smooth): (f64, f64),
+    tolerance: f64,
+    smooth: f64,
 ) -> Peak {
     let (mut low, mut high) = (a.place.min(b.place), a.place.max(b.place));
     let (mut second, mut third) = if a.height > b.height { (a, b) } else { (b, a) };

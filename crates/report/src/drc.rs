@@ -277,9 +277,11 @@ struct Share<'a> {
 /// `kind` names the entries, and `more` gives the further columns of one.
 fn allocation<T>(
     result: &DrcResult,
-    (kind, all): (&str, &[T]),
+    kind: &str,
+    all: &[T],
     share: impl Fn(&T) -> Share<'_>,
-    (head, more): (&[&str], impl Fn(&T) -> Vec<String>),
+    head: &[&str],
+    more: impl Fn(&T) -> Vec<String>,
 ) -> Option<Allocation> {
     share(all.first()?).charge?;
     let (charge, decimals) = (|entry: &T| share(entry).charge.unwrap_or_default(), decimals(result));
@@ -322,14 +324,16 @@ pub fn by_group(result: &DrcResult) -> Option<Allocation> {
     };
     allocation(
         result,
-        ("group", &result.groups),
+        "group",
+        &result.groups,
         |group| Share {
             id: &group.id,
             tranche: &None,
             charge: Some(group.charge),
             error: group.charge_error,
         },
-        (&["Alone", "±"][..columns], alone),
+        &["Alone", "±"][..columns],
+        alone,
     )
 }
 
@@ -346,14 +350,16 @@ pub fn by_obligor(result: &DrcResult) -> Option<Allocation> {
     };
     allocation(
         result,
-        ("obligor", &result.obligors),
+        "obligor",
+        &result.obligors,
         |obligor| Share {
             id: &obligor.id,
             tranche: &obligor.tranche,
             charge: obligor.charge,
             error: obligor.charge_error,
         },
-        (&[head], rate),
+        &[head],
+        rate,
     )
 }
 
@@ -362,14 +368,16 @@ pub fn by_position(result: &DrcResult) -> Option<Allocation> {
     let jump = |position: &DrcPosition| vec![fixed(position.jump_to_default, decimals)];
     allocation(
         result,
-        ("position", &result.positions),
+        "position",
+        &result.positions,
         |position| Share {
             id: &position.id,
             tranche: &None,
             charge: position.charge,
             error: position.charge_error,
         },
-        (&["Jump"], jump),
+        &["Jump"],
+        jump,
     )
 }
 

@@ -108,8 +108,10 @@ pub fn write_book(out: impl Write, book: &Book) -> io::Result<()> {
     let states = states.chain(further.iter().map(|column| (column.name.clone(), &column.values)));
     write_columns(
         out,
-        (&[("id", id), ("obligor", obligor), ("rating", rating)], &numbers),
-        (labels, loadings),
+        &[("id", id), ("obligor", obligor), ("rating", rating)],
+        &numbers,
+        labels,
+        loadings,
         states,
     )
 }
@@ -179,7 +181,7 @@ pub fn write_drc_book(out: impl Write, book: &DrcBook) -> io::Result<()> {
         ("lgd_rho", lgd_rho),
         ("rho", rho),
     ];
-    write_columns(out, (&texts, &numbers), (labels, loadings), std::iter::empty())
+    write_columns(out, &texts, &numbers, labels, loadings, std::iter::empty())
 }
 
 type Named<'a, T> = &'a [(&'a str, &'a Vec<T>)];
@@ -187,8 +189,10 @@ type Named<'a, T> = &'a [(&'a str, &'a Vec<T>)];
 /// NaN is an empty cell.
 fn write_columns<'a>(
     out: impl Write,
-    (texts, numbers): (Named<'a, String>, Named<'a, f64>),
-    (labels, loadings): (&'a [LabelColumn], &'a [LoadingColumn]),
+    texts: Named<'a, String>,
+    numbers: Named<'a, f64>,
+    labels: &'a [LabelColumn],
+    loadings: &'a [LoadingColumn],
     last: impl Iterator<Item = (String, &'a Vec<f64>)>,
 ) -> io::Result<()> {
     let mut texts = Vec::from_iter(texts.iter().map(|&(name, cells)| (name.to_owned(), cells)));

@@ -73,7 +73,7 @@ impl RiskService for Rpc {
         request: Request<OptimiseSizesRequest>,
     ) -> Reply<Self::OptimiseSizesStream> {
         let (call, request) = open(request)?;
-        each(self.0.compute.answer(&call, Work::Optimise(request)).await?, |event| OptimiseSizesResponse {
+        each(self.0.compute.answer(&call, Work::Optimum(request)).await?, |event| OptimiseSizesResponse {
             event,
         })
     }
@@ -83,7 +83,7 @@ impl RiskService for Rpc {
         request: Request<PriceTranchesRequest>,
     ) -> Reply<Self::PriceTranchesStream> {
         let (call, request) = open(request)?;
-        each(self.0.compute.answer(&call, Work::Tranche(request)).await?, |event| PriceTranchesResponse {
+        each(self.0.compute.answer(&call, Work::Tranches(request)).await?, |event| PriceTranchesResponse {
             event,
         })
     }

@@ -106,6 +106,7 @@ class ExplainQuery(_Shared, _Migration, total=False):
     issuers_before: Table | None
     constituents_before: Table | None
     stepwise: int | None
+    max_rejected: float | None
     rho_before: float | None
     factors_before: Table | None
     ratings_before: Mapping[str, float] | Table
@@ -267,7 +268,8 @@ def explain_request(
     terms, labels = _terms(query), _labels(query)
     first = [*_query.mapping(query), *tables("before", before, earlier)]
     read = reader.read([*first, *tables("after", after, given)], query)
-    fields = {name: query.get(name) for name in ("measure", "confidence", "stepwise", "currency")} | {
+    names = ("measure", "confidence", "stepwise", "currency", "max_rejected")
+    fields = {name: query.get(name) for name in names} | {
         "before": side(before, earlier, read[: len(first)]),
         "after": side(after, given, read[len(first) :]),
         "terms": terms if terms.ByteSize() else None,

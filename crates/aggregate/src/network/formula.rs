@@ -296,7 +296,7 @@ impl<'a> Evaluator<'a> {
             (|at: usize| self.law(&operands[at], place), |at: usize| self.number(&operands[at], place));
         let op = match &formula.kind {
             Kind::Over(draw) => {
-                return self.integral(*draw, (&law(0)?, operands[0].shape), &operands[1], place);
+                return self.integral(*draw, &law(0)?, operands[0].shape, &operands[1], place);
             }
             Kind::Op(op) => op,
             _ => return Ok(self.number(formula, place)?.law(place.from)),
@@ -397,7 +397,8 @@ impl<'a> Evaluator<'a> {
     fn integral(
         &self,
         draw: usize,
-        (law, shape): (&Law, Shape),
+        law: &Law,
+        shape: Shape,
         body: &Formula,
         place: Place,
     ) -> Result<Law, Fault> {

@@ -473,8 +473,7 @@ impl Network {
                 }
                 None => {
                     let moves = target.parents.iter().any(|&parent| !self.grids[parent].is_fixed());
-                    let found =
-                        Found::of_formula(target, (&grids, moves), &weights, &mut target_grid, setting);
+                    let found = Found::of_formula(target, &grids, moves, &weights, &mut target_grid, setting);
                     let (found, approximate) = found.map_err(|fault| setting.blame(node, fault))?;
                     level.approximate |= approximate;
                     found

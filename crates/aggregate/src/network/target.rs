@@ -57,7 +57,8 @@ impl Found {
     /// whether a parent has intervals. The target's own grid is made at the first call.
     pub fn of_formula(
         formula: &Formula,
-        (grids, moves): (&[Grid], bool),
+        grids: &[Grid],
+        moves: bool,
         weights: &[f64],
         grid: &mut Option<Grid>,
         setting: &Setting,

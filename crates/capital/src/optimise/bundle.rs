@@ -75,7 +75,8 @@ pub fn propose(planes: &[Plane], centre: usize, stiffness: f64, region: &Region,
 /// The highest of some [`lower_bounds`], which are those of steps from `centre` with a penalty and with nearly none.
 pub fn best_bounds(
     planes: &[Plane],
-    (centre, stiffness): (usize, f64),
+    centre: usize,
+    stiffness: f64,
     region: &Region,
     precision: f64,
 ) -> (f64, Option<f64>) {

@@ -210,7 +210,7 @@ impl Search<'_> {
                 stiffness *= 0.1;
                 proposal = bundle::propose(&self.planes, centre, stiffness, region, precision);
             }
-            let (likely, bound) = bundle::best_bounds(&self.planes, (centre, stiffness), region, precision);
+            let (likely, bound) = bundle::best_bounds(&self.planes, centre, stiffness, region, precision);
             // Beyond this the errors of the runs would hide any gain.
             let noise = bound.map_or(0.0, |bound| NOISE_SHARE * (likely - bound));
             let is_settled =
@@ -244,7 +244,8 @@ impl Search<'_> {
 pub fn optimise(
     book: &Book,
     sizable: &Sizable,
-    (terms, rows): (&Terms, Rows),
+    terms: &Terms,
+    rows: Rows,
     question: &Question,
     engine: &Engine,
 ) -> Result<Found, Error> {

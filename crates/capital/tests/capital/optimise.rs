@@ -44,7 +44,7 @@ fn search(positions: &Positions, costs: &[f64], budget: f64) -> Found {
         Question { confidence: 0.99, budget: Some(budget), frontier: 3 },
     );
     let engine = Engine::new(Query::default(), &Unwatched, &lossfold_credit::compute);
-    optimise(&book, &sizable, (&terms, Rows::new(&[], 3)), &question, &engine).unwrap()
+    optimise(&book, &sizable, &terms, Rows::new(&[], 3), &question, &engine).unwrap()
 }
 
 #[test]

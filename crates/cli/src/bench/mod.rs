@@ -47,7 +47,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
         // The batch load has a connection of its own, as an orchestrator would.
         let batch = load.on(arguments.credentials.connect(&address).await?);
         if let Some(positions) = arguments.trading_day {
-            let day = trading_day::replay((&load, &batch), metrics, positions as usize, time).await?;
+            let day = trading_day::replay(&load, &batch, metrics, positions as usize, time).await?;
             return Ok(writeln!(out, "{day}")?);
         }
         writeln!(out, "{}", scenarios::repeated(&load).await?)?;

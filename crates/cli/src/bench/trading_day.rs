@@ -110,7 +110,8 @@ fn trade(position: &Position, number: usize) -> DrcTrades {
 
 /// The fills are spread over `time`, or take longer if they must.
 pub async fn replay(
-    (load, batch): (&Load, &Load),
+    load: &Load,
+    batch: &Load,
     metrics: Option<SocketAddr>,
     count: usize,
     time: Duration,

@@ -45,7 +45,7 @@ impl Upload {
     pub fn read(&self, files: &Files) -> Result<(Parts, Notes), Failure> {
         let mut reader = self.extracts.reader(files, self.reading.options())?;
         reader.set_calendar(self.terms.day.calendar());
-        let (model, terms) = (self.model.read(files, &mut reader)?, self.terms.message(files)?);
+        let (model, terms) = (self.model.read(files, &mut reader)?, self.terms.message(files, false)?);
         let has_model = terms.is_some() || model != Model { strict: reader.is_strict(), ..Model::default() };
         if has_model && self.name.is_none() {
             return Err(Failure::bad_input("only a live book keeps a model or an approach; give --name too"));

@@ -33,5 +33,5 @@ async fn answer(
     request: Request<Bytes>,
 ) -> Result<Response<Bytes>, Refusal> {
     let (route, handler, subject) = routes::find(request.method(), request.uri().path())?;
-    handler(Received::new((service, call), route, subject, request).await?).await
+    handler(Received::new(service, call, route, subject, request).await?).await
 }

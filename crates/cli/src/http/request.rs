@@ -125,7 +125,8 @@ async fn body_of(route: &Route, headers: &HeaderMap, bytes: Bytes) -> Result<Bod
 
 impl Received {
     pub async fn new(
-        (service, call): (Arc<Service>, Call),
+        service: Arc<Service>,
+        call: Call,
         route: &'static Route,
         subject: String,
         request: Request<Bytes>,

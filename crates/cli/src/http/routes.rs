@@ -67,8 +67,11 @@ fn route(method: Method, path: &'static str, id: &'static str, rpc: &'static str
 }
 
 fn computation<A: Asks + clap::FromArgMatches + 'static>(
-    (path, id, rpc): (&'static str, &'static str, &'static str),
-    (message, results): (&'static str, &'static [&'static str]),
+    path: &'static str,
+    id: &'static str,
+    rpc: &'static str,
+    message: &'static str,
+    results: &'static [&'static str],
     formats: &'static [Format],
 ) -> (Route, Handler) {
     let parameters = if path == "/v1/risk" { &OF_RISK } else { OF_COMPUTATIONS };
@@ -87,8 +90,11 @@ static ROUTES: LazyLock<Vec<(Route, Handler)>> = LazyLock::new(|| {
     macro_rules! computation {
         ($flags:ty, $path:literal, $id:literal, $rpc:literal, $query:literal => $result:literal, $formats:expr) => {
             computation::<$flags>(
-                ($path, $id, concat!("lossfold.v1.RiskService/", $rpc)),
-                ($query, &[$result, "DetachedJob"]),
+                $path,
+                $id,
+                concat!("lossfold.v1.RiskService/", $rpc),
+                $query,
+                &[$result, "DetachedJob"],
                 $formats,
             )
         };

@@ -88,3 +88,12 @@ async fn stalled_downloads_are_counted_and_keep_further_ones_out() {
     drop(stalled);
     server.reaches(RESERVED, 0.0).await;
 }
+
+/// Linux would fill the pages that a server has handed back, and its memory would rise all day.
+#[test]
+fn a_server_asks_for_no_huge_pages() {
+    let server = Server::start(&Folder::with(&[]), "");
+    let maps = std::fs::read_to_string(format!("/proc/{}/smaps", server.process.id())).unwrap();
+    let flags = Vec::from_iter(maps.lines().filter_map(|line| line.strip_prefix("VmFlags:")));
+    assert!(!flags.is_empty() && !flags.iter().any(|flags| flags.split(' ').any(|flag| flag == "hg")));
+}

@@ -200,3 +200,34 @@ fn a_printed_rule_set_can_be_changed_and_given_back() {
     assert_near(&changed["classes"][1]["charge"], number(&own["classes"][1]["charge"]) / 2.0);
     assert!(changed["ruleSet"] == "eu (changed)" && changed["ruleSetHash"] != own["ruleSetHash"]);
 }
+
+#[test]
+fn an_explanation_sets_aside_the_rows_that_the_charge_does() {
+    let folder = folder();
+    folder.write("earlier.csv", lines(&folder.read("extract.csv"), |line| !line.starts_with("B1,")));
+    let flags = format!("{JOINS} {TERMS} {MODEL} {RATES} --tolerance 0.01 --approach both");
+    let explain = format!("explain earlier.csv extract.csv --as-of-before 2026-12-18 {flags}");
+    let explained = folder.json(&format!("{explain} --max-rejected 0.1"));
+    for (side, file) in [("before", "earlier.csv"), ("after", "extract.csv")] {
+        let charge = folder.json(&format!("drc {file} {flags} --max-rejected 0.1"));
+        assert_near(&explained[side], number(&charge["charge"]));
+        assert_near(&explained["standardised"][side], number(&charge["standardised"]["charge"]));
+    }
+    assert_ne!(explained["standardised"]["before"], explained["standardised"]["after"]);
+    assert_eq!(explained["warnings"].to_string().matches("The charge leaves out 1 of").count(), 2);
+    folder.refuses(&explain, &["B8"]);
+    folder.refuses(&format!("{explain} --max-rejected 0.001"), &["in the earlier book", "B8"]);
+    folder.refuses("explain yesterday.csv today.csv", &["give --approach"]);
+    folder.refuses("explain yesterday.csv today.csv --rules eu", &["--rules", "give --approach"]);
+}
+
+#[test]
+fn a_live_book_keeps_its_approach_under_other_rules() {
+    let folder = folder();
+    let server = Server::start(&folder, "--data-dir data");
+    let (day, remote) = ("--as-of 2026-12-18", format!("--server {}", server.address));
+    folder.out(&format!("books upload today.csv --name bank --approach standardised {day} {remote}"));
+    let live = folder.json(&format!("drc --book bank --rules eu {remote}"));
+    let whole = folder.json(&format!("drc today.csv --approach standardised --rules eu {day}"));
+    assert_eq!((&live["rules"], &live["charge"]), (&json!("eu"), &whole["charge"]));
+}

@@ -108,7 +108,7 @@ impl<'a> Likelihood<'a> {
             total
         };
         let start = place(family, self.guess(family).clamp(least, most));
-        maximise(&mut height, (low, high), start, 0.1, (TOLERANCE, 1.0));
+        maximise(&mut height, (low, high), start, 0.1, TOLERANCE, 1.0);
         if (self.cancelled)() {
             return Err(Error::Cancelled);
         }

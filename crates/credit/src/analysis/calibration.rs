@@ -199,7 +199,7 @@ impl History<'_> {
         const TOLERANCE: f64 = 1e-6;
         let (book, watch) = (self.book(rho)?, Watch::new(self.monitor, None));
         let (portfolio, design_points) =
-            &Portfolio::new(&book, Latent::new(&book, book.names(), false), (1e-4, 0.01), watch)?;
+            &Portfolio::new(&book, Latent::new(&book, book.names(), false), 1e-4, 0.01, watch)?;
         let rule = Nodes::new(portfolio, design_points, &Query::default(), 0.01)?.for_moments(1e-14);
         let (found, unit) = (
             moments::compute(portfolio, moments::mean(portfolio), rule, TOLERANCE, watch)?,
@@ -313,7 +313,8 @@ impl History<'_> {
             (0.0, MOST.sqrt()),
             start,
             width,
-            (0.01 * width, 0.0),
+            0.01 * width,
+            0.0,
         );
         let rho = peak.place * peak.place;
         if let Some(end) = [0.0, MOST].into_iter().find(|end| (end.sqrt() - peak.place).abs() < 0.03 * width)

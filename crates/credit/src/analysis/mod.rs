@@ -41,7 +41,7 @@ pub fn compute_on(
     draws::add_to(&mut answer, query);
     if query.validate {
         let seconds = query.time_limit() - started.elapsed().as_secs_f64();
-        validation::add_to(&mut answer, (book, query), seconds, observer, backend)?;
+        validation::add_to(&mut answer, book, query, seconds, observer, backend)?;
     }
     Ok(answer)
 }

@@ -15,7 +15,8 @@ const ROUNDING: f64 = 1e-12;
 /// Adds the comparison. `seconds` is what is left of the time limit.
 pub fn add_to(
     answer: &mut Answer,
-    (book, query): (&Book, &Query),
+    book: &Book,
+    query: &Query,
     seconds: f64,
     monitor: &dyn Monitor,
     backend: &dyn Backend,

@@ -212,7 +212,7 @@ pub(super) fn obligors(obligors: &[String], book: &Book, rows: &mut Rows) -> Vec
     let mut leads = Vec::with_capacity(obligors.len());
     for (row, obligor) in obligors.iter().enumerate() {
         let lead = if obligor.is_empty() { row } else { *seen.entry(obligor.as_str()).or_insert(row) };
-        check_agreement((book, row), (book, lead), (obligor, ""), rows);
+        check_agreement(book, row, book, lead, obligor, "", rows);
         leads.push(lead as u32);
     }
     leads
@@ -220,9 +220,12 @@ pub(super) fn obligors(obligors: &[String], book: &Book, rows: &mut Rows) -> Vec
 
 /// Reports what a row has otherwise than another of its obligor, whose place ends with `whose`.
 pub(super) fn check_agreement(
-    (book, row): (&Book, usize),
-    (other, lead): (&Book, usize),
-    (obligor, whose): (&str, &str),
+    book: &Book,
+    row: usize,
+    other: &Book,
+    lead: usize,
+    obligor: &str,
+    whose: &str,
     rows: &mut Rows,
 ) {
     let mut disagree = |heading: Heading, here: String, there: String| {

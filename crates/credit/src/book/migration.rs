@@ -53,7 +53,7 @@ impl Migration {
         let homes: Vec<u8> = states.into_iter().enumerate().map(home).collect();
         let losses = match &model.curves {
             Some(curves) => {
-                of_bonds(positions, &Curves::new(curves, &transitions)?, (&transitions, &homes), rows)
+                of_bonds(positions, &Curves::new(curves, &transitions)?, &transitions, &homes, rows)
             }
             None => given(positions, &transitions, rows, warnings),
         };
@@ -203,7 +203,8 @@ fn given(
 fn of_bonds(
     positions: &Positions,
     curves: &Curves,
-    (transitions, homes): (&Transitions, &[u8]),
+    transitions: &Transitions,
+    homes: &[u8],
     rows: &mut Rows,
 ) -> Vec<f64> {
     check_product(positions, rows);

@@ -132,7 +132,7 @@ impl Trades {
             return Err(Violations::one("book.candidate", problem));
         }
         let change = |(name, members): (&str, Vec<usize>)| {
-            let mut change = Change::new(book, &members, (&obligors, &remove), &mut rows);
+            let mut change = Change::new(book, &members, &obligors, &remove, &mut rows);
             change.check_obligors(book, &traded, &mut rows);
             (change.candidate, change.rows) = (name.to_owned(), members);
             change
@@ -266,12 +266,7 @@ fn match_sectors(book: &Book, trades: &mut Positions) -> Result<(), Violations> 
 }
 
 impl Change {
-    fn new(
-        book: &Book,
-        members: &[usize],
-        (obligors, remove): (&[String], &[bool]),
-        rows: &mut Rows,
-    ) -> Self {
+    fn new(book: &Book, members: &[usize], obligors: &[String], remove: &[bool], rows: &mut Rows) -> Self {
         let (mut change, mut seen, ids) = (Self::default(), HashMap::default(), rows.ids);
         for &row in members {
             let id = ids.get(row).filter(|id| !id.is_empty());
@@ -314,7 +309,7 @@ impl Change {
                 let staying = book.rows_of(&trade.obligor).iter().find(|row| !self.gone.contains(row));
                 staying.map_or((traded, trade.row, " of the trades"), |&row| (book, row, " of the book"))
             });
-            columns::check_agreement((traded, trade.row), (other, lead), (&trade.obligor, whose), rows);
+            columns::check_agreement(traded, trade.row, other, lead, &trade.obligor, whose, rows);
         }
     }
 }

@@ -45,10 +45,6 @@ const TRIAL_AFTER: f64 = 1e8;
 const TRIAL_FORECAST: f64 = 2e9;
 /// The simulation takes over if it foresees no more than this share of the search's work.
 const TAKEOVER_SHARE: f64 = 0.5;
-/// With several outcomes the quadrature seldom takes fewer than these nanoseconds for each threshold, and the second for each
-/// random LGD.
-const LEAST_PER_THRESHOLD: f64 = 2e3;
-const LEAST_PER_LGD: f64 = 2e4;
 /// A node is cheap if it takes the quadrature at most these nanoseconds for each obligor.
 const CHEAP_NODE: f64 = 10.0;
 
@@ -83,14 +79,15 @@ impl<'a> Automatic<'a> {
         let factors =
             problem.book.factor_names().len() + usize::from(problem.book.copula.mixing() == Mixing::Scale);
         let (few, mut spectral) = (Trapezoid::MAX_DIMENSIONS, None);
-        if factors > few || automatic.is_surely_slow() {
+        let is_too_large =
+            Quadrature::least_cost(book) > EXACT_PMF_PATIENCE.max(SMOOTH_PREMIUM * automatic.spectral_cost());
+        if factors > few || is_too_large {
             spectral = Some(Spectral::new(problem, watch, backend)?);
         }
         let has_few = spectral.as_ref().is_none_or(|spectral| {
             spectral.as_ref().is_ok_and(|spectral| spectral.independent_factors() <= few)
         });
-        let cost =
-            if has_few && !automatic.is_surely_slow() { automatic.quadrature()?.cost()? } else { None };
+        let cost = if has_few && !is_too_large { automatic.quadrature()?.cost()? } else { None };
         if !cost.as_ref().is_some_and(|cost| automatic.is_quick(cost)) {
             automatic.break_even = cost.filter(|cost| !cost.is_smooth).map(|cost| in_all(&cost));
             let new = || Spectral::after(automatic.quadrature.get(), problem, watch, backend);
@@ -120,14 +117,6 @@ impl<'a> Automatic<'a> {
             + SPECTRAL_PER_OBLIGOR * obligors.min(CLUSTERED_FROM) as f64
             + PREPARING_PER_OBLIGOR * obligors as f64;
         if self.problem.query.needs_attribution() { ATTRIBUTION_COST * tail } else { tail }
-    }
-
-    /// Whether the size of the book alone rules the quadrature out. To prepare it for a closer estimate would take seconds.
-    fn is_surely_slow(&self) -> bool {
-        let book = self.problem.book;
-        let lgds = book.recoveries.iter().filter(|recovery| recovery.is_random()).count();
-        let least = LEAST_PER_THRESHOLD * book.names().len() as f64 + LEAST_PER_LGD * lgds as f64;
-        book.is_multi_state() && least > SMOOTH_PREMIUM * self.spectral_cost() && least > EXACT_PMF_PATIENCE
     }
 
     fn is_quick(&self, cost: &Cost) -> bool {

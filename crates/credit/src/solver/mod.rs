@@ -20,7 +20,7 @@ pub use credit_risk_plus::covariances as sector_covariances;
 pub use problem::{Observer, Problem};
 use select::select;
 pub use spectral::conditional::{Conditional, Sampled};
-pub use spectral::repricing::{Repriced, Repricer, Shift, Variants, Walker};
+pub use spectral::repricing::{Ends, Repriced, Repricer, Shift, Variants, Walker};
 
 use crate::backend::{Backend, Cpu};
 use crate::book::Book;

@@ -122,6 +122,32 @@ fn the_watch_is_asked_while_tables_of_lgds_are_built() {
     assert!(preparing.looks.load(Relaxed) >= 2000, "{} looks for 2000 laws", preparing.looks.load(Relaxed));
 }
 
+/// Counts every look.
+#[derive(Default)]
+struct Looks(AtomicUsize);
+
+impl Observer for Looks {}
+
+impl Monitor for Looks {
+    fn cancelled(&self) -> bool {
+        self.0.fetch_add(1, Relaxed);
+        false
+    }
+}
+
+#[test]
+fn auto_prepares_no_quadrature_for_very_many_laws_of_lgds() {
+    let mut positions = random_lgds(45_000, 0);
+    positions.lgd = (0..45_000).map(|row| 0.4 + 1e-6 * f64::from(row)).collect();
+    positions.lgd_rho.clear();
+    let book = Book::new(positions, &with_rho(0.2)).unwrap();
+    let [chosen, named] = [MethodChoice::Auto, MethodChoice::SPECTRAL].map(|method| {
+        let (query, looks) = (Query { method, pass_limit: Some(0), ..at(&[0.999], 1e-4) }, Looks::default());
+        (compute(&book, &query, &looks).unwrap().measures, looks.0.into_inner())
+    });
+    assert_eq!(chosen, named);
+}
+
 /// `large` candidates cannot come from the transforms.
 fn candidates(count: usize, large: &[usize], query: &Query, reuse: bool) -> Answer {
     let book = Book::new(synthetic(3000, 1, 0.0), &Model::default()).unwrap();

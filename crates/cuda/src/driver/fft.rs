@@ -68,7 +68,8 @@ impl Stream {
     pub fn transform(
         &mut self,
         forward: bool,
-        (rows, len): (usize, usize),
+        rows: usize,
+        len: usize,
         cells: &mut Buffer<f64>,
         terms: &mut Buffer<[f64; 2]>,
     ) -> Result<(), Fault> {

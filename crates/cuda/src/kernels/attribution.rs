@@ -65,7 +65,7 @@ impl OnDevice {
             Adjoints::Transforms(adjoints) => {
                 let adjoints = within(adjoints, &batch);
                 let nodes = lane.stream.upload(&nodes(all, &batch, &adjoints))?;
-                (self.transform_slopes(&mut lane.stream, all, (&given, &nodes, &terms), &adjoints)?, nodes)
+                (self.transform_slopes(&mut lane.stream, all, &given, &nodes, &terms, &adjoints)?, nodes)
             }
             Adjoints::Recursions(tree, adjoints) => {
                 let (adjoints, shape) = (within(adjoints, &batch), (all.body, all.payoffs));

@@ -40,9 +40,9 @@ fn merge_alike(stream: &mut Stream, mut pairs: Vec<Pair>, len: usize) -> Result<
     let (pairs, laws) = (stream.upload(&pairs)?, stream.allocate(count)?);
     let (pairs, cells) = (pairs.address(), padded.address());
     stream.launch([blocks(padded.len()), 1, 1], Pad { pairs, count, rows, len, cells })?;
-    stream.transform(true, (2 * rows, len), &mut padded, &mut spectra)?;
+    stream.transform(true, 2 * rows, len, &mut padded, &mut spectra)?;
     stream.launch([blocks(terms), 1, 1], MultiplySpectra { spectra: spectra.address(), terms, len })?;
-    stream.transform(false, (rows, len), &mut padded, &mut spectra)?;
+    stream.transform(false, rows, len, &mut padded, &mut spectra)?;
     stream.launch([count, 1, 1], Settle { pairs, cells, len, laws: laws.address() })?;
     Held::download(stream, &laws, room)
 }

@@ -65,7 +65,9 @@ impl OnDevice {
         &self,
         stream: &mut Stream,
         &Attribution { body, payoffs, weighing, .. }: &Attribution,
-        (given, nodes, terms): (&Given, &Buffer<Node>, &Buffer<f64>),
+        given: &Given,
+        nodes: &Buffer<Node>,
+        terms: &Buffer<f64>,
         adjoints: &[(usize, &TransformAdjoint)],
     ) -> Result<Buffer<f64>, Fault> {
         let slopes = match &self.multi_state {

@@ -8,7 +8,8 @@ use bytemuck::cast_slice;
 use lossfold_credit::backend::GridArrays;
 use lossfold_numerics::kernel::batch::cumulants::ORDER;
 use lossfold_numerics::kernel::batch::entries;
-use lossfold_numerics::kernel::batch::series::{Monomials, WIDTH};
+use lossfold_numerics::kernel::batch::histogram::WIDTH;
+use lossfold_numerics::kernel::batch::series::Monomials;
 use lossfold_run::{Stop, checkpoint};
 
 /// As in `kernels/spectral.cu`.

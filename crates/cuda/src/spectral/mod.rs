@@ -126,7 +126,7 @@ impl Loaded {
         stream.launch(for_each(grid.large), layout::SpectralSeries { job })?;
         stream.launch(for_each(parts), layout::SpectralHistogram { job })?;
         stream.launch(for_each(1), layout::SpectralSummaries { job })?;
-        stream.transform(true, (padded, grid.cells), &mut histograms, &mut logarithms)?;
+        stream.transform(true, padded, grid.cells, &mut histograms, &mut logarithms)?;
         stream.launch(for_each(frequencies), layout::SpectralProducts { job })?;
 
         let (summaries, values, lives) =

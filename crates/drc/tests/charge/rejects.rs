@@ -20,7 +20,7 @@ const BOOK: &str = "
 
 fn screened(table: &str, approach: Approach, most: f64) -> Result<Screened, Violations> {
     let model = Model { ratings: vec![("BB".to_owned(), 0.01)], ..Model::default() };
-    screen(positions(table), (&Terms::new(approach, rules("basel")), &model, &ExchangeRates::default()), most)
+    screen(positions(table), &Terms::new(approach, rules("basel")), &model, &ExchangeRates::default(), most)
 }
 
 #[test]

@@ -69,7 +69,7 @@ impl Sides {
             (Vec::from_iter(rows(Side::Short, 1.0)), quoted(&sheet.headings[self.column].text));
         let has = |letter: &str| self.words.iter().any(|word| word.0.eq_ignore_ascii_case(letter));
         let mut fault =
-            |row: usize, problem: String| sheet.earlier_cell_fault((row, ids), self.column, problem);
+            |row: usize, problem: String| sheet.earlier_cell_fault(row, ids, self.column, problem);
         if unsigned.len() <= rows(Side::Short, -1.0).count() {
             for &row in &unsigned {
                 fault(
@@ -112,7 +112,7 @@ impl Sides {
                 }
                 Some(_) => continue,
             };
-            sheet.earlier_cell_fault((row, ids), self.column, problem);
+            sheet.earlier_cell_fault(row, ids, self.column, problem);
         }
         if is_unsigned {
             sheet.notes.add(format_args!("column {heading} makes {} of the positions short", unsigned.len()));

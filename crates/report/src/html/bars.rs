@@ -118,14 +118,16 @@ pub fn bridge(before: f64, steps: &[(String, f64)], after: f64, decimals: usize)
     let changes = steps.iter().map(|step| signed(step.1, decimals));
     let figures =
         Vec::from_iter([fixed(before, decimals)].into_iter().chain(changes).chain([fixed(after, decimals)]));
-    labelled_bridge(("Before", before), steps, ("After", after), &figures)
+    labelled_bridge("Before", before, steps, "After", after, &figures)
 }
 
 /// The same between two named ends, with the text of each row's figure.
 pub fn labelled_bridge(
-    (first, before): (&str, f64),
+    first: &str,
+    before: f64,
     steps: &[(String, f64)],
-    (last, after): (&str, f64),
+    last: &str,
+    after: f64,
     figures: &[String],
 ) -> io::Result<Markup> {
     let mut rows = vec![(first.to_owned(), before, before, figures[0].clone())];

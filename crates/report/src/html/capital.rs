@@ -121,7 +121,7 @@ impl CapitalPage<'_> {
                 section #bridge .whole {
                     h2 { (listed.title) }
                     figure {
-                        (bars::labelled_bridge(("IRB capital", total.irb_capital), &steps, ("Economic capital", capital), &figures)?)
+                        (bars::labelled_bridge("IRB capital", total.irb_capital, &steps,"Economic capital", capital, &figures)?)
                         figcaption {
                             "Each step drops one assumption of Basel's formula. No step errs by more than "
                             (error(self.result.bridge.iter().try_fold(0.0, |most, own| Some(shown_error(own.amount, own.amount_error)?.max(most))))) "."

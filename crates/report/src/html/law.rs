@@ -56,7 +56,7 @@ pub fn distribution(outline: &Outline, measures: &[Measures]) -> io::Result<Mark
         0.0..1.05 * most
     };
     let (floor, width) = (range.start, if outline.peaks.len() < 60 { 7 } else { 4 });
-    plot(outline, measures, ("Probability", range, log), |chart| {
+    plot(outline, measures, "Probability", range, log, |chart| {
         let stem = |&(loss, probability): &(f64, f64)| {
             let top = if log { probability.log10().max(floor) } else { probability };
 
@@ -68,7 +68,7 @@ pub fn distribution(outline: &Outline, measures: &[Measures]) -> io::Result<Mark
 
 pub fn tail(outline: &Outline, measures: &[Measures]) -> io::Result<Markup> {
     let floor = (outline.cut.log10() + 1e-9).floor();
-    plot(outline, measures, ("Chance of a greater loss", floor..0.0, true), |chart| {
+    plot(outline, measures, "Chance of a greater loss", floor..0.0, true, |chart| {
         let corners = outline.exceedance.iter().map(|&(loss, tail)| (loss, tail.log10().clamp(floor, 0.0)));
         chart
             .draw_series(AreaSeries::new(corners, floor, BLUE.mix(0.12)).border_style(BLUE.stroke_width(2)))
@@ -80,7 +80,9 @@ pub fn tail(outline: &Outline, measures: &[Measures]) -> io::Result<Markup> {
 fn plot(
     outline: &Outline,
     measures: &[Measures],
-    (title, heights, log): (&str, Range<f64>, bool),
+    title: &str,
+    heights: Range<f64>,
+    log: bool,
     draw: impl FnOnce(&mut Chart) -> Drawn,
 ) -> io::Result<Markup> {
     let marks = marks(measures);

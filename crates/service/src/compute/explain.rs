@@ -10,7 +10,7 @@ use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, ExplainQuery, ExplainSide};
 use lossfold_drc::input::Terms;
-use lossfold_drc::{Approach, Engine, Hierarchy, internal};
+use lossfold_drc::{Approach, Engine, Hierarchy, Screened, internal};
 use lossfold_explain::{Change, Detail, Explanation, Measure, Parts, Ranking, Side};
 use lossfold_live::Table;
 use lossfold_run::{Error, Violations};
@@ -40,7 +40,7 @@ impl Explain {
         {
             if let Some(Source::LiveBook(reference)) = side.as_ref().and_then(|side| side.source.clone()) {
                 *live = Some(
-                    open_live(reference, Right::Read, &format!("query.{name}.live_book"), (caller, shelves))
+                    open_live(reference, Right::Read, &format!("query.{name}.live_book"), caller, shelves)
                         .await?,
                 );
             }
@@ -95,7 +95,8 @@ impl Task for Explain {
 
     fn identify(&mut self) -> blake3::Hash {
         several::identify(
-            ("explain", &Vec::from_iter(self.live.iter().flatten().flat_map(Opened::identity))),
+            "explain",
+            &Vec::from_iter(self.live.iter().flatten().flat_map(Opened::identity)),
             &mut self.query,
             |query| (&mut query.time_limit_seconds, &mut query.pass_limit),
             &mut self.input_hash,
@@ -135,6 +136,46 @@ impl Task for Explain {
         let events = [Kind::Explanation(result)].into_iter().chain(chunks.into_iter().map(Kind::Changes));
         Ok(Outcome { events: events.collect(), converged, cut_short })
     }
+}
+
+/// Takes the bad rows out of both trading books, as a charge of each would, and returns the warnings.
+fn set_aside(query: &mut ExplainQuery, terms: Option<&Terms>) -> Result<Vec<String>, Violations> {
+    let (Some(most), mut warnings) = (query.max_rejected, Vec::new()) else { return Ok(Vec::new()) };
+    for (side, name, day) in [(&mut query.before, "before", "earlier"), (&mut query.after, "after", "later")]
+    {
+        let (Some(ExplainSide { source: Some(Source::DrcBook(book)), model, exchange_rates }), Some(terms)) =
+            (side, terms)
+        else {
+            return Err(Violations::one(
+                "max_rejected",
+                "only the rows of a trading book are set aside; leave this out",
+            ));
+        };
+        let model = request::model(model.clone().unwrap_or_default());
+        let Screened { rejects, warning, .. } = drc::rates(exchange_rates, &query.currency)
+            .and_then(|rates| lossfold_drc::screen(drc::positions(book.clone()), terms, &model, &rates, most))
+            .map_err(|mut faults| {
+                for fault in &mut faults.listed {
+                    match &*fault.field {
+                        "max_rejected" => fault.description.insert_str(0, &format!("in the {day} book, ")),
+                        field => fault.field = field_of_side(name, field),
+                    }
+                }
+                faults
+            })?;
+        let table = Table::from(std::mem::take(book));
+        let is_kept = |row: &usize| rejects.binary_search_by_key(&(row + 1), |reject| reject.row).is_err();
+        *book = table.select(&Vec::from_iter((0..table.row_count()).filter(is_kept))).into();
+        warnings.extend(warning.map(|warning| {
+            format!("In the {day} book: {warning} Any that the other book has count as opened or closed.")
+        }));
+    }
+    Ok(warnings)
+}
+
+/// Where a field of a `DrcQuery` lies in an `ExplainQuery`.
+fn field_of_side(side: &str, field: &str) -> String {
+    format!("{side}.{}{field}", if field.starts_with("book") { "drc_" } else { "" })
 }
 
 /// The cause of one leg of the way from the earlier book to the later.
@@ -208,8 +249,9 @@ fn stops(query: &mut ExplainQuery) -> Result<(ExplainSide, Vec<(Leg, ExplainSide
 
 /// One explanation for each approach that is asked for, the internal model's first.
 fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainResult>, Error> {
-    let (first, stops) = stops(&mut query)?;
     let terms = query.terms.clone().map(drc::terms).transpose()?;
+    let warnings = set_aside(&mut query, terms.as_ref())?;
+    let (first, stops) = stops(&mut query)?;
     let each = match terms {
         Some(both) if both.approach == Approach::Both => {
             vec![Some(both.only(Approach::Internal)), Some(both.only(Approach::Standardised))]
@@ -240,7 +282,9 @@ fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainRe
             Some(Approach::Internal) => (Measure::InternalCharge.name(), Some(internal::CONFIDENCE)),
             Some(Approach::Standardised | Approach::Both) => ("standardised-charge", None),
         };
-        Ok(v1::ExplainResult { measure: measure.to_owned(), confidence, ..joined(legs) })
+        let mut result = v1::ExplainResult { measure: measure.to_owned(), confidence, ..joined(legs) };
+        result.warnings.extend_from_slice(&warnings);
+        Ok(result)
     };
     each.iter().enumerate().map(explain).collect()
 }
@@ -270,8 +314,7 @@ fn between(
             let side = |name: &str, book, model, rates: &[v1::ExchangeRate]| {
                 let converted = drc::rates(rates, &query.currency).and_then(|rates| rates.convert(drc::positions(book)));
                 converted.map(|book| Side { book, model }).map_err(|mut faults| {
-                    let path = |field: &str| format!("{name}.{}{field}", if field.starts_with("book") { "drc_" } else { "" });
-                    faults.listed.iter_mut().for_each(|fault| fault.field = path(&fault.field));
+                    faults.listed.iter_mut().for_each(|fault| fault.field = field_of_side(name, &fault.field));
                     faults
                 })
             };

@@ -123,7 +123,7 @@ impl Compute {
         const SMALL_BYTES: usize = 16 << 10;
         let asked = std::time::Instant::now();
         let (started, memory) = (
-            self.start(call.caller.clone(), (work, &call.account), Priority::Interactive, None).await?,
+            self.start(call.caller.clone(), work, &call.account, Priority::Interactive, None).await?,
             self.memory.clone(),
         );
         if let Started::Cached(finished) = &started
@@ -149,7 +149,8 @@ impl Compute {
     pub(crate) async fn start(
         self: &Arc<Self>,
         caller: Caller,
-        (work, account): (Work, &Account),
+        work: Work,
+        account: &Account,
         default: Priority,
         pieces: Option<Arc<dyn Pieces>>,
     ) -> Result<Started, Status> {

@@ -79,7 +79,8 @@ pub fn trades(v1::Trades { positions, remove, candidate }: v1::Trades) -> input:
 /// Trades on known obligors may lack those obligors' terms. Finding a book's obligors by name takes about as long as
 /// checking it, so its `history` is asked for only if some trades need that.
 pub fn checked_trades(
-    (book, model): (&Book, &input::Model),
+    book: &Book,
+    model: &input::Model,
     given: v1::Trades,
     history: impl FnOnce() -> Result<Arc<History>, Status>,
 ) -> Result<Trades, Status> {

@@ -150,7 +150,8 @@ fn derivative(
 /// The result, its details, its candidates, its pmf and its draws, in the order of the stream.
 pub fn events(
     answer: &Answer,
-    (book, groups): (&Book, Option<&Groups>),
+    book: &Book,
+    groups: Option<&Groups>,
     tranche_ids: &[String],
     audit: v1::Audit,
     took: Duration,
@@ -225,7 +226,7 @@ fn tranche_shares(
         expected_loss: own.expected_shortfall,
         expected_loss_error: own.expected_shortfall_error,
     };
-    shares((&values, found.share_errors.as_ref()), |row| book.id(row), groups).into_iter().map(share)
+    shares(&values, found.share_errors.as_ref(), |row| book.id(row), groups).into_iter().map(share)
 }
 
 pub fn in_chunks<T: Message>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = Vec<T>> {
@@ -246,11 +247,12 @@ pub fn contributions<'a>(
     id: impl Fn(usize) -> Cow<'a, str>,
     groups: Option<&Groups>,
 ) -> Vec<v1::MeasureShare> {
-    shares((&found.contributions, found.contribution_errors.as_ref()), id, groups)
+    shares(&found.contributions, found.contribution_errors.as_ref(), id, groups)
 }
 
 fn shares<'a>(
-    (by_position, errors): (&[Pair], Option<&Uncertainty>),
+    by_position: &[Pair],
+    errors: Option<&Uncertainty>,
     id: impl Fn(usize) -> Cow<'a, str>,
     groups: Option<&Groups>,
 ) -> Vec<v1::MeasureShare> {

@@ -55,8 +55,7 @@ impl Risk {
                 Origin::Stored(store.book(caller, &id).await?, store.clone(), Handle::current())
             }
             Source::LiveBook(reference) => {
-                let opened =
-                    open_live(reference, Right::WhatIf, "query.live_book", (caller, shelves)).await?;
+                let opened = open_live(reference, Right::WhatIf, "query.live_book", caller, shelves).await?;
                 opened.expect_trading(false, "query.live_book")?;
                 let is_own =
                     |model: &v1::Model| *model != v1::Model { strict: model.strict, ..Default::default() };
@@ -202,7 +201,7 @@ impl Risk {
             live_book: live.map(|live| live.reference(step)),
         };
         Ok(Outcome {
-            events: response::events(&answer, (&book, groups.as_ref()), &tranche_ids, audit, took),
+            events: response::events(&answer, &book, groups.as_ref(), &tranche_ids, audit, took),
             converged,
             cut_short,
         })
@@ -236,7 +235,7 @@ impl Risk {
         let Some(trades) = trades else {
             return run.credit(&book, query).map(|(answer, device)| Found { answer, book, device, step: 0 });
         };
-        let trades = request::checked_trades((&book, model), trades, || self.history(run))?;
+        let trades = request::checked_trades(&book, model, trades, || self.history(run))?;
         let key =
             Key::new("transforms", &run.caller, &[book_key.hash.as_bytes(), plain_key(query).as_bytes()]);
         let basis = run.cache().get(&key);

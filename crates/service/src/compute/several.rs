@@ -36,7 +36,8 @@ impl Accuracy {
 
 /// The hash of a query. `stored` stands for the live books that it names. `input_hash` is set to that of the query without its `limits` on time and passes.
 pub fn identify<Q: Message>(
-    (kind, stored): (&str, &[u8]),
+    kind: &str,
+    stored: &[u8],
     query: &mut Q,
     limits: impl Fn(&mut Q) -> (&mut Option<f64>, &mut Option<u32>),
     input_hash: &mut String,

@@ -61,8 +61,8 @@ pub(super) async fn open(
         Work::CountsFit(request) => Box::new(counts::Fit(request.query.unwrap_or_default())),
         Work::Factors(request) => Box::new(Factors(request.query.unwrap_or_default())),
         Work::Capital(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
-        Work::Optimise(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
-        Work::Tranche(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
+        Work::Optimum(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
+        Work::Tranches(request) => Box::new(OnBook::new(request.query.unwrap_or_default())),
         Work::Drc(request) => Box::new(Drc::open(request.query, caller, shelves).await?),
         Work::Explanation(request) => Box::new(Explain::open(request.query, caller, shelves).await?),
     })
@@ -73,7 +73,8 @@ pub(super) async fn open_live(
     reference: LiveBookRef,
     right: Right,
     field: &str,
-    (caller, shelves): (&Caller, Option<&Shelves>),
+    caller: &Caller,
+    shelves: Option<&Shelves>,
 ) -> Result<Opened, Status> {
     let shelves = shelves.ok_or_else(|| status::bad_field(field, "only a server keeps books; name one"))?;
     shelves.open(caller, reference, right, field).await
@@ -91,8 +92,8 @@ pub(crate) fn priority_of(work: &Work) -> i32 {
         Work::CountsFit(request) => request.priority,
         Work::Factors(request) => request.priority,
         Work::Capital(request) => request.priority,
-        Work::Optimise(request) => request.priority,
-        Work::Tranche(request) => request.priority,
+        Work::Optimum(request) => request.priority,
+        Work::Tranches(request) => request.priority,
         Work::Drc(request) => request.priority,
         Work::Explanation(request) => request.priority,
     }
@@ -104,7 +105,7 @@ pub(crate) fn book_of(work: &Work) -> Option<&str> {
         Work::LossDistribution(request) => &request.query,
         Work::Sensitivities(request) => &request.query,
         Work::Drc(_) | Work::Explanation(_) | Work::Calibration(_) | Work::Aggregate(_) => return None,
-        Work::Capital(_) | Work::Optimise(_) | Work::Tranche(_) => return None,
+        Work::Capital(_) | Work::Optimum(_) | Work::Tranches(_) => return None,
         Work::CountsProbability(_) | Work::CountsSample(_) | Work::CountsFit(_) | Work::Factors(_) => {
             return None;
         }

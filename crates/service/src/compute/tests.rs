@@ -148,8 +148,8 @@ fn every_kind() -> Vec<(&'static str, Work, i64)> {
         ("explain", Work::Explanation(ExplainChangeRequest { query: Some(explain), priority: 0 }), 50),
         ("calibrate", calibration(), 500),
         ("capital", Work::Capital(ComputeCapitalRequest { query: Some(capital), priority: 0 }), 1000),
-        ("optimise", Work::Optimise(OptimiseSizesRequest { query: Some(optimise), priority: 0 }), 50),
-        ("tranche", Work::Tranche(PriceTranchesRequest { query: Some(tranche), priority: 0 }), 50),
+        ("optimise", Work::Optimum(OptimiseSizesRequest { query: Some(optimise), priority: 0 }), 50),
+        ("tranche", Work::Tranches(PriceTranchesRequest { query: Some(tranche), priority: 0 }), 50),
         ("bfe", Work::Aggregate(ComputeAggregateRequest { query: Some(aggregate), priority: 0 }), 200),
         (
             "probability",

@@ -48,8 +48,7 @@ pub fn apply(
     let ApplyFillRequest { book, fill, request_id, strict } = request;
     let (book, runtime) = (book.unwrap_or_default(), Handle::current());
     let open = || runtime.block_on(shelves.open(caller, book.clone(), Right::Apply, "book"));
-    let (first, order) =
-        (open()?, Order::new(caller, fill, &request_id, (book.version, &book.as_of), strict)?);
+    let (first, order) = (open()?, Order::new(caller, fill, &request_id, book.version, &book.as_of, strict)?);
     let turns = first.load(cache)?;
     let _turn = turns.filling.blocking_lock();
     for tries in 0..TRIES {
@@ -76,7 +75,8 @@ impl Order {
         caller: &Caller,
         fill: Option<Fill>,
         request_id: &str,
-        (expected, as_of): (u32, &str),
+        expected: u32,
+        as_of: &str,
         is_strict: bool,
     ) -> Result<Self, Status> {
         let fill =

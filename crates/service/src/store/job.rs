@@ -112,8 +112,7 @@ impl Ending {
                 let account = compute.memory().account();
                 account.grow_to(4 * size_bytes)?;
                 let work = spec().await?.work.ok_or_else(status::fault)?;
-                let started =
-                    compute.start(caller.clone(), (work, &account), priority, pieces.clone()).await?;
+                let started = compute.start(caller.clone(), work, &account, priority, pieces.clone()).await?;
                 started.finish(|news| tell(Some(news))).await
             };
             let refusal = match attempt.await {

@@ -7,7 +7,8 @@ use lossfold_run::Violations;
 pub(super) fn add_spreads(
     answer: &mut Answer,
     original: &Answer,
-    (book, trades): (&Book, &Trades),
+    book: &Book,
+    trades: &Trades,
     rate: Option<f64>,
 ) -> Result<(), Violations> {
     let Some(rate) = rate else { return Ok(()) };

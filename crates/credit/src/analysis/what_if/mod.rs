@@ -6,7 +6,7 @@
 mod candidates;
 mod hurdle;
 
-pub use crate::solver::{Repriced, Repricer, Shift, Variants, Walker};
+pub use crate::solver::{Ends, Repriced, Repricer, Shift, Variants, Walker};
 
 use crate::book::{Book, Edit, Trades};
 use crate::measure::{Answer, Change, Pair};
@@ -127,7 +127,7 @@ pub fn price_from_basis(
     let shown = basis.shown(excerpt, trades, 0, Watch::new(monitor, None))?;
     let Some(mut answer) = shown.filter(|shown| basis.suffices(shown, query)) else { return Ok(None) };
     answer.warnings.extend(trades.warnings());
-    hurdle::add_spreads(&mut answer, &basis.original, (excerpt, trades), query.hurdle_rate)?;
+    hurdle::add_spreads(&mut answer, &basis.original, excerpt, trades, query.hurdle_rate)?;
     (answer.passes, answer.cut_short) = (basis.passes, false);
     answer.check().map(|()| Some(answer))
 }
@@ -188,7 +188,7 @@ pub fn price(
     }
     answer.converged &= missed == 0 && unpriced.is_none() && basis.original.converged;
     answer.warnings.extend(unpriced.into_iter().chain(trades.warnings()));
-    hurdle::add_spreads(&mut answer, &basis.original, (book, trades), query.hurdle_rate)?;
+    hurdle::add_spreads(&mut answer, &basis.original, book, trades, query.hurdle_rate)?;
     (answer.passes, answer.cut_short) = (clock.passes(), clock.ran_out());
     answer.check()?;
     Ok(Priced { answer, book: changed, basis: built.filter(|_| complete) })

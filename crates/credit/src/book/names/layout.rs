@@ -116,7 +116,7 @@ struct Lane {
 }
 
 impl Lane {
-    fn new(book: &Book, unit: Unit, (rows, outcome_law): (Vec<u32>, OutcomeLaw), levels: Vec<f64>) -> Self {
+    fn new(book: &Book, unit: Unit, rows: Vec<u32>, outcome_law: OutcomeLaw, levels: Vec<f64>) -> Self {
         checkpoint();
         let lead = rows[0] as usize;
         let explained = book.loadings.systematic.get(lead).is_some_and(|&share| share > 0.0);
@@ -226,7 +226,8 @@ pub(super) fn arrange(book: &Book) -> Names {
     let obligors: Vec<_> = book.obligors().into_par_iter().map(with_outcome_law).collect();
     let (unit, levels) = levels(book, &obligors);
     let each = obligors.into_par_iter().zip(levels);
-    let mut lanes: Vec<Lane> = each.map(|(obligor, levels)| Lane::new(book, unit, obligor, levels)).collect();
+    let mut lanes: Vec<Lane> =
+        each.map(|((rows, law), levels)| Lane::new(book, unit, rows, law, levels)).collect();
     // Lanes that are alike share a block, so that little of it is padding.
     lanes.sort_by_cached_key(|lane| {
         (magnitude(lane.range()), lane.drawn, lane.outcome_law.chances.len(), lane.correlation.to_bits())
@@ -254,7 +255,7 @@ pub(super) fn arrange(book: &Book) -> Names {
         entries.0.extend(layout.members.iter().map(|rows| rows.first().copied().unwrap_or(0)));
         entries.1.resize(entries.0.len(), 0.0);
     }
-    Names::of(unit, entries, buckets, Some(layout))
+    Names::of(unit, entries.0, entries.1, buckets, Some(layout))
 }
 
 impl Layout {

@@ -89,12 +89,13 @@ impl Names {
             let (usual, ends) = (total.abs() / names.len() as f64, (total.min(0.0), total.max(0.0)));
             buckets.push(Bucket { names, largest, total, usual, ends });
         }
-        Self::of(unit, (rows, losses), buckets, None)
+        Self::of(unit, rows, losses, buckets, None)
     }
 
     fn of(
         unit: Unit,
-        (rows, losses): (Vec<u32>, Vec<f64>),
+        rows: Vec<u32>,
+        losses: Vec<f64>,
         buckets: Vec<Bucket>,
         layout: Option<Layout>,
     ) -> Self {

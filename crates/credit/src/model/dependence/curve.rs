@@ -104,13 +104,7 @@ impl Latent {
     }
 
     /// Sets `out` to the derivative of some entries to their arguments. That of a centre is `of_centre`.
-    pub fn densities(
-        &self,
-        ray: &Ray,
-        t: f64,
-        (entries, of_centre): (Range<usize>, f64),
-        out: &mut Vec<f64>,
-    ) {
+    pub fn densities(&self, ray: &Ray, t: f64, entries: Range<usize>, of_centre: f64, out: &mut Vec<f64>) {
         let (first, linked) = (entries.start, entries.end.min(self.linked) - entries.start);
         out.clear();
         out.resize(linked, 1.0);

@@ -16,12 +16,7 @@ fn ramp(x: f64) -> f64 {
 }
 
 /// Visits each row of a lane, with each cell that it falls on and the share of it that falls there.
-pub fn on_lattice(
-    laws: &Laws,
-    (block, lane): (Block, usize),
-    step: f64,
-    mut visit: impl FnMut(usize, i64, f64),
-) {
+pub fn on_lattice(laws: &Laws, block: Block, lane: usize, step: f64, mut visit: impl FnMut(usize, i64, f64)) {
     let (place, rows) = (|row: usize| laws.values[row * LANES + lane] / step, laws.rows());
     for row in 0..rows {
         let has_neighbours =

@@ -48,7 +48,8 @@ impl<'a> MultiState<'a> {
     pub fn new(
         book: &'a Book,
         at_mean: impl FnOnce() -> Vec<f64>,
-        (tolerance, tail): (f64, f64),
+        tolerance: f64,
+        tail: f64,
         watch: Watch,
     ) -> Result<Option<Self>, Error> {
         let names: &Names = book.names();

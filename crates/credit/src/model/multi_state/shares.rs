@@ -39,7 +39,7 @@ impl Staged<'_> {
     }
 
     /// Sets the derivative of E[g], which is `value`, to each of a block's entries.
-    pub fn set_slopes(&self, at: Expanded, (value, given): (f64, &[f64]), pds: &[f64], slopes: &mut [f64]) {
+    pub fn set_slopes(&self, at: Expanded, value: f64, given: &[f64], pds: &[f64], slopes: &mut [f64]) {
         let (Expanded { block, laws, first_point }, fixed) = (at, at.block.fixed() * LANES);
         let width = block.drawn * LANES;
         let given_outcome = |at: usize| match at.checked_sub(fixed) {

@@ -223,7 +223,7 @@ impl<'a> Quadrature<'a> {
             let Some(demand) = demand else { return Ok(None) };
             let level = demand.level(fineness);
             watch.check()?;
-            Ok(kept(block, level).or_else(|| Some(self.table(block, (demand, level), quantiles).into())))
+            Ok(kept(block, level).or_else(|| Some(self.table(block, demand, level, quantiles).into())))
         };
         let by_block = parallel::try_map::<_, Stop>(layout.blocks.len(), 1, |at| {
             table(layout.blocks[at], &self.demands[at])
@@ -243,7 +243,8 @@ impl<'a> Quadrature<'a> {
     fn table<'q>(
         &self,
         block: Block,
-        (demand, level): (&Demand, i32),
+        demand: &Demand,
+        level: i32,
         quantiles: impl Fn(LgdLaw, i32) -> &'q Quantiles,
     ) -> Table {
         let (book, layout, points) = (self.book, self.layout, demand.points(level));

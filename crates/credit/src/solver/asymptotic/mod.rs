@@ -88,16 +88,14 @@ pub fn limit(
     let (portfolio, design_points) = &Portfolio::new(
         book,
         Latent::new(book, book.names(), false),
-        (method.tolerance(query, 1), rarest),
+        method.tolerance(query, 1),
+        rarest,
         watch,
     )?;
     let (rank, unit) = (portfolio.model.rank(), portfolio.names.unit);
     let tolerance = method.tolerance(query, rank);
-    let split = Split::choose(
-        portfolio,
-        (large, theorem),
-        &portfolio.model.pds_at(design_points.all[0].z.as_slice()),
-    );
+    let split =
+        Split::choose(portfolio, large, theorem, &portfolio.model.pds_at(design_points.all[0].z.as_slice()));
 
     // A step in the integrand takes very fine nodes, or randomly shifted ones.
     let stepped = theorem == Theorem::LargeNumbers && split.first_large > 0;

@@ -42,7 +42,7 @@ pub struct Detail {
 impl<'a> Split<'a> {
     /// Takes the fewest names as large that leave the rest about as close to its limit as it can get, where
     /// the entries are `pds`. Names whose losses lie within a factor of two stay together.
-    pub fn choose(portfolio: &'a Portfolio<'a>, (large, theorem): (Large, Theorem), pds: &[f64]) -> Self {
+    pub fn choose(portfolio: &'a Portfolio<'a>, large: Large, theorem: Theorem, pds: &[f64]) -> Self {
         let most = match large {
             Large::None => 0,
             Large::Exact => MOST_EXACT,

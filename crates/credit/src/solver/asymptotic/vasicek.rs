@@ -89,7 +89,7 @@ pub fn vasicek(Problem { book, query, tails, .. }: &Problem, watch: Watch) -> Re
     let method = Alternative::Vasicek;
     let tolerance = method.tolerance(query, 1);
     let (portfolio, design_points) =
-        &Portfolio::new(book, Latent::new(book, book.names(), false), (tolerance, tails[0]), watch)?;
+        &Portfolio::new(book, Latent::new(book, book.names(), false), tolerance, tails[0], watch)?;
     let nodes = Nodes::new(portfolio, design_points, &Query::default(), tails[0])?;
     let moments = model_moments(portfolio, &nodes, tolerance, watch)?;
     let (independent_factors, cubature) = (portfolio.model.rank(), "none");

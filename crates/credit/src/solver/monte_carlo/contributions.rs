@@ -208,7 +208,7 @@ impl Sampled<'_> {
 fn payoffs(
     Problem { query, tails, .. }: &Problem,
     cell_of: &(dyn Fn(f64) -> i64 + Sync),
-    (estimates, levels, windows): (&Estimates, &[Level], &[f64]),
+    &TailEstimates { estimates, levels, windows }: &TailEstimates,
     total: u64,
 ) -> (Vec<Payoff>, Vec<Slots>, f64) {
     let cells = &estimates.cells;
@@ -268,16 +268,24 @@ fn payoffs(
     (payoffs, slots, fewest)
 }
 
-/// `levels` are those of the query's tails. VaR is split over the paths within `windows` of it.
+/// What the paths have shown of the query's tails.
+pub struct TailEstimates<'a> {
+    pub estimates: &'a Estimates<'a>,
+    pub levels: &'a [Level],
+    /// Each VaR is split over the paths that lie this near to it.
+    pub windows: &'a [f64],
+}
+
 pub fn add_to(
     answer: &mut Answer,
     problem @ Problem { book, query, .. }: &Problem,
-    (paths, cell_of): (&Paths, &(dyn Fn(f64) -> i64 + Sync)),
-    (estimates, levels, windows): (&Estimates, &[Level], &[f64]),
+    paths: &Paths,
+    cell_of: &(dyn Fn(f64) -> i64 + Sync),
+    tails: TailEstimates,
     watch: Watch,
 ) -> Result<(), Error> {
     let (total, group) = (answer.plan.paths, paths.factors.group);
-    let (payoffs, slots, fewest) = payoffs(problem, cell_of, (estimates, levels, windows), total);
+    let (payoffs, slots, fewest) = payoffs(problem, cell_of, &tails, total);
     let lowest =
         payoffs.iter().flat_map(|payoff| &payoff.0).map(|run| *run.0.start()).min().unwrap_or(i64::MAX);
     let whole = Pass { paths, cell_of, payoffs: &payoffs, lowest, total, watch };
@@ -288,7 +296,7 @@ pub fn add_to(
     watch.claim(paths.bytes() + held * 8 * sums)?;
 
     // Importance sampling aims about half of its paths at the tail.
-    let commonest = levels.iter().map(|level| level.tail).fold(0.0, f64::max);
+    let commonest = tails.levels.iter().map(|level| level.tail).fold(0.0, f64::max);
     let cost = 1.0 + WITNESS_COST * if paths.factors.heaviest() > group as f64 { 0.5 } else { commonest };
     let sampled = in_time::run(answer, query, watch, 0, |watch, work| {
         let count =

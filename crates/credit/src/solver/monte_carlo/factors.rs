@@ -71,7 +71,7 @@ impl Factors {
         let (rarest, commonest) =
             tails.iter().fold((1.0, 0.0), |ends, &tail| (tail.min(ends.0), tail.max(ends.1)));
         let (portfolio, design_points) =
-            Portfolio::new(book, Latent::new(book, book.names(), true), (1e-2, rarest), watch)?;
+            Portfolio::new(book, Latent::new(book, book.names(), true), 1e-2, rarest, watch)?;
         if portfolio.model.rank() == 0 {
             return Ok(false);
         }

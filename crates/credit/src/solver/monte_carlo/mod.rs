@@ -293,13 +293,9 @@ impl Solution for Simulated<'_> {
         let levels: Vec<Level> = reading.tails.iter().map(|&tail| estimates.level(tail)).collect();
         let windows = reading.windows(&estimates, &levels[..answer.measures.len()]);
         let cell_of = |loss: f64| self.tally.cutting.cell(loss);
-        contributions::add_to(
-            answer,
-            self.solver.problem,
-            (&self.paths, &cell_of),
-            (&estimates, &levels, &windows),
-            self.solver.watch,
-        )
+        let tails =
+            contributions::TailEstimates { estimates: &estimates, levels: &levels, windows: &windows };
+        contributions::add_to(answer, self.solver.problem, &self.paths, &cell_of, tails, self.solver.watch)
     }
 }
 

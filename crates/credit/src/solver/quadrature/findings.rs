@@ -34,8 +34,7 @@ impl Findings {
         let mut zero = Mixture::default();
         zero.reset(&stage.grid.windows);
         let total = parts.total(&**rule, zero);
-        let reader =
-            Reader::new(context.planner.extent(), stage, &**rule, (&total, parts), context.tolerance);
+        let reader = Reader::new(context.planner.extent(), stage, &**rule, &total, parts, context.tolerance);
         let (mut levels, mut missed) = (Vec::new(), Vec::new());
         for &tail in context.tails.iter() {
             match reader.level(tail) {

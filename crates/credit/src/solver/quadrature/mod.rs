@@ -90,11 +90,11 @@ impl<'a> Quadrature<'a> {
         }
         let tolerance = query.tolerance(model.rank());
         let (mut portfolio, design_points) =
-            Portfolio::new(book, model, (tolerance, problem.tails.rarest()), watch)?;
+            Portfolio::new(book, model, tolerance, problem.tails.rarest(), watch)?;
         tracing::debug!("design_points");
         let (mean, commonest) = (moments::mean(&portfolio), commonest(problem));
         portfolio.representatives =
-            planner::representatives((&portfolio, &design_points), query, (mean, tolerance, commonest));
+            planner::representatives(&portfolio, &design_points, query, mean, tolerance, commonest);
         tracing::debug!(
             points = portfolio.representatives.as_ref().map(Representatives::len),
             "representatives"
@@ -124,6 +124,18 @@ impl<'a> Quadrature<'a> {
             model,
             &self.design_points,
         ))
+    }
+
+    /// Nanoseconds that it seldom stays below, from the size of the book alone. With several outcomes for each of many
+    /// obligors, to prepare for [`Self::cost`] takes seconds itself.
+    pub fn least_cost(book: &Book) -> f64 {
+        const PER_THRESHOLD: f64 = 2e3;
+        const PER_RANDOM_LGD: f64 = 2e4;
+        if !book.is_multi_state() {
+            return 0.0;
+        }
+        let lgds = book.recoveries.iter().filter(|recovery| recovery.is_random()).count();
+        PER_THRESHOLD * book.names().len() as f64 + PER_RANDOM_LGD * lgds as f64
     }
 
     /// `None` if no method would fit in memory.

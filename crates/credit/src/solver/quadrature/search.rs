@@ -264,7 +264,8 @@ impl Search<'_> {
             let Some(parts) = self.mix(&error_pass, rule, Scope::Whole)? else { return Ok(None) };
             detail.add(
                 parts.total(rule, Mixture::empty(&error_pass.grid.windows)),
-                (&error_pass.grid, scale),
+                &error_pass.grid,
+                scale,
                 grid,
             );
             let excess = |level: &Level| {

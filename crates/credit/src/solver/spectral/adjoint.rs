@@ -10,11 +10,12 @@ use super::layout::Layout;
 use super::obligors::Obligors;
 use super::transform::{Transforms, Work, nodes_in};
 use lossfold_numerics::fft::Complex64;
+use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::convolution;
 use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
-use lossfold_numerics::kernel::batch::series;
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
+use lossfold_numerics::kernel::batch::{histogram, series};
 use std::f64::consts::TAU;
 use std::ops::Range;
 
@@ -114,20 +115,15 @@ impl Adjoint {
                 cells.fill(0.0);
                 continue;
             }
-            work.spectrum.clear();
-            work.spectrum.resize(count / 2 + 8, Complex64::ZERO);
-            for (values, block) in work.spectrum.chunks_exact_mut(8).zip(&weighted[payoff]) {
-                values
-                    .iter_mut()
-                    .zip(block.values())
-                    .for_each(|(value, own)| *value = own.conj() * (0.5 * weight));
-            }
+            work.spectrum.resize(LANES * layout.grid.blocks(), Complex64::ZERO);
+            work.spectrum[LANES * weighted[payoff].len()..].fill(Complex64::ZERO);
+            spectra::set_conjugates(&weighted[payoff], 0.5 * weight, &mut work.spectrum);
             work.spectrum.truncate(count / 2 + 1);
             work.spectrum[0] *= 2.0;
             work.spectrum[count / 2] *= 2.0;
             layout.grid.fft.inverse(&mut work.spectrum, &mut cells[..count], &mut work.scratch);
         }
-        series::gather(&work.groups, (layout.first_cell, &layout.dampings), count, &work.cells, shifts);
+        histogram::gather(&work.groups, layout.first_cell, &layout.dampings, count, &work.cells, shifts);
     }
 
     /// Hands on the effects of all the layout's variables.
@@ -185,7 +181,8 @@ impl Adjoint {
                 convolution::set_effects(
                     spread,
                     if atoms_only { None } else { layout.further_measures(index) },
-                    (&work.chances, expanded),
+                    &work.chances,
+                    expanded,
                     &self.shifts,
                     &mut work.powers,
                     &mut self.effects

@@ -5,7 +5,7 @@
 //! every frequency that could matter. A comb of strength A at ω moves a quantile by about Aπ/ω.
 
 use super::obligors::Obligors;
-use lossfold_numerics::fft::RealFft;
+use lossfold_numerics::cosine_sums::Histogram;
 use lossfold_numerics::kernel::batch::chances::Chances;
 use lossfold_numerics::kernel::batch::{Row, entries};
 use lossfold_numerics::parallel;
@@ -58,7 +58,7 @@ impl Comb {
         let step = period / cells as f64;
         // The first has the variances given the factors, and the second those with the factors unknown too.
         let (mut histograms, mut sums, mut blurs) =
-            ([vec![0.0; cells], vec![0.0; cells]], [0.0; 2], Vec::new());
+            ([Histogram::new(cells), Histogram::new(cells)], [0.0; 2], Vec::new());
         for (index, variable) in obligors.variables.iter().enumerate() {
             checkpoint();
             let (atoms, copies) = (entries(&variable.atoms), f64::from(variable.copies));
@@ -91,26 +91,21 @@ impl Comb {
                     *sum += variance;
                     (place as usize + cells - 1..)
                         .zip(spline)
-                        .for_each(|(cell, weight)| histogram[cell % cells] += variance * weight);
+                        .for_each(|(cell, weight)| histogram.add(cell % cells, variance * weight));
                 }
             }
         }
-        let cosines = |histogram: &mut [f64]| {
-            let mut spectrum = Vec::new();
-            RealFft::new(cells).forward(histogram, &mut spectrum, &mut Vec::new());
-            spectrum
-        };
-        let [given, overall] = &mut histograms;
-        let (given, overall) = parallel::join(|| cosines(given), || cosines(overall));
+        let ([given, overall], count) = (histograms, cells / 4 + 1);
+        let (given, overall) = parallel::join(|| given.cosine_sums(count), || overall.cosine_sums(count));
         let (mut teeth, mut least) = (Vec::new(), sums[1]);
         for k in 1..=cells / 4 {
             // The spline's own transform, to 1e-4.
             let square = (PI * k as f64 / cells as f64).powi(2);
             let gain = (1.0 - square / 6.0 * (1.0 - square / 20.0 * (1.0 - square / 42.0))).powi(4);
             // Up to its first trough the transform only falls, and the mixing over the factors smooths that part.
-            least = least.min(overall[k].re / gain);
+            least = least.min(overall[k] / gain);
             let (exponent, rise) =
-                (CAUTION * ((1.0 - ALIASES) * sums[0] - given[k].re / gain), overall[k].re / gain - least);
+                (CAUTION * ((1.0 - ALIASES) * sums[0] - given[k] / gain), overall[k] / gain - least);
             if exponent < NEGLIGIBLE && rise > 0.0 {
                 let frequency = TAU * k as f64 / period;
                 // One or two likely obligors make a ripple, and it takes more to make a comb.

@@ -170,10 +170,10 @@ impl Conditional {
         }
         let book = book.with_own_factors_folded();
         let latent = Latent::new(book, book.names(), true);
-        let (portfolio, design_points) = Portfolio::new(book, latent, (1e-3, tail), watch.untimed())?;
+        let (portfolio, design_points) = Portfolio::new(book, latent, 1e-3, tail, watch.untimed())?;
         let model = FactorModel::new(book, &portfolio.model);
         let proposal = (model.rank() > 0).then(|| Proposal::new(&model, &design_points, tail).for_moments());
-        match Self::at_nodes(&portfolio, (&model, proposal), tail, seed, watch) {
+        match Self::at_nodes(&portfolio, &model, proposal, tail, seed, watch) {
             Err(Stop::OutOfTime) => Ok(None),
             found => Ok(Some(found?)),
         }
@@ -181,7 +181,8 @@ impl Conditional {
 
     fn at_nodes(
         portfolio: &Portfolio,
-        (model, proposal): (&FactorModel, Option<Proposal>),
+        model: &FactorModel,
+        proposal: Option<Proposal>,
         tail: f64,
         seed: u32,
         watch: Watch,
@@ -206,14 +207,16 @@ impl Conditional {
                 error: unit.amount(size * (error + ROUNDING * value.abs())),
             });
         let (expected_losses, covariances) =
-            by_position(book, (&obligors, &members, &variables), &sums, batches);
+            by_position(book, &obligors, &members, &variables, &sums, batches);
         Ok(Self { expected_losses, covariances, granular_value_at_risk })
     }
 }
 
 fn by_position(
     book: &Book,
-    (obligors, members, variables): (&Obligors, &Members, &[u32]),
+    obligors: &Obligors,
+    members: &Members,
+    variables: &[u32],
     sums: &Sums,
     batches: usize,
 ) -> (Vec<Sampled>, Vec<Sampled>) {

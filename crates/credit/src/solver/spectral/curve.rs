@@ -9,7 +9,7 @@ use super::residual::Drawn;
 use super::window::Window;
 use lossfold_numerics::fft::{Complex64, RealFft};
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
-use lossfold_numerics::kernel::batch::{NODES, series};
+use lossfold_numerics::kernel::batch::{NODES, histogram};
 use lossfold_numerics::parallel;
 
 /// An atom of mass m errs by up to m/2, and moves the upper octave by about m/6.
@@ -115,7 +115,7 @@ impl Curve {
         );
         let at = |values: &[f64], loss: f64| {
             let place = (2.0 * (loss - window.origin) / grid.step).clamp(2.0, (points - 4) as f64);
-            let (first, weights) = series::lagrange(place);
+            let (first, weights) = histogram::lagrange(place);
             weights.iter().zip(&values[first as usize..]).map(|(weight, value)| weight * value).sum::<f64>()
         };
         let mut above = vec![0.0; zone.bins + 1];

@@ -37,7 +37,7 @@ pub fn of(
     let (chances, mut fixed) = (obligors.chances_at(nodes), obligors.blank());
     for index in indices() {
         match is_fixed(index) {
-            true => append_fixed(obligors, index, largest, (nodes, &chances), &mut fixed),
+            true => append_fixed(obligors, index, largest, nodes, &chances, &mut fixed),
             false => append_random(obligors, index, &chances, &mut fixed),
         }
     }
@@ -67,7 +67,8 @@ fn append_fixed(
     obligors: &Obligors,
     index: usize,
     largest: f64,
-    (nodes, chances): (&Factors, &Chances),
+    nodes: &Factors,
+    chances: &Chances,
     out: &mut Obligors,
 ) {
     let (variable, entry) = (&obligors.variables[index], obligors.entry(index));

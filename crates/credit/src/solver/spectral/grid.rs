@@ -3,7 +3,7 @@
 use super::window::Window;
 use lossfold_numerics::fft::{Complex64, RealFft};
 use lossfold_numerics::kernel::LANES;
-use lossfold_numerics::kernel::batch::series::WIDTH;
+use lossfold_numerics::kernel::batch::histogram::WIDTH;
 use lossfold_numerics::kernel::batch::spectra::{self, Block};
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;

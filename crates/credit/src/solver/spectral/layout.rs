@@ -7,9 +7,8 @@ use crate::backend::Transformer;
 use lossfold_numerics::fft::Complex64;
 use lossfold_numerics::kernel::batch::convolution::{BLOCK, CellLaws, Spread};
 use lossfold_numerics::kernel::batch::cumulants::{ORDER, Small};
-use lossfold_numerics::kernel::batch::series::{
-    self, Expansion, GROUP, Large, MOST_ATOMS, Monomials, Stencil, WIDTH,
-};
+use lossfold_numerics::kernel::batch::histogram::{self, GROUP, Stencil, WIDTH};
+use lossfold_numerics::kernel::batch::series::{Expansion, Large, MOST_ATOMS, Monomials};
 use lossfold_numerics::kernel::batch::spectra::{Block, Spiral};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use lossfold_numerics::parallel;
@@ -132,7 +131,7 @@ impl<'a> Layout<'a> {
                     let place =
                         places[usize::from(monomial.parent)] + losses[usize::from(monomial.atom)] / grid.step;
                     places.push(place);
-                    let (first, weights) = series::lagrange(place);
+                    let (first, weights) = histogram::lagrange(place);
                     cells = (first.min(cells.0), (first + WIDTH as i64).max(cells.1));
                     stencils.push(Stencil {
                         first_cell: (first - lowest) as u32,
@@ -298,7 +297,7 @@ impl<'a> Layout<'a> {
         let (mut cells, mut mass, mut mean) = (vec![0.0; grid.cells + WIDTH], 0.0, 0.0);
         for (loss, weight) in loss.points(measure, knot, RESOLVED * PI * size) {
             (mass, mean) = (mass + weight, mean + weight * loss);
-            let (first, weights) = series::lagrange(loss * size);
+            let (first, weights) = histogram::lagrange(loss * size);
             let (start, within) = (first.div_euclid(DAMPED_RUN as i64), first.rem_euclid(DAMPED_RUN as i64));
             if start != run.0 {
                 run = (start, (-decay * (first - within) as f64).max(-100.0).exp());

@@ -27,6 +27,11 @@ pub const COMPLETING_BATCHES: u32 = 1;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Replicates(pub [f64; NODES]);
 
+/// The error of a sum of levels, each of which has nodes of its own.
+pub fn combined_error(by_level: &[f64]) -> f64 {
+    by_level.iter().map(|error| error * error).sum::<f64>().sqrt()
+}
+
 impl Replicates {
     /// A replicate's distance from the mean, times this, is its part in the error.
     pub fn error_factor() -> f64 {
@@ -293,7 +298,7 @@ fn sum_on_device(
             let end = indices.end.min((first + (call + 1) * per_call) as u32);
             let batches = sampler.draw_all((first + call * per_call) as u32..end, stream);
             for (approximation, sum) in pair.into_iter().flatten().zip(&mut sums.transforms) {
-                sums.spent += sampler.add_on_device(approximation, (&batches, stream), watch, sum)?;
+                sums.spent += sampler.add_on_device(approximation, &batches, stream, watch, sum)?;
             }
             for (_, nodes) in &batches {
                 sums.weights.iter_mut().zip(nodes.weights).for_each(|(sum, weight)| *sum += weight);

@@ -154,7 +154,7 @@ impl<'a> Spectral<'a> {
         let known = quadrature.and_then(|quadrature| quadrature.design(book, accuracy));
         let find_design = || -> Result<_, Error> {
             let (portfolio, design_points) =
-                Portfolio::new(book, latent, (accuracy, problem.tails.rarest()), untimed)?;
+                Portfolio::new(book, latent, accuracy, problem.tails.rarest(), untimed)?;
             Ok((crate::solver::quadrature::pass::moments::mean(&portfolio), portfolio.model, design_points))
         };
         let (design, variables) = parallel::join(

@@ -83,14 +83,15 @@ impl Sampler<'_> {
     pub fn add_on_device(
         &self,
         approximation: &Approximation,
-        (batches, stream): (&[(u32, Nodes)], u32),
+        batches: &[(u32, Nodes)],
+        stream: u32,
         watch: Watch,
         sum: &mut Transforms,
     ) -> Result<f64, Stop> {
         if let Some(sectors) = self.sectors {
             let add = |(index, nodes): &(u32, Nodes)| {
                 let (transforms, spent) =
-                    self.by_sector(approximation, sectors, (*index, stream), nodes, watch)?;
+                    self.by_sector(approximation, sectors, *index, stream, nodes, watch)?;
                 sum.add(&nodes.weights, &transforms);
                 Ok(spent)
             };
@@ -110,7 +111,8 @@ impl Sampler<'_> {
         &self,
         approximation: &Approximation,
         sectors: &Sectors,
-        (index, stream): (u32, u32),
+        index: u32,
+        stream: u32,
         nodes: &Nodes,
         watch: Watch,
     ) -> Result<(Transforms, f64), Stop> {

@@ -13,7 +13,7 @@ use super::transform::{Transforms, nodes_in};
 use lossfold_numerics::cubature::Linear;
 use lossfold_numerics::kernel::batch::NODES;
 use lossfold_numerics::kernel::batch::draws::{self, DRAWS, Scored};
-use lossfold_numerics::kernel::batch::series;
+use lossfold_numerics::kernel::batch::histogram;
 use lossfold_numerics::kernel::batch::spectra::Block;
 use lossfold_run::{Stop, Watch};
 
@@ -200,7 +200,7 @@ impl Residual {
         let (mut cells, decay) = (vec![[0.0; NODES]; grid.cells], window.damping * grid.step);
         let ratios = grid.dampings();
         for Atom { loss, masses, .. } in &atoms {
-            let (first, stencil) = series::lagrange((loss - window.origin) / grid.step);
+            let (first, stencil) = histogram::lagrange((loss - window.origin) / grid.step);
             let damping = (-decay * first as f64).exp();
             for ((cell, weight), ratio) in (first..).zip(stencil).zip(ratios) {
                 let sums = &mut cells[cell.rem_euclid(grid.cells as i64) as usize];

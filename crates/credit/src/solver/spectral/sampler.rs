@@ -200,7 +200,7 @@ impl Sampler<'_> {
             scratch.by_sector[sector].clear();
             let mut total = [0.0; NODES];
             for node in 0..INNER_NODES {
-                let weights = self.within(approximation, &rule, (sector, node), scratch);
+                let weights = self.within(approximation, &rule, sector, node, scratch);
                 scratch.by_sector[sector].add(&weights, &scratch.part);
                 total.iter_mut().zip(weights).for_each(|(total, weight)| *total += weight);
                 // The sums of a cancelled pass are never read.
@@ -236,7 +236,8 @@ impl Sampler<'_> {
         &self,
         approximation: &Approximation,
         rule: &InnerRule,
-        (sector, node): (usize, usize),
+        sector: usize,
+        node: usize,
         scratch: &mut Scratch,
     ) -> [f64; NODES] {
         let (weights, count) = (
@@ -285,7 +286,7 @@ impl Sampler<'_> {
             scratch.transforms.clone_from(others.next().expect("there are two sectors or more"));
             others.for_each(|other| scratch.transforms.convolve(other));
             for node in 0..INNER_NODES {
-                let inner = self.within(approximation, &rule, (sector, node), scratch);
+                let inner = self.within(approximation, &rule, sector, node, scratch);
                 let (Scratch { nodes, work, transforms, adjoint, part, inner: factors, .. }, weights) =
                     (&mut *scratch, std::array::from_fn(|at| outer[at] * inner[at]));
                 part.convolve(transforms);

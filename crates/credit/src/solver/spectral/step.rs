@@ -3,6 +3,7 @@
 
 use super::layout::Layout;
 use super::levels::Level;
+use super::levels::combined_error;
 use super::reading::Figure;
 use super::residual::{Residual, Zone};
 use super::search::Search;
@@ -161,7 +162,7 @@ impl Choice<'_> {
             return (batches <= MOST_BATCHES).then_some(Step::DrawMore(tail, batches));
         }
         let is_long = |&tail: &usize| {
-            let sampling = worst.by_level.iter().map(|error| error * error).sum::<f64>().sqrt();
+            let sampling = combined_error(&worst.by_level);
             WORK_BEFORE_FOCUS.contains(&search.levels.spent())
                 && search.projected_cost_of(tail, worst, sampling / worst.miss()) > LONG_SEARCH
         };

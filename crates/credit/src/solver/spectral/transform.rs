@@ -12,7 +12,8 @@ use lossfold_numerics::kernel::LANES;
 use lossfold_numerics::kernel::batch::chances::{Chances, Factors};
 use lossfold_numerics::kernel::batch::convolution::{self, Powers};
 use lossfold_numerics::kernel::batch::cumulants::{self, ORDER};
-use lossfold_numerics::kernel::batch::series::{self, Expanded, GROUP, Histogram};
+use lossfold_numerics::kernel::batch::histogram::{GROUP, Histogram};
+use lossfold_numerics::kernel::batch::series::{self, Expanded};
 use lossfold_numerics::kernel::batch::spectra::{self, Blend, Block, Logarithm};
 use lossfold_numerics::kernel::batch::{NODES, Row, entries};
 use lossfold_run::{Monitor, checkpoint};
@@ -195,7 +196,7 @@ impl Layout<'_> {
         }
         cells.clear();
         cells.resize(NODES * (count + PADDING), 0.0);
-        let [logs, cells] = histogram.drain(groups, (self.first_cell, &self.dampings), count, cells);
+        let [logs, cells] = histogram.drain(groups, self.first_cell, &self.dampings, count, cells);
         means.iter_mut().zip(cells).for_each(|(mean, cells)| *mean += cells * self.grid.step);
         logs
     }

@@ -79,16 +79,17 @@ pub struct Bounds {
 impl Bounds {
     /// `scale` is about the distance from the body of the law to its tail.
     pub fn new(obligors: &Obligors, sweep: &[Nodes], scale: f64, ends: (f64, f64)) -> Self {
-        let gains = (0..obligors.variables.len()).flat_map(|index| {
-            (0..obligors.variables[index].atoms.len()).map(move |atom| -obligors.ends(index, atom).0)
-        });
-        let largest_gain = gains.fold(0.0, f64::max);
+        let of_variable = |index: usize| {
+            (0..obligors.variables[index].atoms.len()).map(move |atom| obligors.ends(index, atom))
+        };
+        let by_atom = Vec::from_iter((0..obligors.variables.len()).with_checkpoints().flat_map(of_variable));
+        let largest_gain = by_atom.iter().map(|ends| -ends.0).fold(0.0, f64::max);
         let first = 0.2 / scale.max(0.25 * largest_gain);
         let rates = std::array::from_fn(|at| first * RATE_RATIO.powi(at as i32));
-        let chances: Vec<_> = parallel::each(sweep, |nodes| split_chances(obligors, nodes));
+        let chances: Vec<_> = parallel::each(sweep, |nodes| split_chances(obligors, &by_atom, nodes));
         let side = |sign: f64| {
             let by_rate: Vec<Vec<[f64; NODES]>> =
-                parallel::each(&rates, |rate| log_generating(obligors, &chances, sign * rate));
+                parallel::each(&rates, |rate| log_generating(obligors, &by_atom, &chances, sign * rate));
             let node = |at: usize| {
                 (
                     sweep[at / NODES].weights[at % NODES],
@@ -170,12 +171,12 @@ impl Bounds {
 
 /// For each atom, its probability, and the part of that to put at its greatest loss and not at its least so that its
 /// mean holds. No law between those two has a greater mean of a convex function.
-fn split_chances(obligors: &Obligors, nodes: &Nodes) -> Vec<[Row; 2]> {
+fn split_chances(obligors: &Obligors, ends: &[(f64, f64)], nodes: &Nodes) -> Vec<[Row; 2]> {
     let (chances, mut split) =
         (obligors.chances_at(&nodes.factors), Vec::with_capacity(obligors.losses.len()));
     for (index, variable) in obligors.variables.iter().enumerate().with_checkpoints() {
         for (atom, &chance) in chances.atoms[entries(&variable.atoms)].iter().enumerate() {
-            let ((least, most), size) = (obligors.ends(index, atom), obligors.sizes[index]);
+            let ((least, most), size) = (ends[variable.atoms.start as usize + atom], obligors.sizes[index]);
             let share = || {
                 (obligors.moment(variable, atom, 1, &chances) - (least / size) as f32)
                     * (size / (most - least)) as f32
@@ -194,7 +195,12 @@ fn split_chances(obligors: &Obligors, nodes: &Nodes) -> Vec<[Row; 2]> {
 }
 
 /// A bound on ln E[e^(rate·L)] at each node of each batch.
-fn log_generating(obligors: &Obligors, chances: &[Vec<[Row; 2]>], rate: f64) -> Vec<[f64; NODES]> {
+fn log_generating(
+    obligors: &Obligors,
+    ends: &[(f64, f64)],
+    chances: &[Vec<[Row; 2]>],
+    rate: f64,
+) -> Vec<[f64; NODES]> {
     let (mut sums, mut products) = (vec![Row::ZERO; chances.len()], vec![[1.0f64; NODES]; chances.len()]);
     let (mut logs, mut growths) = (vec![[0.0; NODES]; chances.len()], Vec::new());
     let mut pending = 0.0;
@@ -203,16 +209,16 @@ fn log_generating(obligors: &Obligors, chances: &[Vec<[Row; 2]>], rate: f64) -> 
             *log += times * (std::mem::replace(product, 1.0).ln() + plus);
         }
     };
-    for (index, variable) in obligors.variables.iter().enumerate().with_checkpoints() {
+    for variable in obligors.variables.iter().with_checkpoints() {
         let (atoms, copies) = (entries(&variable.atoms), f64::from(variable.copies));
-        let exponents = |atom: usize| <[f64; 2]>::from(obligors.ends(index, atom)).map(|loss| rate * loss);
+        let exponents = |atom: usize| <[f64; 2]>::from(ends[atoms.start + atom]).map(|loss| rate * loss);
         let largest = (0..atoms.len()).flat_map(exponents).fold(0.0, f64::max);
         growths.clear();
-        growths.extend(
-            (0..atoms.len()).map(|atom| {
-                exponents(atom).map(|exponent| (exponent.min(LARGE_EXPONENT) as f32).exp() - 1.0)
-            }),
-        );
+        growths.extend((0..atoms.len()).map(|atom| {
+            let (growth, [low, high]) =
+                (|exponent: f64| (exponent.min(LARGE_EXPONENT) as f32).exp() - 1.0, exponents(atom));
+            if low == high { [growth(low); 2] } else { [growth(low), growth(high)] }
+        }));
         let excess = |chances: &Vec<[Row; 2]>| {
             let atoms = chances[atoms.clone()].iter().zip(&growths);
             atoms.fold(Row::ZERO, |sum, (&[all, upper], &[low, high])| {

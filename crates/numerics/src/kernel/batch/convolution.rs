@@ -5,8 +5,9 @@
 
 use super::chances::{Chances, exp2};
 use super::cumulants::weight;
+use super::histogram::{GROUP, Histogram, WIDTH, lagrange};
 use super::row::Singles;
-use super::series::{self, Expanded, Expansion, GROUP, Histogram, WIDTH};
+use super::series::{self, Expanded, Expansion};
 use super::{NODES, Row, Variable, entries};
 use fearless_simd::mask32x16;
 use fearless_simd::prelude::*;
@@ -56,7 +57,7 @@ impl CellLaws {
     pub fn cells_for((least, most): (f64, f64)) -> Range<i64> {
         /// Rounding may take a place this far beyond.
         const SLACK: f64 = 1e-6;
-        series::lagrange(least.min(0.0) - SLACK).0..series::lagrange(most.max(0.0) + SLACK).0 + WIDTH as i64
+        lagrange(least.min(0.0) - SLACK).0..lagrange(most.max(0.0) + SLACK).0 + WIDTH as i64
     }
 
     pub fn new(cells: Range<i64>, measures: usize, knots: usize) -> Self {
@@ -78,7 +79,7 @@ impl CellLaws {
         let cells = &mut self.rows[(measure * self.runs + run) * width..][..width];
         vectorised!(s => {
             for (&place, weight) in places.iter().zip(weights) {
-                let (first, stencil) = series::lagrange(place);
+                let (first, stencil) = lagrange(place);
                 for (cell, share) in cells[(first - first_cell) as usize..][..WIDTH].iter_mut().zip(stencil) {
                     cell.store(weight.load(s).mul_add(share as f32, cell.load(s)));
                 }
@@ -283,7 +284,8 @@ pub fn add(
 pub fn set_effects(
     spread: Spread,
     further: Option<&CellLaws>,
-    (chances, expanded): (&Chances, Expanded),
+    chances: &Chances,
+    expanded: Expanded,
     shifts: &[Vec<Row>],
     powers: &mut Powers,
     effects: &mut [Row],

@@ -89,19 +89,30 @@ pub fn moment(
     order: usize,
     chances: &Chances,
 ) -> Row {
-    let Some(knots) = variable.knots.filter(|knots| knots.count > 1) else {
-        return Row::splat(moments[variable.moments as usize + measure][order]);
-    };
-    let (rows, mut out) = (&moments[variable.moments as usize + measure * knots.count as usize..], Row::ZERO);
-    vectorised!(s => {
-        let (place, mut sum) = (chances.places[knots.row as usize].load(s), Singles::splat(s, 0.0));
-        let (first, last) = (place.reduce_min() as usize - 1, place.reduce_max() as usize + 2);
-        for (knot, row) in (first..).zip(&rows[first..=last]) {
-            sum = weight(place, knot).mul_add(row[order], sum);
-        }
-        out.store(sum);
-    });
+    let mut out = Row::ZERO;
+    vectorised!(s => out.store(moment_of(s, moments, variable, measure, order, chances)));
     out
+}
+
+#[inline(always)]
+pub(super) fn moment_of<S: Simd>(
+    s: S,
+    moments: &[Moments],
+    variable: &Variable,
+    measure: usize,
+    order: usize,
+    chances: &Chances,
+) -> Singles<S> {
+    let Some(knots) = variable.knots.filter(|knots| knots.count > 1) else {
+        return Singles::splat(s, moments[variable.moments as usize + measure][order]);
+    };
+    let rows = &moments[variable.moments as usize + measure * knots.count as usize..];
+    let (place, mut sum) = (chances.places[knots.row as usize].load(s), Singles::splat(s, 0.0));
+    let (first, last) = (place.reduce_min() as usize - 1, place.reduce_max() as usize + 2);
+    for (knot, row) in (first..).zip(&rows[first..=last]) {
+        sum = weight(place, knot).mul_add(row[order], sum);
+    }
+    sum
 }
 
 #[inline(always)]
@@ -127,25 +138,52 @@ fn divided<S: Simd>(mut series: Series<S>, moments: &Series<S>) -> Series<S> {
     series
 }
 
+/// For each n from 1 up, n·cₙ of all the copies of one variable.
+#[inline(always)]
+fn terms_of<S: Simd>(s: S, small: Small, variable: &Variable, chances: &Chances) -> Series<S> {
+    let copies = variable.copies as f32;
+    if let ([chance], None) = (&chances.atoms[entries(&variable.atoms)], variable.knots)
+        && let sign @ (-1.0 | 1.0) = small.moments[variable.moments as usize][1]
+    {
+        // One fixed loss has the cumulants of Bernoulli's law, which take half the work.
+        let p = chance.load(s);
+        let variance = (-p).mul_add(p, p);
+        let (second, skew) = (variance * copies, p.mul_add(-sign, 0.5 * sign));
+        let third = second * skew;
+        return [
+            p * (sign * copies),
+            second,
+            third,
+            second * (-variance + 1.0 / 6.0),
+            third * (-variance + 1.0 / 12.0),
+            second * (variance - 0.25).mul_add(variance, 1.0 / 120.0),
+        ];
+    }
+    let moments = moments_in_all(s, small, variable, chances);
+    let mut derivative = moments;
+    for (n, term) in derivative.iter_mut().enumerate() {
+        *term *= (n + 1) as f32 * copies;
+    }
+    divided(derivative, &moments)
+}
+
 /// For each n from 1 up and each node, the sum's cumulant over n!, in cells.
 pub fn sums(small: Small, chances: &Chances) -> [[f64; NODES]; ORDER] {
     let mut totals = [[0.0; NODES]; ORDER];
     vectorised!(s => for (variables, sizes) in small.variables.chunks(RUN).zip(small.sizes.chunks(RUN)) {
         checkpoint();
-        let mut sums = [Row::ZERO; ORDER];
+        let mut sums = [Singles::splat(s, 0.0); ORDER];
         for (variable, sizes) in variables.iter().zip(sizes) {
-            let moments = moments_in_all(s, small, variable, chances);
-            let mut derivative = moments;
-            for (n, term) in derivative.iter_mut().enumerate().skip(1) {
-                *term *= (n + 1) as f32;
-            }
-            let terms = divided(derivative, &moments);
+            let terms = terms_of(s, small, variable, chances);
             for n in 0..ORDER {
-                let sum = terms[n].mul_add(sizes[n] * variable.copies as f32, sums[n].load(s));
-                sums[n].store(sum);
+                sums[n] = terms[n].mul_add(sizes[n], sums[n]);
             }
         }
-        for (n, (totals, sums)) in totals.iter_mut().zip(&sums).enumerate() {
+        let mut rows = [Row::ZERO; ORDER];
+        for n in 0..ORDER {
+            rows[n].store(sums[n]);
+        }
+        for (n, (totals, sums)) in totals.iter_mut().zip(&rows).enumerate() {
             for node in 0..NODES {
                 totals[node] += f64::from(sums[node]) / (n + 1) as f64;
             }

@@ -5,7 +5,6 @@
 //! add up to the target on average.
 
 use super::chances::exp2;
-
 use super::row::Singles;
 use super::{NODES, Row, Variable, entries};
 use crate::kernel::random::{Generator, Key, logarithm};
@@ -83,11 +82,12 @@ fn solve_rate<S: Simd>(s: S, scored: Scored, chances: &[Row]) -> Singles<S> {
                 (mass, first) = (mass + odds, odds.mul_add(score, first));
                 second = odds.mul_add(score * score, second);
             }
-            let inverse = Singles::splat(s, variable.copies as f32) / mass;
-            mean = first.mul_add(inverse, mean);
+            let (inverse, copies) = (Singles::splat(s, 1.0) / mass, variable.copies as f32);
+            let (first, second) = (first * inverse, second * inverse);
+            mean = first.mul_add(copies, mean);
             // A tiny mean is raised, so that its square stays a normal number.
             let first = first.abs().max(1e-12);
-            variance = (second - first * first / mass).mul_add(inverse, variance);
+            variance = (second - first * first).mul_add(copies, variance);
         }
         rate += ((Singles::splat(s, scored.target) - mean) / variance.max(1e-20)).max(-longest).min(longest);
     }

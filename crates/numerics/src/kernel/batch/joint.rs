@@ -3,8 +3,10 @@
 //! An atom with the probability p and the effect Δ has E[g·1{atom}] = p·(E[g] − ΣpΔ + Δ).
 
 use super::chances::Chances;
-use super::cumulants::{Moments, moment};
+use super::cumulants::{Moments, moment_of};
+use super::row::Singles;
 use super::{Row, Variable, entries};
+use fearless_simd::prelude::*;
 
 /// The most payoffs that one call weighs.
 pub const MOST_PAYOFFS: usize = 12;
@@ -40,12 +42,12 @@ pub fn add(
         }
         for (measure, place) in entries(&variable.measures).enumerate() {
             let (chance, mass) = match atoms.get(measure) {
-                Some(chance) => (chance, Row::splat(1.0)),
-                None => (&atoms[measure % atoms.len()], moment(moments, variable, measure, 0, chances)),
+                Some(chance) => (chance, Singles::splat(s, 1.0)),
+                None => (&atoms[measure % atoms.len()], moment_of(s, moments, variable, measure, 0, chances)),
             };
             let own = effects[measure * values.len()..].iter().zip(&at_zero);
             for (sum, (effect, value)) in sums[place * payoffs..][..payoffs].iter_mut().zip(own) {
-                sum.store(sum.load(s) + chance.load(s) * (value.load(s) * mass.load(s) + effect.load(s)));
+                sum.store(sum.load(s) + chance.load(s) * (value.load(s) * mass + effect.load(s)));
             }
         }
     });

@@ -10,6 +10,8 @@
 //! | [`convolution`] | that, with atoms spread over some cells | nodes          |
 //! | [`spectra`]     | none of these                           | frequencies    |
 //!
+//! The second and the third share one [`histogram`].
+//!
 //! Each way back gives the *effect* of an atom on a payoff: the payoff's mean given that atom, less its mean given
 //! that the variable is zero. That is also the derivative of the mean to the atom's probability. [`joint`] turns
 //! effects into contributions.
@@ -24,6 +26,7 @@ pub mod chances;
 pub mod convolution;
 pub mod cumulants;
 pub mod draws;
+pub mod histogram;
 pub mod joint;
 pub mod points;
 mod row;

@@ -1,28 +1,35 @@
 //! Variables that are seldom anything but zero enter by the series of a logarithm, through one histogram.
 //!
 //! With the odds rₐ of each atom against zero and its transform ψₐ, a variable's transform is in proportion to
-//! 1 + R, where R = Σ rₐψₐ. Each monomial of ln(1 + R) = R − R²/2 + R³/3 − … is a mass at a sum of atoms. That is
-//! spread on six cells by Lagrange's weights, which keep its first five moments. Every node spreads to the same
-//! cells, so the nodes lie side by side in the lanes.
+//! 1 + R, where R = Σ rₐψₐ. Each monomial of ln(1 + R) = R − R²/2 + R³/3 − … is a mass at a sum of atoms, which
+//! goes into the [`Histogram`].
 
 use super::chances::Chances;
-use super::row::{Singles, power};
-use super::{NODES, Row, Variable, entries};
+use super::histogram::{Histogram, Stencil};
+use super::row::Singles;
+use super::{Row, Variable, entries};
 use fearless_simd::mask32x16;
 use fearless_simd::prelude::*;
 use lossfold_run::Checkpoints;
 use std::sync::OnceLock;
 
-/// The cells of a stencil.
-pub const WIDTH: usize = 6;
-/// Cells are marked as used in groups of this many.
-pub const GROUP: usize = 8;
 /// With more atoms than this, not even the second order has few terms.
 pub const MOST_ATOMS: usize = 14;
 const MOST_TERMS: usize = 128;
 const MOST_ORDERS: usize = 16;
 /// Above these odds the series converges too slowly. They also keep what is left out below twice its first term.
 const MOST_ODDS: f32 = 0.5;
+/// A smaller term counts as zero, so that no product is a slow subnormal number.
+const NEGLIGIBLE: f32 = 1e-20;
+/// The coefficients of ln(1 + r). A variable with one atom needs no others, and its terms can stay in registers.
+const LOGARITHM: [f32; MOST_ORDERS] = {
+    let (mut coefficients, mut at) = ([0.0; MOST_ORDERS], 0);
+    while at < MOST_ORDERS {
+        coefficients[at] = if at % 2 == 0 { 1.0 } else { -1.0 } / (at + 1) as f32;
+        at += 1;
+    }
+    coefficients
+};
 
 /// A term is an earlier one times the odds of one atom and a factor. The first term is 1.
 #[derive(Clone, Copy, Debug)]
@@ -71,24 +78,6 @@ impl Monomials {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Stencil {
-    pub first_cell: u32,
-    pub weights: [f32; WIDTH],
-}
-
-/// The first of the cells around a place, and Lagrange's weight on each.
-#[inline]
-pub fn lagrange(place: f64) -> (i64, [f64; WIDTH]) {
-    let whole = place as i64 - i64::from(place < (place as i64) as f64);
-    let [a, b, c, d, e, f] = [2.0, 1.0, 0.0, -1.0, -2.0, -3.0].map(|by| place - whole as f64 + by);
-    let (ab, cd, ef) = (a * b, c * d, e * f);
-    let products = [b * cd * ef, a * cd * ef, ab * d * ef, ab * c * ef, ab * cd * f, ab * cd * e];
-    const SCALES: [f64; WIDTH] =
-        [-1.0 / 120.0, 1.0 / 24.0, -1.0 / 12.0, 1.0 / 12.0, -1.0 / 24.0, 1.0 / 120.0];
-    (whole - 2, std::array::from_fn(|cell| products[cell] * SCALES[cell]))
-}
-
 /// How one variable may be expanded on a grid.
 #[derive(Clone, Copy, Debug)]
 pub struct Expansion {
@@ -124,74 +113,6 @@ pub struct Large<'a> {
     pub stencils: &'a [Stencil],
 }
 
-#[derive(Debug, Default)]
-pub struct Histogram {
-    pub cells: Vec<Row>,
-    /// By group of cells.
-    pub used: Vec<bool>,
-}
-
-impl Histogram {
-    /// Empties some groups into each node's run of `cells`, damped and wrapped to `count` cells. Returns the sums of the
-    /// masses times their damping less 1, and times their cells.
-    pub fn drain(
-        &mut self,
-        groups: &[usize],
-        (first_cell, dampings): (i64, &[f64]),
-        count: usize,
-        cells: &mut [f64],
-    ) -> [[f64; NODES]; 2] {
-        let (stride, mut logs, mut means) = (cells.len() / NODES, [0.0; NODES], [0.0; NODES]);
-        vectorised!(_s => for &group in groups {
-            let (first, at) = (first_cell + (group * GROUP) as i64, group * GROUP);
-            let mut damped = [[0.0; NODES]; GROUP];
-            for (cell, (row, &damping)) in self.cells[at..][..GROUP].iter_mut().zip(&dampings[at..]).enumerate() {
-                for node in 0..NODES {
-                    let mass = f64::from(row[node]);
-                    logs[node] += mass * (damping - 1.0);
-                    means[node] += mass * (first + cell as i64) as f64;
-                    damped[cell][node] = mass * damping;
-                }
-                *row = Row::ZERO;
-            }
-            let start = first.rem_euclid(count as i64) as usize;
-            for (node, cells) in cells.chunks_exact_mut(stride).enumerate() {
-                match cells[start..count].first_chunk_mut::<GROUP>() {
-                    Some(cells) => (0..GROUP).for_each(|cell| cells[cell] += damped[cell][node]),
-                    None => (0..GROUP).for_each(|cell| cells[(start + cell) % count] += damped[cell][node]),
-                }
-            }
-        });
-        [logs, means]
-    }
-}
-
-/// The way back from [`Histogram::drain`]: sets each cell of some groups to its damped value in each node's run of `cells`,
-/// less the first value there.
-pub fn gather(
-    groups: &[usize],
-    (first_cell, dampings): (i64, &[f64]),
-    count: usize,
-    cells: &[f64],
-    rows: &mut [Row],
-) {
-    let stride = cells.len() / NODES;
-    vectorised!(_s => for &group in groups {
-        let start = (first_cell + (group * GROUP) as i64).rem_euclid(count as i64) as usize;
-        let (dampings, mut values) = (&dampings[group * GROUP..][..GROUP], [[0.0; GROUP]; NODES]);
-        for (values, cells) in values.iter_mut().zip(cells.chunks_exact(stride)) {
-            let own = match cells[start..count].first_chunk::<GROUP>() {
-                Some(own) => *own,
-                None => std::array::from_fn(|cell| cells[(start + cell) % count]),
-            };
-            (0..GROUP).for_each(|cell| values[cell] = (own[cell] * dampings[cell] - cells[0]) as f32);
-        }
-        for (cell, row) in rows[group * GROUP..][..GROUP].iter_mut().enumerate() {
-            (0..NODES).for_each(|node| row[node] = values[node][cell]);
-        }
-    });
-}
-
 /// One over the probability that the variable is zero, and the odds that it is not.
 #[inline(always)]
 pub(super) fn odds<S: Simd>(s: S, chances: &[Row]) -> (Singles<S>, Singles<S>) {
@@ -210,19 +131,26 @@ pub(super) fn orders_for<S: Simd>(
     expansion: &Expansion,
     allowance: &Row,
 ) -> Option<(mask32x16<S>, u32)> {
-    let (total, allowed) = (odds * expansion.growth, allowance.load(odds.simd) * (0.5 * expansion.share));
-    let first_left_out = power(total.min(1.0), expansion.orders + 1, 1e-18);
-    let fits = total.simd_lt(MOST_ODDS) & first_left_out.simd_le(allowed * (expansion.orders + 1) as f32);
-    if !fits.any_true() {
-        return None;
+    let total = odds * expansion.growth;
+    let allowed = (allowance.load(odds.simd) * (0.5 * expansion.share)).max(NEGLIGIBLE);
+    let mut fits = total.simd_lt(MOST_ODDS);
+    while fits.any_true() {
+        // Odds too small to matter are raised, so that their powers stay normal numbers.
+        let total = fits.select(total, Singles::splat(odds.simd, 0.0)).max(1e-15);
+        let (mut order, mut rest) = (1, total * total);
+        let short = loop {
+            let short = rest.simd_gt(allowed * (order + 1) as f32) & fits;
+            if !short.any_true() {
+                return Some((fits, order));
+            } else if order >= expansion.orders {
+                break short;
+            }
+            (order, rest) = (order + 1, (rest * total).max(NEGLIGIBLE));
+        };
+        // Without the nodes that no order is enough for, the others may need fewer.
+        fits &= !short;
     }
-    // Odds too small to matter are raised, so that their powers stay normal numbers.
-    let total = fits.select(total, Singles::splat(odds.simd, 0.0)).max(1e-15);
-    let (mut order, mut rest) = (1, total * total);
-    while order < expansion.orders && rest.simd_gt(allowed * (order + 1) as f32).any_true() {
-        (order, rest) = (order + 1, (rest * total).max(1e-20));
-    }
-    Some((fits, order))
+    None
 }
 
 /// Adds each variable's series as far as each node's `allowance` of probability needs it.
@@ -242,34 +170,45 @@ pub fn add(
         let (zero, chances) = (Singles::splat(s, 0.0), &chances.atoms[entries(&variable.atoms)]);
         let (inverse, total) = odds(s, chances);
         let Some((fits, order)) = orders_for(total, expansion, allowance) else { continue };
+        let (inverse, left_out) = (fits.select(inverse, zero), !(fits.to_bitmask() as u16));
+        let stencils = &large.stencils[expansion.first_stencil as usize..];
+        if let [chance] = chances {
+            *expanded = Expanded { left_out, terms: order as u16 + 1, orders: order as u16 };
+            let ratio = chance.load(s) * inverse;
+            let mut power = ratio * variable.copies as f32;
+            for (stencil, &coefficient) in stencils[..order as usize].iter().zip(&LOGARITHM) {
+                power = flushed(power);
+                histogram.spread(power * coefficient, stencil);
+                power *= ratio;
+            }
+            continue;
+        }
         let monomials = Monomials::of(chances.len());
         let end = monomials.ends[order as usize];
-        *expanded = Expanded { left_out: !(fits.to_bitmask() as u16), terms: end as u16, orders: order as u16 };
-
-        let inverse = fits.select(inverse, zero);
+        *expanded = Expanded { left_out, terms: end as u16, orders: order as u16 };
         for (ratio, chance) in ratios.iter_mut().zip(chances) {
             ratio.store(chance.load(s) * inverse);
         }
         terms[0] = Row::splat(variable.copies as f32);
-        let stencils = &large.stencils[expansion.first_stencil as usize..];
         for (index, (monomial, stencil)) in (1..).zip(monomials.terms[1..end].iter().zip(stencils)) {
             let term = next_term(s, monomial, &terms, &ratios);
             terms[index].store(term);
-            let first = stencil.first_cell as usize;
-            for (cell, &weight) in histogram.cells[first..first + WIDTH].iter_mut().zip(&stencil.weights) {
-                cell.store(term.mul_add(weight, cell.load(s)));
-            }
-            histogram.used[first / GROUP] = true;
-            histogram.used[(first + WIDTH - 1) / GROUP] = true;
+            histogram.spread(term, stencil);
         }
     });
 }
 
 #[inline(always)]
+fn flushed<S: Simd>(term: Singles<S>) -> Singles<S> {
+    term.abs().simd_gt(NEGLIGIBLE).select(term, Singles::splat(term.simd, 0.0))
+}
+
+#[inline(always)]
 fn next_term<S: Simd>(s: S, monomial: &Monomial, terms: &[Row], ratios: &[Row]) -> Singles<S> {
-    let term = terms[usize::from(monomial.parent)].load(s)
-        * (ratios[usize::from(monomial.atom)].load(s) * monomial.factor);
-    term.abs().simd_gt(1e-20).select(term, Singles::splat(s, 0.0))
+    flushed(
+        terms[usize::from(monomial.parent)].load(s)
+            * (ratios[usize::from(monomial.atom)].load(s) * monomial.factor),
+    )
 }
 
 /// Sets the effect of each atom on each payoff, by measure and then by payoff, and zero at the nodes that left its
@@ -295,6 +234,20 @@ pub fn set_effects(
         let (zero, chances) = (Singles::splat(s, 0.0), &chances.atoms[entries(&variable.atoms)]);
         let fits = mask32x16::from_bitmask(s, u64::from(!expanded.left_out));
         let inverse = fits.select(odds(s, chances).0, zero);
+        let stencils = &large.stencils[expansion.first_stencil as usize..][..usize::from(expanded.terms) - 1];
+        if let [chance] = chances {
+            // The derivative of ln(1 + r) is 1 − r + r² − …, and that of r to the chance is (1 + r)/(1 − chance).
+            let ratio = chance.load(s) * inverse;
+            let (scale, negative) = (ratio.mul_add(inverse, inverse), -ratio);
+            for (effect, shifts) in effects.iter_mut().zip(shifts) {
+                let mut sum = zero;
+                for stencil in stencils.iter().rev() {
+                    sum = sum.mul_add(negative, stencil.read(s, shifts));
+                }
+                effect.store(sum * scale);
+            }
+            continue;
+        }
         for (ratio, chance) in ratios.iter_mut().zip(chances) {
             ratio.store(chance.load(s) * inverse);
         }
@@ -303,14 +256,9 @@ pub fn set_effects(
             let term = next_term(s, monomial, &terms, &ratios);
             terms[index].store(term);
         }
-        let stencils = &large.stencils[expansion.first_stencil as usize..][..monomials.len() - 1];
         for (payoff, shifts) in shifts.iter().enumerate() {
             for (to_term, stencil) in to_terms[1..].iter_mut().zip(stencils) {
-                let mut sum = zero;
-                for (cell, &weight) in shifts[stencil.first_cell as usize..][..WIDTH].iter().zip(&stencil.weights) {
-                    sum = cell.load(s).mul_add(weight, sum);
-                }
-                to_term.store(sum);
+                to_term.store(stencil.read(s, shifts));
             }
             to_terms[0] = Row::ZERO;
             to_ratios[..chances.len()].fill(Row::ZERO);

@@ -247,6 +247,19 @@ pub fn scale(spectrum: &mut [Block], factor: f64) {
     });
 }
 
+/// Sets `out` to the conjugates times `factor`, in the layout of an FFT.
+pub fn set_conjugates(spectrum: &[Block], factor: f64, out: &mut [Complex64]) {
+    vectorised!(s => for (block, out) in spectrum.iter().zip(out.as_chunks_mut::<LANES>().0) {
+        let value = block.load(s);
+        let (low, high) = (value.re * factor).interleave(value.im * -factor);
+        for (parts, out) in [low.to_array(), high.to_array()].iter().zip(out.as_chunks_mut::<{ LANES / 2 }>().0) {
+            for at in 0..LANES / 2 {
+                out[at] = Complex64::new(parts[2 * at], parts[2 * at + 1]);
+            }
+        }
+    });
+}
+
 /// `out` = `a`·`b`.
 pub fn product(a: &[Block], b: &[Block], out: &mut [Block]) {
     vectorised!(s => for ((a, b), out) in a.iter().zip(b).zip(out) {

@@ -4,8 +4,9 @@ use super::chances::{self, Chances, Factors, Model};
 use super::convolution::{self, CellLaws, Spread};
 use super::cumulants::{self, Small};
 use super::draws::{self, DRAWS, Draws, Scored};
+use super::histogram::{self, GROUP, Histogram, Stencil, lagrange};
 use super::points::{self, Sequence};
-use super::series::{self, Expanded, Expansion, Histogram, Large, Monomials, Stencil};
+use super::series::{self, Expanded, Expansion, Large, Monomials};
 use super::spectra::{self, Blend, Block, Logarithm, Spiral};
 use super::{Knots, NODES, Row, Variable};
 use crate::kernel::link::Link;
@@ -56,16 +57,18 @@ fn each_link_gives_the_outcomes_between_its_thresholds() {
 
 #[test]
 fn cumulants_sum_to_the_log_of_the_generating_function() {
+    [&[-0.25, 0.75][..], &[1.0], &[-1.0], &[0.6]].into_iter().for_each(check_cumulants);
+}
+
+fn check_cumulants(losses: &[f64]) {
     on_each_instruction_set(|rng, _| {
-        let (losses, t) = ([-0.25f64, 0.75], 0.3f64);
-        let chances = chances_of(vec![
-            Row::from_fn(|_| rng.random_range(0.0..0.5)),
-            Row::from_fn(|_| rng.random_range(0.0..0.5)),
-        ]);
-        let moments = losses.map(|loss| {
+        let (count, t) = (losses.len(), 0.2f64);
+        let chances = chances_of((0..count).map(|_| Row::from_fn(|_| rng.random_range(0.0..0.5))).collect());
+        let moments = Vec::from_iter(losses.iter().map(|loss| {
             std::array::from_fn(|n| (loss.powi(n as i32) / (1..=n).product::<usize>() as f64) as f32)
-        });
-        let small = Small { variables: &[variable(2, 1, 3)], sizes: &[[1.0; 6]], moments: &moments };
+        }));
+        let small =
+            Small { variables: &[variable(count as u32, 1, 3)], sizes: &[[1.0; 6]], moments: &moments };
         let (sums, mut effects) = (cumulants::sums(small, &chances), [Row::ZERO; 2]);
         // The payoff e^(tx), scaled to the mean 1.
         cumulants::set_effects(
@@ -76,11 +79,29 @@ fn cumulants_sum_to_the_log_of_the_generating_function() {
         );
         for node in 0..NODES {
             let mean = 1.0
-                + (0..2)
+                + (0..count)
                     .map(|atom| f64::from(chances.atoms[atom][node]) * (t * losses[atom]).exp_m1())
                     .sum::<f64>();
             close((1..).zip(&sums).map(|(n, sums)| sums[node] * t.powi(n)).sum(), 3.0 * mean.ln(), 1e-6);
-            (0..2)
+            // The highest orders are too small to show there.
+            let moment = |n: i32| {
+                (0..count)
+                    .map(|atom| f64::from(chances.atoms[atom][node]) * losses[atom].powi(n))
+                    .sum::<f64>()
+            };
+            let central = |n: i32| {
+                let of = |loss: f64| (loss - moment(1)).powi(n);
+                let atoms = (0..count).map(|atom| f64::from(chances.atoms[atom][node]) * of(losses[atom]));
+                atoms.sum::<f64>() + (1.0 - moment(0)) * of(0.0)
+            };
+            let [m2, m3, m4, m5, m6] = [2, 3, 4, 5, 6].map(central);
+            close(sums[4][node] * 120.0, 3.0 * (m5 - 10.0 * m3 * m2), 1e-4);
+            close(
+                sums[5][node] * 720.0,
+                3.0 * (m6 - 15.0 * m4 * m2 - 10.0 * m3 * m3 + 30.0 * m2.powi(3)),
+                1e-4,
+            );
+            (0..count)
                 .for_each(|atom| close(effects[atom][node].into(), (t * losses[atom]).exp_m1() / mean, 1e-6));
         }
     });
@@ -88,25 +109,31 @@ fn cumulants_sum_to_the_log_of_the_generating_function() {
 
 #[test]
 fn the_histogram_has_the_log_of_the_transform_and_leaves_out_likely_atoms() {
+    [&[2.3, 4.9][..], &[2.3]].into_iter().for_each(check_series);
+}
+
+fn check_series(losses: &[f64]) {
     on_each_instruction_set(|rng, _| {
-        let (losses, t, monomials) = ([2.3, 4.9], -0.1f64, Monomials::of(2));
-        let mut chances = chances_of(vec![
-            Row::from_fn(|_| rng.random_range(0.0..0.05)),
-            Row::from_fn(|_| rng.random_range(0.0..0.05)),
-        ]);
+        let (count, t, monomials) = (losses.len(), -0.1f64, Monomials::of(losses.len()));
+        let mut chances =
+            chances_of((0..count).map(|_| Row::from_fn(|_| rng.random_range(0.0..0.05))).collect());
         chances.atoms[0][5] = 0.6;
         let mut places = vec![0.0];
         monomials.terms[1..]
             .iter()
             .for_each(|term| places.push(places[usize::from(term.parent)] + losses[usize::from(term.atom)]));
         let stencil = |&place: &f64| Stencil {
-            first_cell: series::lagrange(place).0 as u32,
-            weights: series::lagrange(place).1.map(|weight| weight as f32),
+            first_cell: lagrange(place).0 as u32,
+            weights: lagrange(place).1.map(|weight| weight as f32),
         };
         let stencils: Vec<Stencil> = places[1..].iter().map(stencil).collect();
         let expansion =
             Expansion { first_stencil: 0, orders: monomials.ends.len() as u32 - 1, growth: 1.0, share: 1.0 };
-        let large = Large { variables: &[variable(2, 0, 1)], expansions: &[expansion], stencils: &stencils };
+        let large = Large {
+            variables: &[variable(count as u32, 0, 1)],
+            expansions: &[expansion],
+            stencils: &stencils,
+        };
         let (mut histogram, mut expanded) =
             (Histogram { cells: vec![Row::ZERO; 96], used: vec![false; 12] }, [Expanded::default()]);
         series::add(large, &chances, &Row::splat(1e-9), &mut histogram, &mut expanded);
@@ -116,7 +143,7 @@ fn the_histogram_has_the_log_of_the_transform_and_leaves_out_likely_atoms() {
         series::set_effects(large, &chances, &expanded, &[shifts], &mut effects);
         for node in (0..NODES).filter(|&node| node != 5) {
             let mean = 1.0
-                + (0..2)
+                + (0..count)
                     .map(|atom| f64::from(chances.atoms[atom][node]) * (t * losses[atom]).exp_m1())
                     .sum::<f64>();
             close(
@@ -127,9 +154,37 @@ fn the_histogram_has_the_log_of_the_transform_and_leaves_out_likely_atoms() {
                 mean.ln(),
                 1e-7,
             );
-            (0..2)
+            (0..count)
                 .for_each(|atom| close(effects[atom][node].into(), (t * losses[atom]).exp_m1() / mean, 1e-6));
         }
+    });
+}
+
+#[test]
+fn a_histogram_is_damped_and_wrapped_for_each_node_and_read_back() {
+    on_each_instruction_set(|rng, _| {
+        let (count, stride, first, groups) = (20, 28, -11, [0, 1, 3]);
+        let masses = Vec::from_iter((0..4 * GROUP).map(|_| Row::from_fn(|_| rng.random_range(-1.0..1.0))));
+        let dampings = Vec::from_iter((0..4 * GROUP).map(|_| rng.random_range(0.5..1.5)));
+        let (mut histogram, mut cells) =
+            (Histogram { cells: masses.clone(), used: Vec::new() }, vec![0.0; NODES * stride]);
+        let [logs, means] = histogram.drain(&groups, first, &dampings, count, &mut cells);
+        let mut rows = vec![Row::ZERO; 4 * GROUP];
+        histogram::gather(&groups, first, &dampings, count, &cells, &mut rows);
+        let used = || groups.iter().flat_map(|group| group * GROUP..(group + 1) * GROUP);
+        let place = |at: usize| (first + at as i64).rem_euclid(count as i64) as usize;
+        for (node, cells) in cells.chunks(stride).enumerate() {
+            let sum = |of: &dyn Fn(usize) -> f64| used().map(|at| f64::from(masses[at][node]) * of(at)).sum();
+            close(logs[node], sum(&|at| dampings[at] - 1.0), 1e-13);
+            close(means[node], sum(&|at| (first + at as i64) as f64), 1e-12);
+            for (cell, &value) in cells.iter().enumerate() {
+                close(value, sum(&|at| if place(at) == cell { dampings[at] } else { 0.0 }), 1e-13);
+            }
+            used().for_each(|at| {
+                close(rows[at][node].into(), cells[place(at)] * dampings[at] - cells[0], 1e-6)
+            });
+        }
+        assert!(used().all(|at| histogram.cells[at] == Row::ZERO));
     });
 }
 
@@ -156,7 +211,7 @@ fn convolutions_give_the_log_of_the_transform_and_the_effect_of_each_measure() {
         };
         let expansion = Expansion { first_stencil: 0, orders: 20, growth: 1.1, share: 1.0 };
         let spread = Spread { variable: &variable, laws: &laws[0], expansion: &expansion, zero: ZERO };
-        let mut histogram = Histogram { cells: vec![Row::ZERO; 512], used: vec![false; 512 / series::GROUP] };
+        let mut histogram = Histogram { cells: vec![Row::ZERO; 512], used: vec![false; 512 / GROUP] };
         let (mut powers, mut effects) = (Default::default(), [Row::ZERO; 3]);
         let expanded = convolution::add(spread, &chances, &Row::splat(1e-9), &mut histogram, &mut powers);
         assert_eq!(expanded.left_out, 1 << 5);
@@ -165,7 +220,8 @@ fn convolutions_give_the_log_of_the_transform_and_the_effect_of_each_measure() {
         convolution::set_effects(
             spread,
             Some(&laws[1]),
-            (&chances, expanded),
+            &chances,
+            expanded,
             &shifts,
             &mut powers,
             &mut effects,
@@ -178,7 +234,7 @@ fn convolutions_give_the_log_of_the_transform_and_the_effect_of_each_measure() {
             };
             let transform = 1.0
                 + (0..2).map(|atom| f64::from(chances.atoms[atom][node]) * excess(atom)).sum::<Complex64>();
-            let used = (0..512).filter(|cell| histogram.used[cell / series::GROUP]);
+            let used = (0..512).filter(|cell| histogram.used[cell / GROUP]);
             let log: Complex64 = used.map(|cell| f64::from(histogram.cells[cell][node]) * shift(cell)).sum();
             close((log - 3.0 * transform.ln()).norm(), 0.0, 1e-6);
             (0..3).for_each(|measure| {

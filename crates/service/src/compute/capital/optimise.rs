@@ -67,14 +67,14 @@ impl Question for v1::OptimiseQuery {
             trades.candidate = (0..count).map(name).collect();
         }
         let trades =
-            request::checked_trades((&book, &model), trades, || Ok(Arc::new(History::new(rows.into()))))
+            request::checked_trades(&book, &model, trades, || Ok(Arc::new(History::new(rows.into()))))
                 .map_err(in_candidates)?;
         let sizable = Sizable::new(&book, &trades).map_err(invalid).map_err(in_candidates)?;
         let (terms, confidence) = (Terms { cost, min_size, max_size }, confidence.unwrap_or(CONFIDENCE));
         let question = optimise::Question { confidence, budget, frontier };
         let Computed { found, audit, runs, .. } =
             several::compute(run, accuracy(tolerance, time_limit_seconds, seed), input_hash, |engine| {
-                optimise::optimise(&book, &sizable, (&terms, Rows::new(&ids, count)), &question, engine)
+                optimise::optimise(&book, &sizable, &terms, Rows::new(&ids, count), &question, engine)
             })?;
         let (Found { before, best, costs, frontier, mut warnings, converged }, cut_short) =
             (found, audit.cut_short);

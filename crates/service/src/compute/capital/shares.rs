@@ -153,7 +153,7 @@ impl Asked {
         let mut scenarios = Vec::new();
         for (place, scenario) in query.scenarios.iter().enumerate().take_while(|_| !engine.gives_up()) {
             scenarios.push(
-                self.scenario(scenario, &model, (run, engine), later - place)
+                self.scenario(scenario, &model, run, engine, later - place)
                     .map_err(|error| in_scenario(error, place))?,
             );
         }
@@ -215,7 +215,8 @@ impl Asked {
         &self,
         scenario: &v1::Scenario,
         model: &v1::Model,
-        (run, engine): (&Run, &Engine),
+        run: &Run,
+        engine: &Engine,
         runs_left: usize,
     ) -> Result<v1::ScenarioResult, Error> {
         let model = request::overlaid(scenario.model.clone().unwrap_or_default(), model.clone());

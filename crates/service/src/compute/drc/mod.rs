@@ -81,7 +81,7 @@ impl Drc {
                 ));
             }
             let opened =
-                live.insert(open_live(reference, Right::WhatIf, "query.live_book", (caller, shelves)).await?);
+                live.insert(open_live(reference, Right::WhatIf, "query.live_book", caller, shelves).await?);
             opened.expect_trading(true, "query.live_book")?;
             let own_model = query
                 .model
@@ -196,20 +196,22 @@ impl Drc {
                         PreTrade::new(&asked, version, follower, engine).answer(trades.clone())?;
                     asked.with_details(
                         results,
-                        (version.at(follower.step), change.as_ref()),
+                        version.at(follower.step),
+                        change.as_ref(),
                         query,
-                        (run, engine),
+                        run,
+                        engine,
                     )
                 })
             }
             (Some(version), None) => {
                 let whole = version.whole();
                 let matured = matured_warning(whole.matured).filter(|_| !asked.is_restricted);
-                let mut found = asked.afresh(excerpt(whole, true), query, (run, engine))?;
+                let mut found = asked.afresh(excerpt(whole, true), query, run, engine)?;
                 found.results[0].warnings.extend(matured);
                 Ok(Found { step: version.step, ..found })
             }
-            (None, _) => asked.afresh(positions(book.unwrap_or_default()), query, (run, engine)),
+            (None, _) => asked.afresh(positions(book.unwrap_or_default()), query, run, engine),
         };
         let Computed { mut found, mut audit, converged, .. } =
             several::compute(run, accuracy, self.input_hash.clone(), work)?;
@@ -284,10 +286,11 @@ impl Asked<'_> {
         &self,
         positions: Positions,
         query: &DrcQuery,
-        (run, engine): (&Run, &Engine),
+        run: &Run,
+        engine: &Engine,
     ) -> Result<Found, Error> {
         let Screened { book, rejects, gross, warning } = match query.max_rejected {
-            Some(most) => lossfold_drc::screen(positions, (&self.terms, &self.model, self.rates), most)?,
+            Some(most) => lossfold_drc::screen(positions, &self.terms, &self.model, self.rates, most)?,
             None => {
                 let book = Book::new(self.rates.convert(positions)?, &self.terms)?;
                 Screened { book, rejects: Vec::new(), gross: 0.0, warning: None }
@@ -353,9 +356,11 @@ impl Asked<'_> {
     fn with_details(
         &self,
         results: Vec<DrcResult>,
-        (version, change): (Version, Option<&lossfold_live::Change>),
+        version: Version,
+        change: Option<&lossfold_live::Change>,
         query: &DrcQuery,
-        work: (&Run, &Engine),
+        run: &Run,
+        engine: &Engine,
     ) -> Result<Found, Error> {
         let mut found = Found { results, step: version.step, ..Found::default() };
         if !(query.contributions || query.pmf) {
@@ -375,7 +380,7 @@ impl Asked<'_> {
             summary: query.summary || !query.contributions,
             ..DrcQuery::default()
         };
-        let fresh = bare.afresh(excerpt(whole, true), &query, work)?;
+        let fresh = bare.afresh(excerpt(whole, true), &query, run, engine)?;
         for (result, fresh) in found.results.iter_mut().zip(fresh.results) {
             (result.charge, result.charge_error, result.adjustments) =
                 (fresh.charge, fresh.charge_error, fresh.adjustments);
@@ -434,7 +439,8 @@ impl Task for Drc {
         // It changes no figure, so a filed charge has the same input hash with its lists and without them.
         let summary = std::mem::take(&mut self.query.summary);
         let hash = several::identify(
-            ("drc", &self.live.as_ref().map(Opened::identity).unwrap_or_default()),
+            "drc",
+            &self.live.as_ref().map(Opened::identity).unwrap_or_default(),
             &mut self.query,
             |query| (&mut query.time_limit_seconds, &mut query.pass_limit),
             &mut self.input_hash,

@@ -127,7 +127,8 @@ impl Ledger {
         &self,
         caller: &Caller,
         after: &str,
-        (count, state): (usize, JobState),
+        count: usize,
+        state: JobState,
         current: impl Fn(Job) -> Job,
     ) -> Result<ListJobsResponse, StoreError> {
         const MOST_LOOKS: usize = 20_000;

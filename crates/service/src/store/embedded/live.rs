@@ -47,7 +47,8 @@ impl Embedded {
     async fn add(
         &self,
         shelf: &Shelf,
-        (version, parts): (Version, Vec<UploadLiveBookRequest>),
+        version: Version,
+        parts: Vec<UploadLiveBookRequest>,
         next: fn(Version, Option<Version>) -> Option<Version>,
     ) -> Result<Option<Version>, Status> {
         let (file, quota, Shelf { owner, name }) = (self.file.clone(), self.quota.clone(), shelf.clone());
@@ -105,7 +106,7 @@ impl LiveStore for Embedded {
         parts: Vec<UploadLiveBookRequest>,
     ) -> Result<Version, Status> {
         let written =
-            self.add(shelf, (upload, parts), |upload, last| Some(upload.following(last.as_ref()))).await?;
+            self.add(shelf, upload, parts, |upload, last| Some(upload.following(last.as_ref()))).await?;
         Ok(written.expect("an upload can follow any version"))
     }
 
@@ -113,7 +114,7 @@ impl LiveStore for Embedded {
         let next = |fill: Version, last: Option<Version>| {
             last.is_some_and(|last| last.number + 1 == fill.number && last.rows == fill.rows).then_some(fill)
         };
-        Ok(self.add(shelf, (fill, Vec::new()), next).await?.is_some())
+        Ok(self.add(shelf, fill, Vec::new(), next).await?.is_some())
     }
 
     async fn parts(&self, shelf: &Shelf, rows: &str) -> Result<Responses<UploadLiveBookRequest>, Status> {

@@ -127,7 +127,7 @@ impl Store for Embedded {
     ) -> Result<ListJobsResponse, Status> {
         let after = after.to_owned();
         let list = move |jobs: &Arc<jobs::Jobs>, caller: &Caller| {
-            Ok(jobs.ledger.page(caller, &after, (count, state), |job| jobs.current(caller, job))?)
+            Ok(jobs.ledger.page(caller, &after, count, state, |job| jobs.current(caller, job))?)
         };
         self.jobs.with_store(caller, list).await
     }

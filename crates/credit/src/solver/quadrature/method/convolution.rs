@@ -149,7 +149,7 @@ impl Method for Convolution<'_> {
 
     fn differentiate(&self, given: Given, payoffs: &[Payoff], work: &mut Work, out: &mut Gradients) {
         let rare = Rare::at(self.setting, given);
-        let tape = Tape::record(self.body_steps(given), self.bound, (&rare, &mut work.rare), &mut work.tape);
+        let tape = Tape::record(self.body_steps(given), self.bound, &rare, &mut work.rare, &mut work.tape);
         let end = tape.end();
         rare.differentiate(end, payoffs, &mut out.slopes);
         let (mut on_body, own) = self.pull(self.dominant(given), end.law(), end.over, payoffs);

@@ -172,7 +172,8 @@ impl Recipe {
     pub fn multi_state_method<'a>(
         self,
         names: &'a Names,
-        (staged, detail_from): (Staged<'a>, Option<f64>),
+        staged: Staged<'a>,
+        detail_from: Option<f64>,
         grid: &'a Grid,
         abandoned: Abandoned<'a>,
     ) -> Box<dyn MultiStateMethod + 'a> {

@@ -72,8 +72,8 @@ impl Convolution<'_> {
         let (mut all, mut dropped) = (Vec::with_capacity(layout.obligors), 0.0);
         self.staged.each(0..layout.of_bucket.len(), pds, |block, lane, laws| {
             let mut taps = match self.detail_from {
-                Some(frequency) => self.damped(laws, (block, lane), frequency),
-                None => self.bucket_moments(laws, (block, lane)),
+                Some(frequency) => self.damped(laws, block, lane, frequency),
+                None => self.bucket_moments(laws, block, lane),
             };
             taps.sort_by_key(|tap| tap.0);
             taps.dedup_by(join);
@@ -86,11 +86,11 @@ impl Convolution<'_> {
     }
 
     /// In no order.
-    fn bucket_moments(&self, laws: &Laws, (block, lane): (Block, usize)) -> Taps {
+    fn bucket_moments(&self, laws: &Laws, block: Block, lane: usize) -> Taps {
         // One outcome's atoms move steadily, so a cell that comes again is among the last of that outcome.
         const RECENT: usize = 4;
         let mut by_outcome = vec![Taps::new(); block.drawn.max(1)];
-        on_lattice(laws, (block, lane), self.setting.grid.step, |row, cell, share| {
+        on_lattice(laws, block, lane, self.setting.grid.step, |row, cell, share| {
             let (taps, p) =
                 (&mut by_outcome[row % block.drawn.max(1)], share * laws.probabilities[row * LANES + lane]);
             match taps.iter_mut().rev().take(RECENT).find(|tap| tap.0 == cell) {
@@ -102,7 +102,7 @@ impl Convolution<'_> {
     }
 
     /// In no order.
-    fn damped(&self, laws: &Laws, (block, lane): (Block, usize), frequency: f64) -> Taps {
+    fn damped(&self, laws: &Laws, block: Block, lane: usize, frequency: f64) -> Taps {
         let blurs = &self.staged.layout.blurs[block.outcomes()];
         let of = |outcome: usize| {
             let stride = if outcome < block.fixed() { laws.rows() } else { block.drawn };

@@ -76,7 +76,8 @@ impl<'a> Tape<'a> {
     pub fn record(
         steps: Steps<'a>,
         bound: Bound,
-        (rare, room): (&Rare, &mut rare::Memory),
+        rare: &Rare,
+        room: &mut rare::Memory,
         memory: &'a mut Memory,
     ) -> Self {
         let order: Vec<_> = order(steps.losses, bound, &rare.names).collect();

@@ -32,10 +32,14 @@ impl Pass<'_> {
         weighing: usize,
     ) -> Result<Sums, Stop> {
         let (Portfolio { names, model, .. }, stage) = (self.walk.portfolio, self.walk.stage);
-        let pass = ("attribution", stage.gradient, Scope::Whole);
         let shape = (payoffs.len(), staged.map_or(names.len(), |staged| staged.tables.atom_count()));
-        let mut parts =
-            self.sum::<Sums>(pass, staged, 1 + payoffs.len(), |method, batch, in_gaps, parts| {
+        let mut parts = self.sum::<Sums>(
+            "attribution",
+            stage.gradient,
+            Scope::Whole,
+            staged,
+            1 + payoffs.len(),
+            |method, batch, in_gaps, parts| {
                 let (body, (mut gradients, adjoints)) = (method.body(), method.gradients(batch, payoffs)?);
                 gradients.extend(in_gaps.iter().map(|site| self.straight(site, payoffs, body.names)));
                 let (mut totals, mut nodes) = (vec![vec![0.0; 1 + model.rank()]; weighing], Vec::new());
@@ -53,7 +57,8 @@ impl Pass<'_> {
                 let row = |len| rows.split_off(..len).expect("each sum has a row").to_vec();
                 parts.part(0).add(1.0, &self.sums(totals, shape, row));
                 Ok(())
-            })?;
+            },
+        )?;
         // If no node matters, the sums still have their shape.
         let mut sums = self.sums(vec![vec![0.0; 1 + model.rank()]; weighing], shape, |len| vec![0.0; len]);
         sums.add(1.0, parts.part(0));

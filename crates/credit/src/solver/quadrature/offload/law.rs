@@ -29,7 +29,7 @@ impl Pass<'_> {
 
     fn mix_by_kernels(&self, scope: Scope, staged: Option<Staged>) -> Result<Parts<Mixture>, Stop> {
         let Walk { portfolio, stage, .. } = self.walk;
-        self.mix_laws((stage.law, scope), staged, &|method, batch| {
+        self.mix_laws(stage.law, scope, staged, &|method, batch| {
             let mut laws = method.laws(batch)?;
             if law::needs_at_zero(portfolio, stage) {
                 laws.par_iter_mut().zip(&batch.sites).for_each(|(law, site)| {
@@ -49,7 +49,7 @@ impl Pass<'_> {
         let Walk { portfolio, stage, watch, .. } = self.walk;
         let recipe = Recipe { algorithm: Algorithm::Sparse, ..stage.law };
         law::with_method(portfolio, stage, watch, |add_law| {
-            self.mix_laws((recipe, scope), None, &|_, batch| {
+            self.mix_laws(recipe, scope, None, &|_, batch| {
                 batch.each(0..portfolio.names.len(), |_, site, pds| {
                     let mut law = Mixture::empty(&stage.grid.windows);
                     add_law(site.given(pds), &mut Work::default(), &mut law);
@@ -61,11 +61,12 @@ impl Pass<'_> {
 
     fn mix_laws(
         &self,
-        (recipe, scope): (Recipe, Scope),
+        recipe: Recipe,
+        scope: Scope,
         staged: Option<Staged>,
         laws: Laws,
     ) -> Result<Parts<Mixture>, Stop> {
-        self.sum(("distribution", recipe, scope), staged, 1, |method, batch, in_gaps, sums| {
+        self.sum("distribution", recipe, scope, staged, 1, |method, batch, in_gaps, sums| {
             let mut laws = laws(method, batch)?;
             laws.extend(in_gaps.iter().map(|site| {
                 let mut law = Mixture::empty(&self.walk.stage.grid.windows);

@@ -98,7 +98,9 @@ impl<'a> Pass<'a> {
     /// on those tables.
     fn sum<T: Linear>(
         &self,
-        (name, recipe, scope): (&'static str, Recipe, Scope),
+        name: &'static str,
+        recipe: Recipe,
+        scope: Scope,
         staged: Option<Staged>,
         copies: usize,
         add: impl Fn(&dyn Method, &Batch, &[&Site], &mut Parts<T>) -> Result<(), Stop> + Sync,

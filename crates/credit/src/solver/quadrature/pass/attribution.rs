@@ -264,7 +264,7 @@ impl Attribution<'_> {
             (Back::MultiState(method, staged), pieces) => {
                 let take = |at: Expanded, payoff: usize, value: f64, given: &[f64]| {
                     if payoff >= self.weighing {
-                        return staged.set_slopes(at, (value, given), pds, &mut gradients.slopes[payoff]);
+                        return staged.set_slopes(at, value, given, pds, &mut gradients.slopes[payoff]);
                     }
                     for &(class, weight) in weights {
                         staged.add_joint(
@@ -296,7 +296,7 @@ impl Attribution<'_> {
                 self.hand_back(visit, weight, gradients, on_line);
             }
             self.add_names(weight, &pds, gradients, sums);
-            self.add_to_line((visit.ray, t), weight, names.clone(), (gradients, densities), on_line);
+            self.add_to_line((visit.ray, t), weight, names.clone(), gradients, densities, on_line);
         }
     }
 
@@ -347,7 +347,8 @@ impl Attribution<'_> {
         (ray, t): (&Ray, f64),
         weight: f64,
         within: Range<usize>,
-        (gradients, densities): (&Gradients, &mut Vec<f64>),
+        gradients: &Gradients,
+        densities: &mut Vec<f64>,
         LineSums { slopes: on_line, .. }: &mut LineSums,
     ) {
         let model = &self.walk.portfolio.model;
@@ -358,7 +359,7 @@ impl Attribution<'_> {
         let mixing_transform = model.mixing_transform_at(ray, t);
         // The mixing variable does not move the mean of an LGD's draw.
         let of_centre = if mixing_transform.linear > 0.0 { mixing_transform.linear.recip() } else { 0.0 };
-        model.densities(ray, t, (within.clone(), of_centre), densities);
+        model.densities(ray, t, within.clone(), of_centre, densities);
         for (sums, slopes) in on_line.iter_mut().zip(&gradients.slopes[differentiated..]) {
             let factors = [mixing_transform.linear, mixing_transform.linear * t, mixing_transform.offset];
             for (sum, factor) in
@@ -412,7 +413,8 @@ impl Attribution<'_> {
                     (&path.ray, t),
                     1.0,
                     small.clone(),
-                    (&scratch.gradients, &mut scratch.densities),
+                    &scratch.gradients,
+                    &mut scratch.densities,
                     on_line,
                 );
             }

@@ -38,7 +38,7 @@ pub struct Direct<'a, F> {
 }
 
 impl<'a, F> Direct<'a, F> {
-    pub fn new(walk: &Walk<'a>, (line, nodes): (&'a Line, &'a [Node]), path: &'a mut Path, visit: F) -> Self {
+    pub fn new(walk: &Walk<'a>, line: &'a Line, nodes: &'a [Node], path: &'a mut Path, visit: F) -> Self {
         let (portfolio, interpolation) =
             (walk.portfolio, walk.interpolation.filter(|_| line.direction.is_empty()));
         let (mut representatives, mut traced) = (None, 0);
@@ -139,7 +139,7 @@ impl<F: FnMut(Visit)> Probe for Direct<'_, F> {
         if let Some(plan) = self.interpolation {
             let Path { ray, trace, pds, segments, .. } = &mut *self.path;
             let representatives = self.representatives.map(|representatives| (representatives, trace));
-            segments.prepare((self.portfolio, plan), (ray, self.nodes), t, (pds, representatives));
+            segments.prepare(self.portfolio, plan, ray, self.nodes, t, (pds, representatives));
         }
     }
 

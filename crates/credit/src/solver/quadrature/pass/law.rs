@@ -64,7 +64,7 @@ pub fn with_method<T>(
     let tables = stage.detail_from.is_none().then(|| multi_state.tables(grid));
     let staged =
         tables.as_ref().map_or(multi_state.coarse(), |tables| Staged { layout: multi_state.layout, tables });
-    let method = stage.law.multi_state_method(names, (staged, stage.detail_from), grid, &abandoned);
+    let method = stage.law.multi_state_method(names, staged, stage.detail_from, grid, &abandoned);
     integrate(&|given, work, law| {
         method.add_law(given, work, law);
         law.at_zero = if at_zero { staged.none_move(given.pds) } else { 0.0 };

@@ -35,11 +35,12 @@ impl<'a> Portfolio<'a> {
     pub fn new(
         book: &'a Book,
         mut model: Latent,
-        (tolerance, tail): (f64, f64),
+        tolerance: f64,
+        tail: f64,
         watch: Watch,
     ) -> Result<(Self, DesignPoints), Error> {
         let names = book.names();
-        let multi_state = MultiState::new(book, || model.pds_at(&[]).into_owned(), (tolerance, tail), watch)?;
+        let multi_state = MultiState::new(book, || model.pds_at(&[]).into_owned(), tolerance, tail, watch)?;
         watch.untimed().check()?;
         let design_points = DesignPoints::find(&mut model, names, multi_state.as_ref(), tail);
         Ok((Self { book, names, model, multi_state, representatives: None }, design_points))

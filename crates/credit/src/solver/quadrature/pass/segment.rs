@@ -86,8 +86,10 @@ impl Segments {
     /// Builds the segment around `t`, if it holds enough of the line's `nodes` to pay. `pds` is scratch.
     pub fn prepare(
         &mut self,
-        (portfolio, plan): (&Portfolio, &Interpolation),
-        (ray, nodes): (&Ray, &[Node]),
+        portfolio: &Portfolio,
+        plan: &Interpolation,
+        ray: &Ray,
+        nodes: &[Node],
         t: f64,
         (pds, mut representatives): (&mut Vec<f64>, Option<(&Representatives, &mut Trace)>),
     ) {

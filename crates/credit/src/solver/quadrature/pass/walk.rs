@@ -166,7 +166,7 @@ impl<'a> Walk<'a> {
         path: &mut Path,
         visit: impl FnMut(Visit),
     ) -> Result<(), Stop> {
-        self.probe(line, nodes, &mut Direct::new(self, (line, nodes), path, visit))
+        self.probe(line, nodes, &mut Direct::new(self, line, nodes, path, visit))
     }
 
     pub fn probe(&self, line: &Line, nodes: &[Node], probe: &mut impl Probe) -> Result<(), Stop> {

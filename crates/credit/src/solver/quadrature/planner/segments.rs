@@ -25,9 +25,12 @@ const MOST_FOR_REPRESENTATIVES: f64 = 0.1;
 
 /// Representatives for reading the tails from `commonest` to the rarest, if they suit the book and the query.
 pub fn representatives<'a>(
-    (portfolio, design_points): (&Portfolio<'a>, &DesignPoints),
+    portfolio: &Portfolio<'a>,
+    design_points: &DesignPoints,
     query: &Query,
-    (mean, tolerance, commonest): (f64, f64, f64),
+    mean: f64,
+    tolerance: f64,
+    commonest: f64,
 ) -> Option<Representatives<'a>> {
     /// The whole distribution is read out to about here.
     const PMF_RADIUS: f64 = 4.0;

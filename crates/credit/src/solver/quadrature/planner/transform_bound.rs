@@ -132,10 +132,10 @@ impl TransformBound {
         let period = PERIOD * bucket_moments.variance(buckets).sqrt();
         let cell = Self::cell(allowed).max(period / LONGEST);
         let len = ((period / cell) as usize).next_power_of_two().max(SHORTEST);
-        // On the unit's own grid the transform is exact and repeats. Otherwise trust its lower half.
+        // On the unit's own grid the transform is exact and repeats.
         let on_grid = cell == 1.0;
         let mut effects = decay(buckets, cell, len, on_grid);
-        effects.truncate(if on_grid { len / 2 } else { len / 4 });
+        effects.pop();
         let spacing = TAU / (len as f64 * cell);
         // The unit's own comb rounds a quantile to a whole number, up to the curvature of the law.
         let (beyond, mut worst) = (if on_grid { 0.5 + 1.0 / period.max(10.0) } else { 2.0 * cell }, 0.0);

@@ -80,7 +80,7 @@ impl DiscretisationError {
     }
 
     /// Adds what an error pass found at a scale, on the `fine` grid.
-    pub fn add(&mut self, mixture: Mixture, (fine, scale): (&Grid, f64), smooth: &Grid) {
+    pub fn add(&mut self, mixture: Mixture, fine: &Grid, scale: f64, smooth: &Grid) {
         let half = ((0.5 * WIDTH * scale / fine.step) as usize).max(1);
         let departure = |shape: &Cells| {
             // Beyond the possible losses the tail is known to be level.

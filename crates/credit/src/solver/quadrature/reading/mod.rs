@@ -129,10 +129,11 @@ impl<'a> Reader<'a> {
         extent: Extent,
         stage: &'a Stage,
         rule: &'a dyn Rule,
-        sums: (&'a Mixture, &'a Parts<Mixture>),
+        total: &'a Mixture,
+        parts: &'a Parts<Mixture>,
         tolerance: f64,
     ) -> Self {
-        let (grid, (total, parts)) = (&stage.grid, sums);
+        let grid = &stage.grid;
         let skipped = if grid.loss_windows[0].0 > extent.least {
             stage.truncation_budget.min(stage.precision)
         } else {
@@ -182,7 +183,7 @@ impl<'a> Reader<'a> {
         };
         let (probability, error) = (probe.value.clamp(0.0, 1.0), self.uncertainty(&probe));
         let excess = match loss > self.extent.least {
-            true => self.excess(loss, &probe, (blur, shift)),
+            true => self.excess(loss, &probe, blur, shift),
             false => Estimate { value: mean - loss, error: ROUNDING * mean.abs() },
         };
         // Far smaller probabilities than the smallest tail that can be asked for are noise.
@@ -197,7 +198,7 @@ impl<'a> Reader<'a> {
     }
 
     /// `beyond` is the probability of a greater loss. The grid may have changed that by `blur`, and moved a loss by `shift`.
-    fn excess(&self, loss: f64, beyond: &Probe, (blur, shift): (f64, f64)) -> Estimate {
+    fn excess(&self, loss: f64, beyond: &Probe, blur: f64, shift: f64) -> Estimate {
         let step = self.grid.step;
         let (ramp, place, by_grid) = match self.grid.resolution {
             Resolution::Smooth => self.smooth_excess(loss, beyond.value),

@@ -9,7 +9,7 @@ use super::levels::mixture_of;
 use super::nodes::{Frame, USUAL_CHANGE};
 use super::tails::{self, Tail};
 use crate::solver::spectral::grid::{Band, Grid, Shape};
-use crate::solver::spectral::levels::{Levels, Replicates};
+use crate::solver::spectral::levels::{Levels, Replicates, combined_error};
 use crate::solver::spectral::sampler::Approximation;
 use crate::solver::spectral::search::Search;
 use crate::solver::spectral::transform::Transforms;
@@ -62,7 +62,7 @@ impl Control {
             let gain = |&level: &usize| errors[level].powi(2) / levels.all[level].sums.spent;
             let best =
                 (0..errors.len()).max_by(|a, b| gain(a).total_cmp(&gain(b))).expect("there is a level");
-            if errors.iter().map(|error| error * error).sum::<f64>().sqrt() <= frame.precision
+            if combined_error(&errors) <= frame.precision
                 || levels.spent() + levels.all[best].sums.spent > MOST_WORK
             {
                 break;
@@ -79,7 +79,7 @@ impl Control {
     /// As [`tails::read`], from the mixture over all kept nodes.
     pub fn read(&self, frame: &Frame, mut mixture: Transforms, near: &[Tail]) -> Option<Vec<Tail>> {
         mixture.add(&[1.0; _], &self.transforms);
-        tails::read_with(frame, &mixture, (1, self.weights), near)
+        tails::read_with(frame, &mixture, 1, self.weights, near)
     }
 
     pub fn bytes(&self) -> usize {

@@ -91,7 +91,7 @@ impl<'a> Side<'a> {
         let (names, tail) = (book.names(), 1.0 - frame.original.measures[0].confidence);
         let model = Latent::new(book, names, true);
         let multi_state =
-            MultiState::new(book, || model.pds_at(&[]).into_owned(), (frame.accuracy, tail), watch)?;
+            MultiState::new(book, || model.pds_at(&[]).into_owned(), frame.accuracy, tail, watch)?;
         let mean = moments::mean(&Portfolio { book, names, model, multi_state, representatives: None });
         let (scale, offset) = (frame.unit.units(names.unit.amount(1.0)), names.unit.loss(members.offset));
         Ok(Some(Self { book, obligors, members, variables, scale, offset, mean: names.unit.loss(mean) }))

@@ -25,7 +25,7 @@ mod tails;
 mod variants;
 
 pub use shares::Shift;
-pub use variants::{Variants, Walker};
+pub use variants::{Ends, Variants, Walker};
 
 use super::transform::Transforms;
 use crate::book::{Book, Edit};
@@ -64,8 +64,10 @@ pub struct Repricer {
 struct Readings {
     /// For ever more of the batches: how many, and each tail as they show it.
     by_count: Vec<(usize, Vec<Tail>)>,
-    /// The same for all batches with the control variate, for as long as that lessens their scatter.
-    controlled: Option<(Arc<Control>, Vec<Tail>)>,
+    /// The control variate that those were read with, for as long as it lessens their scatter.
+    control: Option<Arc<Control>>,
+    /// As all batches show the tails, without a control variate.
+    plain: Vec<Tail>,
 }
 
 /// What edits have done since the nodes were laid.
@@ -120,7 +122,7 @@ impl Repricer {
 
     pub fn bytes(&self) -> usize {
         self.transforms.iter().flatten().map(Transforms::bytes).sum::<usize>()
-            + self.readings.controlled.as_ref().map_or(0, |own| own.0.bytes())
+            + self.readings.control.as_deref().map_or(0, Control::bytes)
             + self.frame.bytes()
             + self.scenarios.as_ref().map_or(0, Scenarios::bytes)
     }
@@ -149,14 +151,9 @@ impl Repricer {
                 factors[level].add(&frame.batches[batch], &self.transforms[level][batch], sum, &mut scratch);
             }
         };
-        let (mut mixer, mut found, controlled) =
-            (Mixer::new(&frame.levels, &add), None, &self.readings.controlled);
-        let by_count = self.readings.by_count.iter().filter(|_| controlled.is_none());
-        let by_count = by_count.map(|(batches, before)| (*batches, None, before));
-        let controlled =
-            controlled.iter().map(|(control, before)| (frame.batches.len(), Some(control), before));
-        for (batches, control, before) in by_count.chain(controlled) {
-            let after = match (control, mixer.mixture(batches)) {
+        let (mut mixer, mut found) = (Mixer::new(&frame.levels, &add), None);
+        for &(batches, ref before) in &self.readings.by_count {
+            let after = match (&self.readings.control, mixer.mixture(batches)) {
                 (Some(control), mixture) => control.read(frame, mixture, before),
                 (None, mixture) => tails::read(frame, &mixture, batches, before),
             };
@@ -198,11 +195,11 @@ impl Repricer {
             changed.into_iter().flatten().collect()
         };
         let transforms = Vec::from_iter(frame.levels.iter().zip(&self.transforms).map(change));
-        let control = self.readings.controlled.as_ref().map(|own| own.0.clone());
-        let Some(readings) = Readings::new(frame, &transforms, control, self.readings.tails()) else {
+        let control = self.readings.control.clone();
+        let Some(readings) = Readings::new(frame, &transforms, control, &self.readings.plain) else {
             return Ok(None);
         };
-        let pairs = frame.original_tails.iter().zip(readings.tails());
+        let pairs = frame.original_tails.iter().zip(&readings.plain);
         let differences =
             Vec::from_iter(pairs.map(|(first, now)| Difference::new(frame, first, now, drift.offset)));
         let mut answer = moved(&frame.original, &differences, true);
@@ -247,19 +244,16 @@ impl Readings {
         let mut mixer = Mixer::new(&frame.levels, &add);
         let Some(control) = control else {
             let read = |count: usize| Some((count, tails::read(frame, &mixer.mixture(count), count, near)?));
-            return Some(Self { by_count: counts.map(read).collect::<Option<_>>()?, controlled: None });
+            let by_count: Vec<_> = counts.map(read).collect::<Option<_>>()?;
+            return Some(Self { plain: by_count.last()?.1.clone(), by_count, control: None });
         };
         // A control variate is for all batches, so no fewer are read.
         let mixture = mixer.mixture(all);
         let plain = tails::read(frame, &mixture, all, near)?;
         let scatter = |tails: &[Tail]| tails.iter().map(|tail| tail.density_error).sum::<f64>();
         let controlled = control.read(frame, mixture, near).filter(|own| scatter(own) < scatter(&plain));
-        Some(Self { by_count: vec![(all, plain)], controlled: controlled.map(|tails| (control, tails)) })
-    }
-
-    /// As all batches show them, without a control variate.
-    fn tails(&self) -> &[Tail] {
-        &self.by_count[self.by_count.len() - 1].1
+        let control = controlled.is_some().then_some(control);
+        Some(Self { by_count: vec![(all, controlled.unwrap_or_else(|| plain.clone()))], control, plain })
     }
 }
 

@@ -23,7 +23,7 @@ const CAUTION: f64 = 1.5;
 pub struct Cumulants(Vec<[[f64; 4]; NODES]>);
 
 /// `size` is the frame's reach in the obligors' units, and `offset` what they lose for certain, over that.
-fn at(obligors: &Obligors, (size, offset): (f64, f64), batch: &Batch) -> [[f64; 4]; NODES] {
+fn at(obligors: &Obligors, size: f64, offset: f64, batch: &Batch) -> [[f64; 4]; NODES] {
     let sizes = obligors.size_powers(0..obligors.variables.len(), size);
     let small = Small { variables: &obligors.variables, sizes: &sizes, moments: &obligors.moments };
     let terms = cumulants::sums(small, &obligors.chances_at(&batch.factors));
@@ -41,7 +41,8 @@ impl Cumulants {
             let batch = Batch { factors: scratch.nodes.factors, weights: scratch.nodes.weights };
             let own = at(
                 &solver.whole.obligors,
-                (frame.reach, frame.offset / frame.unit.amount(frame.reach)),
+                frame.reach,
+                frame.offset / frame.unit.amount(frame.reach),
                 &batch,
             );
             (batch, own)
@@ -55,9 +56,9 @@ impl Cumulants {
         for (side, sign) in
             exchange.sides.iter().zip([-1.0, 1.0]).filter_map(|(side, sign)| Some((side.as_ref()?, sign)))
         {
-            let measure = (frame.reach / side.scale, side.offset / frame.unit.amount(frame.reach));
+            let (size, offset) = (frame.reach / side.scale, side.offset / frame.unit.amount(frame.reach));
             for (sums, batch) in changed.0.iter_mut().zip(&frame.wide_batches) {
-                let own = at(&side.obligors, measure, batch);
+                let own = at(&side.obligors, size, offset, batch);
                 sums.as_flattened_mut()
                     .iter_mut()
                     .zip(own.as_flattened())

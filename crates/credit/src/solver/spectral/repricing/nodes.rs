@@ -12,7 +12,7 @@ use crate::query::Query;
 use crate::solver::Problem;
 use crate::solver::spectral::grid::{Band, Grid, Shape};
 use crate::solver::spectral::layout::Layout;
-use crate::solver::spectral::levels::Replicates;
+use crate::solver::spectral::levels::{Replicates, combined_error};
 use crate::solver::spectral::sampler::{Approximation, Scratch};
 use crate::solver::spectral::search::{BODY, CELLS_TO_VAR, Search};
 use crate::solver::spectral::transform::Transforms;
@@ -266,10 +266,10 @@ impl Frame {
         found: &mut Found<'a>,
         watch: Watch,
     ) -> Result<Option<Control>, Ended> {
-        let mut seen = self.grow((0, FIRST_BATCHES), search, found, watch)?;
+        let mut seen = self.grow(0, FIRST_BATCHES, search, found, watch)?;
         while let Some(level) = self.next_level(found, seen.by_grid) {
             let batches = self.levels.get(level).map_or(FIRST_FINE_BATCHES, |own| 2 * own.batches);
-            seen = self.grow((level, batches), search, found, watch)?;
+            seen = self.grow(level, batches, search, found, watch)?;
         }
         let (is_affordable, resolved) =
             (CONTROL_TIMES * found.spent() <= control::MOST_WORK, RESOLVED_TIMES * self.precision);
@@ -279,14 +279,14 @@ impl Frame {
             && (self.precision..NEARLY_RESOLVED).contains(&unresolved)
             && self.can_be_finer(found)
         {
-            match self.grow((self.levels.len(), LAST_BATCHES), search, found, watch) {
+            match self.grow(self.levels.len(), LAST_BATCHES, search, found, watch) {
                 Ok(finer) if finer.by_grid <= resolved => seen = finer,
                 Ok(_) | Err(Ended::VarLost | Ended::Stopped(Stop::OutOfTime)) => self.drop_finest(found),
                 Err(ended) => return Err(ended),
             }
         }
         self.original_tails = seen.tails;
-        let by_fine_levels = found.errors()[1..].iter().map(|error| error * error).sum::<f64>().sqrt();
+        let by_fine_levels = combined_error(&found.errors()[1..]);
         if !is_affordable || seen.by_grid > resolved || by_fine_levels <= self.precision {
             return Ok(None);
         }
@@ -306,23 +306,24 @@ impl Frame {
     /// Takes a level to so many batches, and reads the result. The level after the last is a new one.
     fn grow<'a>(
         &mut self,
-        (level, batches): (usize, usize),
+        level: usize,
+        batches: usize,
         search: &Search<'a>,
         found: &mut Found<'a>,
         watch: Watch,
     ) -> Result<Seen, Ended> {
-        if level == self.levels.len() {
-            if level > 0 {
-                self.grid = Arc::new(Grid::new(self.grid.window, LEVEL_RATIO * self.grid.cells));
-            }
-            self.claim(search, found, watch)?;
+        let is_new = level == self.levels.len();
+        if is_new && level > 0 {
+            self.grid = Arc::new(Grid::new(self.grid.window, LEVEL_RATIO * self.grid.cells));
+        }
+        self.claim(search, found, watch)?;
+        if is_new {
             self.levels.push(Level::new(self.grid.clone()));
             found.approximations.push(Approximation::new(search.obligors, self.grid.clone()));
             found.transforms.push(Vec::new());
             found.probes.push(Vec::new());
         }
-        self.claim(search, found, watch)?;
-        watch.pass(|| self.extend((level, batches), search, found, watch)).map_err(Ended::Stopped)?;
+        watch.pass(|| self.extend(level, batches, search, found, watch)).map_err(Ended::Stopped)?;
         let count = self.batches.len();
         let mixture = Mixer::new(&self.levels, &self.sum_of(&found.transforms)).mixture(count);
         let tails = tails::read(self, &mixture, count, &self.original_tails).ok_or(Ended::VarLost)?;
@@ -359,7 +360,7 @@ impl Frame {
         }));
         tracing::debug!(cells = self.grid.cells, batches = ?Vec::from_iter(self.levels.iter().map(|level| level.batches)), ?errors, by_grid, bytes = found.bytes(), "kept");
         let mut choices = Vec::new();
-        if errors.iter().map(|error| error * error).sum::<f64>().sqrt() > self.precision {
+        if combined_error(&errors) > self.precision {
             let worth = errors.iter().copied().fold(0.0, f64::max) / 3.0;
             for (level, &error) in errors.iter().enumerate().filter(|own| *own.1 >= worth) {
                 // A level has no nodes that the one before lacks.
@@ -385,7 +386,8 @@ impl Frame {
     /// Takes a level to so many batches.
     fn extend(
         &mut self,
-        (level, count): (usize, usize),
+        level: usize,
+        count: usize,
         search: &Search,
         found: &mut Found,
         watch: Watch,

@@ -55,14 +55,15 @@ impl Tail {
 /// From the mixture over the frame's first batches. `None` if a VaR has gone too far from the original's.
 pub fn read(frame: &Frame, mixture: &Transforms, batches: usize, near: &[Tail]) -> Option<Vec<Tail>> {
     let weight = |node: usize| frame.batches[..batches].iter().map(|batch| batch.weights[node]).sum::<f64>();
-    read_with(frame, mixture, (1, std::array::from_fn(|node| weight(node) / batches as f64)), near)
+    read_with(frame, mixture, 1, std::array::from_fn(|node| weight(node) / batches as f64), near)
 }
 
 /// From the weighted sum over some batches, with the sum of their weights.
 pub fn read_with(
     frame: &Frame,
     transforms: &Transforms,
-    (batches, weights): (usize, [f64; NODES]),
+    batches: usize,
+    weights: [f64; NODES],
     near: &[Tail],
 ) -> Option<Vec<Tail>> {
     let grid = &*frame.grid;

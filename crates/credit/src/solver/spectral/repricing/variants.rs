@@ -57,14 +57,22 @@ fn nodes(search: &Search, batch: usize) -> Nodes {
     all
 }
 
+/// Two choices of variants whose ES is known, and which the transforms are checked against.
+pub struct Ends<'a, 'b> {
+    /// Those of the book itself.
+    pub first: &'a [Option<usize>],
+    pub last: &'b [Option<usize>],
+    pub last_shortfall: f64,
+}
+
 impl<'a> Variants<'a> {
-    /// Each obligor of `variants` is one. `original` answers the `query`, of one confidence, for the book. It has the `first`
-    /// variants, and with the `last` its ES is `last_shortfall`. `None` if the transforms cannot give both within the
-    /// tolerance.
+    /// Each obligor of `variants` is one. `original` answers the `query`, of one confidence, for the book. `None` if the
+    /// transforms cannot give the ES of both ends within the tolerance.
     pub fn new(
-        (book, original, first): (&Book, &Answer, &'a [Option<usize>]),
+        book: &Book,
+        original: &Answer,
         variants: &'a Book,
-        (last, last_shortfall): (&[Option<usize>], f64),
+        Ends { first, last, last_shortfall }: Ends<'a, '_>,
         query: &Query,
         watch: Watch,
     ) -> Result<Option<Self>, Error> {
@@ -171,7 +179,7 @@ impl Walker<'_> {
                 weights[0] += weight;
             }
         }
-        let tails = tails::read_with(frame, &sum, (frame.batches.len(), weights), &frame.original_tails)?;
+        let tails = tails::read_with(frame, &sum, frame.batches.len(), weights, &frame.original_tails)?;
         Some(frame.offset + frame.unit.amount(tails[0].es))
     }
 }

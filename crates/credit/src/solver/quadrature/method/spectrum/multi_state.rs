@@ -68,10 +68,10 @@ impl Factor {
     }
 
     /// Sets `whole`.
-    fn transform_lane(&mut self, frame: &Frame, (block, lane): (Block, usize)) {
+    fn transform_lane(&mut self, frame: &Frame, block: Block, lane: usize) {
         self.cells.clear();
         self.cells.resize(frame.len, 0.0);
-        on_lattice(&self.laws, (block, lane), frame.step, |row, cell, share| {
+        on_lattice(&self.laws, block, lane, frame.step, |row, cell, share| {
             self.cells[cell as usize & (frame.len - 1)] +=
                 share * self.laws.probabilities[row * LANES + lane];
         });
@@ -153,7 +153,7 @@ impl Spectrum {
             }
             staged.expand(block, pds, &mut factor.laws);
             for lane in (0..staged.layout.filled(block)).take_while(|_| !(frame.abandoned)()) {
-                factor.transform_lane(frame, (block, lane));
+                factor.transform_lane(frame, block, lane);
                 for band in self.bands.iter_mut().filter(|band| band.series <= bucket) {
                     let values = factor.whole[band.first..].iter().take(band.len);
                     values.enumerate().for_each(|(at, &value)| band.multiply(at, value));
@@ -162,11 +162,11 @@ impl Spectrum {
         }
         if work > HEAVY {
             let groups = self.bands.par_chunks_mut(BANDS_AT_ONCE).filter(|_| !(frame.abandoned)());
-            groups.for_each(|bands| multiply(bands, (frame, staged, pds), &summed, &mut Factor::default()));
+            groups.for_each(|bands| multiply(bands, frame, staged, pds, &summed, &mut Factor::default()));
         } else if work > 0 {
             self.bands
                 .chunks_mut(BANDS_AT_ONCE)
-                .for_each(|bands| multiply(bands, (frame, staged, pds), &summed, &mut factor));
+                .for_each(|bands| multiply(bands, frame, staged, pds, &summed, &mut factor));
         }
     }
 
@@ -198,10 +198,10 @@ impl Spectrum {
             let (bands, filled) = (self.exact_bands(bucket), staged.layout.filled(block));
             if by_fft(frame, factor.laws.rows(), exact[bucket], filled) {
                 (0..filled).for_each(|lane| {
-                    add_by_fft(&mut factor, (block, lane), (frame, bands.clone(), shares), &mut given)
+                    add_by_fft(&mut factor, block, lane, frame, bands.clone(), shares, &mut given)
                 });
             } else if exact[bucket] > 0 {
-                add_by_sums(&mut factor, (frame, bands, shares), &mut given);
+                add_by_sums(&mut factor, frame, bands, shares, &mut given);
             }
             for (payoff, given) in given.chunks(len).enumerate().filter(|entry| counts(entry.0)) {
                 take(Expanded { block, laws: &factor.laws, first_point }, payoff, weights[payoff][0], given);
@@ -225,7 +225,9 @@ fn by_fft(frame: &Frame, rows: usize, frequencies: usize, names: usize) -> bool 
 /// Multiplies some bands by the blocks that are exact factors there.
 fn multiply(
     bands: &mut [Band],
-    (frame, staged, pds): (&Frame, Staged, &[f64]),
+    frame: &Frame,
+    staged: Staged,
+    pds: &[f64],
     blocks: &[(usize, Block)],
     factor: &mut Factor,
 ) {
@@ -256,7 +258,9 @@ fn multiply(
 
 fn add_by_sums<'a>(
     factor: &mut Factor,
-    (frame, bands, shares): (&Frame, impl Iterator<Item = (usize, &'a Band)>, &[Shares]),
+    frame: &Frame,
+    bands: impl Iterator<Item = (usize, &'a Band)>,
+    shares: &[Shares],
     given: &mut [f64],
 ) {
     factor.round(frame);
@@ -281,11 +285,14 @@ fn add_by_sums<'a>(
 
 fn add_by_fft<'a>(
     factor: &mut Factor,
-    (block, lane): (Block, usize),
-    (frame, bands, shares): (&Frame, impl Iterator<Item = (usize, &'a Band)> + Clone, &[Shares]),
+    block: Block,
+    lane: usize,
+    frame: &Frame,
+    bands: impl Iterator<Item = (usize, &'a Band)> + Clone,
+    shares: &[Shares],
     given: &mut [f64],
 ) {
-    factor.transform_lane(frame, (block, lane));
+    factor.transform_lane(frame, block, lane);
     let (len, mut terms) = (factor.laws.values.len(), Vec::new());
     for (shares, given) in shares.iter().zip(given.chunks_mut(len)) {
         terms.clear();
@@ -301,7 +308,7 @@ fn add_by_fft<'a>(
             }
         }
         factor.fft.inverse(&mut terms, &mut factor.cells);
-        on_lattice(&factor.laws, (block, lane), frame.step, |row, cell, share| {
+        on_lattice(&factor.laws, block, lane, frame.step, |row, cell, share| {
             given[row * LANES + lane] += share * (factor.cells[cell as usize & (frame.len - 1)] - total);
         });
     }

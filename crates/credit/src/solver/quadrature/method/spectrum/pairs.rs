@@ -5,11 +5,12 @@
 
 use crate::model::grid::split;
 use crate::model::multi_state::likeliest;
-use lossfold_numerics::fft::Fft;
+use lossfold_numerics::cosine_sums::Histogram;
 use std::f64::consts::TAU;
 
 pub struct Pairs {
-    histogram: Vec<f64>,
+    histogram: Histogram,
+    len: usize,
     step: f64,
     on_grid: bool,
 }
@@ -17,13 +18,13 @@ pub struct Pairs {
 impl Pairs {
     /// `on_grid` says that the losses are split between cells anyway.
     pub fn new(step: f64, len: usize, on_grid: bool) -> Self {
-        Self { histogram: vec![0.0; len], step, on_grid }
+        Self { histogram: Histogram::new(len), len, step, on_grid }
     }
 
     fn add(&mut self, weight: f64, distance: f64) {
-        let ((cell, share), mask) = (split(distance / self.step), self.histogram.len() - 1);
-        self.histogram[cell as usize & mask] += weight * (1.0 - share);
-        self.histogram[(cell + 1) as usize & mask] += weight * share;
+        let ((cell, share), mask) = (split(distance / self.step), self.len - 1);
+        self.histogram.add(cell as usize & mask, weight * (1.0 - share));
+        self.histogram.add((cell + 1) as usize & mask, weight * share);
     }
 
     /// Adds the pairs that a law's likeliest atom is part of. Each atom is its value and its probability.
@@ -37,18 +38,17 @@ impl Pairs {
         atoms.filter(|atom| atom.0 != value).for_each(|(value, p)| self.add(weight * p, value - anchor));
     }
 
-    /// The bound at the frequencies 2πk/(len·step), for k up to len/2.
-    pub fn decay(mut self) -> Vec<f64> {
-        let mut cosines = Vec::new();
-        Fft::default().forward(&mut self.histogram, &mut cosines);
+    /// The bound at the frequencies 2πk/(len·step), for k up to len/2 on the grid. Otherwise only the lower half of those
+    /// can be trusted, and is given.
+    pub fn decay(self) -> Vec<f64> {
+        let mut bounds = self.histogram.cosine_sums(self.len / if self.on_grid { 2 } else { 4 } + 1);
         // Between two cells, a straight line misses the cosine by at most (ω·step)²/8.
-        let miss = if self.on_grid { 0.0 } else { (TAU / self.histogram.len() as f64).powi(2) / 8.0 };
-        let total = cosines[0].re;
-        let bounds = cosines
-            .iter()
-            .zip(0..)
-            .map(|(cosine, k)| total * (1.0 - miss * f64::from(k).powi(2)) - cosine.re);
-        bounds.map(|bound| bound.max(0.0)).collect()
+        let miss = if self.on_grid { 0.0 } else { (TAU / self.len as f64).powi(2) / 8.0 };
+        let total = bounds[0];
+        for (bound, k) in bounds.iter_mut().zip(0..) {
+            *bound = (total * (1.0 - miss * f64::from(k).powi(2)) - *bound).max(0.0);
+        }
+        bounds
     }
 }
 
