@@ -53,6 +53,16 @@ def test_frames_give_the_night_of_the_command(client, night, read):
     assert set(found.jumps["by"]) == {"rating", "bucket", "factor"}
 
 
+def test_an_explanation_sets_a_bad_row_aside(client, frame):
+    good = {"id": ["a"], "bucket": ["corporates"], "rating": ["BB"], "seniority": ["senior"], "jtd": [1000]}
+    later = {name: cells * 2 for name, cells in good.items()}
+    later |= {"id": ["a", "b"], "rating": ["BB", "good"], "jtd": [2000, 10]}
+    why = client.explain(frame(good), frame(later), approach="standardised", max_rejected=0.5)
+    assert (why.before, why.after) == (pytest.approx(150), pytest.approx(300))
+    with pytest.raises(lossfold.InputError, match="good"):
+        client.explain(frame(good), frame(later), approach="standardised")
+
+
 def test_a_changed_rule_set(client, tmp_path):
     (tmp_path / "rules.toml").write_text(client.rule_set("eu").replace("BB = 0.15", "BB = 0.2"))
     book = pandas.DataFrame(

@@ -32,9 +32,8 @@ const PILOTED_FROM: f64 = 4e7;
 /// With those it takes about this many times its first estimate.
 const PILOTED_TIMES: f64 = 2.5;
 /// Where its nodes are cheap the quadrature is worth this many times the cost, for its far closer contributions.
+/// If a law that it took for smooth turns out lumpy, it gives way once it foresees more than that.
 const SMOOTH_PREMIUM: f64 = 3.0;
-/// A law that it took for smooth may turn out lumpy. It then gives way if it foresees this many times the cost.
-const LUMPY_PATIENCE: f64 = 10.0;
 /// The quadrature lists every outcome of so few names, and so finds the very defaults that make up VaR.
 const FEW_OBLIGORS: usize = 12;
 /// The pmf on the exact grid of a direct method keeps the digits of its far tail, which is worth these nanoseconds.
@@ -93,7 +92,7 @@ impl<'a> Automatic<'a> {
             let new = || Spectral::after(automatic.quadrature.get(), problem, watch, backend);
             automatic.spectral = spectral.map_or_else(new, Ok)?.map(OnceCell::from).unwrap_or_default();
         } else if cost.is_some_and(|cost| cost.is_smooth) {
-            automatic.patience = LUMPY_PATIENCE * automatic.spectral_cost();
+            automatic.patience = SMOOTH_PREMIUM * automatic.spectral_cost();
         }
         Ok(automatic)
     }

@@ -1,11 +1,12 @@
 //! The spectral solver against the quadrature, with which it shares neither nodes nor transforms.
 
-use crate::{column, run};
+use crate::{at, column, run, with_rho};
 use lossfold_credit::book::Book;
 use lossfold_credit::book::input::{CorrelationMatrix, LoadingColumn, Model, Positions};
 use lossfold_credit::compute;
 use lossfold_credit::measure::{Answer, Pair};
 use lossfold_credit::query::{Algorithm, MethodChoice, Query};
+use lossfold_numerics::normal;
 use lossfold_run::Unwatched;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -257,4 +258,17 @@ fn many_random_lgds_have_the_measures_and_contributions_of_the_quadrature() {
             pairs.map(|(got, want)| (got.expected_shortfall - want.expected_shortfall).abs()).sum();
         assert!(gap < 5e-3 * want.measures[0].expected_shortfall, "the contributions differ by {gap}");
     }
+}
+
+/// The quadrature expects a smooth law of so many names, but a few defaults reach VaR.
+#[test]
+fn auto_leaves_the_quadrature_when_a_large_book_of_high_grade_turns_out_lumpy() {
+    let rng = &mut Pcg64::seed_from_u64(14);
+    let cents = |_| (100.0 * (13.0 + normal::quantile(rng.random())).exp()).round();
+    let loss = (0..3000).map(cents).map(|cents| cents / 100.0).collect();
+    let positions = Positions { loss, pd: [1e-4, 2e-4, 3e-4].repeat(1000), ..Positions::default() };
+    let [chosen, recursion] = [MethodChoice::Auto, MethodChoice::Forced(Algorithm::Recursion)]
+        .map(|method| run(&positions, &with_rho(0.15), &Query { method, ..at(&[0.99, 0.999], 1e-4) }));
+    assert_eq!(chosen.plan.method, "spectral");
+    same_measures(&chosen, &recursion);
 }
