@@ -15,7 +15,7 @@ pub fn steps(
 ) -> Vec<(&'static str, Figure)> {
     let confidence = answer.measures[0].confidence;
     let on_one_factor = |correlations: &[f64], with_shorts: bool| {
-        let rows = book.losses().iter().zip(book.pds()).zip(correlations).with_checkpoints();
+        let rows = irb.losses.iter().zip(book.pds()).zip(correlations).with_checkpoints();
         let held = rows.filter(|((loss, _), _)| with_shorts || **loss > 0.0);
         (
             held.map(|((loss, &pd), &correlation)| loss * unexpected_pd(pd, correlation, confidence)).sum(),
@@ -23,7 +23,7 @@ pub fn steps(
         )
     };
     let own = book.asset_correlations();
-    let has_shorts = book.losses().iter().any(|&loss| loss < 0.0);
+    let has_shorts = irb.losses.iter().any(|&loss| loss < 0.0);
     let levels = [
         Some(("maturity", (irb.one_year.iter().sum(), Some(0.0)))),
         (confidence != irb::CONFIDENCE).then(|| ("confidence", on_one_factor(&irb.correlations, false))),

@@ -46,10 +46,14 @@ pub struct Terms {
     pub maturity: Vec<f64>,
     /// In millions of euros.
     pub annual_sales: Vec<f64>,
+    /// Exposure times LGD, where the model's loss on default is another, as that of a bond that is valued on curves.
+    pub losses: Vec<f64>,
 }
 
 /// By position.
 pub struct Irb {
+    /// On default.
+    pub losses: Vec<f64>,
     pub capitals: Vec<f64>,
     /// Those with no adjustment for maturity.
     pub one_year: Vec<f64>,
@@ -94,13 +98,15 @@ impl Class {
 impl Irb {
     pub fn new(book: &Book, terms: &Terms) -> Result<Self, Violations> {
         let (mut rows, mut counts) = (book.rows(), [0; 5]);
+        let losses = if terms.losses.is_empty() { book.losses() } else { &terms.losses };
         let mut irb = Self {
+            losses: losses.to_vec(),
             capitals: Vec::new(),
             one_year: Vec::new(),
             correlations: Vec::new(),
             warnings: Vec::new(),
         };
-        for (row, (&loss, &pd)) in book.losses().iter().zip(book.pds()).enumerate().with_checkpoints() {
+        for (row, (&loss, &pd)) in losses.iter().zip(book.pds()).enumerate().with_checkpoints() {
             let class = class(terms, row, &mut rows);
             let maturity =
                 given(&terms.maturity, row, "maturity", f64::MAX, "give the years that are left", &mut rows);
@@ -155,7 +161,7 @@ impl Irb {
         let quantile = Gamma::new(xi).log_quantile(Rank::with_above(1.0 - CONFIDENCE)).exp() / xi;
         let (delta, mut sums) =
             ((quantile - 1.0) * (xi + (1.0 - xi) / quantile), vec![[0.0; 2]; obligors.labels.len()]);
-        let rows = book.losses().iter().zip(book.exposures()?).enumerate();
+        let rows = self.losses.iter().zip(book.exposures()?).enumerate();
         for (row, (&loss, &exposure)) in rows.with_checkpoints().filter(|own| *own.1.0 > 0.0) {
             let sums = &mut sums[obligors.of_position[row]];
             sums[0] += loss + LGD_VARIANCE * (exposure - loss).max(0.0);

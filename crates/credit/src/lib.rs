@@ -29,5 +29,6 @@ pub mod analysis;
 pub mod sample;
 
 pub use analysis::{compute, compute_on};
+pub use copula::takes_rho;
 pub use lossfold_numerics::kernel::instruction_set;
 pub use solver::Observer;

@@ -81,6 +81,8 @@ impl<'a> Allocation<'a> {
         }
         let whole = errors.summed(1, |_| 0);
         let Some(least_total) = self.least_total(&whole) else { return vec![None; count] };
+        let total_error =
+            self.measure().map_or(f64::INFINITY, |(own, error)| (self.total - own).abs() + error);
         let (mut weights, sums) = (vec![0.0; count], errors.summed(count, &sum_of));
         for (position, &own) in contributions.iter().enumerate() {
             weights[sum_of(position)] += self.basis.of(own) / self.total;
@@ -93,7 +95,9 @@ impl<'a> Allocation<'a> {
             let squares = modes.map(|(own, all)| (in_mode(own[place]) - weight * in_mode(all[0])).powi(2));
             let (own, all) = (self.basis.of(sums.bounds[place]), self.basis.of(whole.bounds[0]));
             let bound = (1.0 - weight).abs() * own + weight.abs() * (all - own).max(0.0);
-            let of_weight = (squares.sum::<f64>().sqrt() + bound) / least_total;
+            // In a lumpy book the bounds of all positions add up to far more than their total can err by.
+            let alone = self.basis.of(sums.of_position(place)) + weight.abs() * total_error;
+            let of_weight = alone.min(squares.sum::<f64>().sqrt() + bound) / least_total;
             Some((self.charge + charge_error) * of_weight + weight.abs() * charge_error)
         };
         weights.into_iter().enumerate().map(error).collect()
@@ -106,16 +110,22 @@ impl<'a> Allocation<'a> {
         hierarchy.paths.iter().enumerate().map(|(group, path)| by_level[path.len() - 1][group]).collect()
     }
 
+    /// What the true contributions add up to, with its error, where that is known.
+    fn measure(&self) -> Option<(f64, f64)> {
+        let (measures, errors) = (self.measures, self.measures.errors()?);
+        match self.basis {
+            Basis::ValueAtRisk if measures.smoothed_value_at_risk.is_some() => None,
+            Basis::ValueAtRisk => Some((measures.value_at_risk, errors.value_at_risk)),
+            Basis::ExpectedShortfall => Some((measures.expected_shortfall, errors.expected_shortfall)),
+            Basis::Even => None,
+        }
+    }
+
     /// The least that the true contributions can add up to, if that is surely above zero.
     fn least_total(&self, whole: &Uncertainty) -> Option<f64> {
-        let (measures, errors) = (self.measures, self.measures.errors()?);
-        let by_measure = match self.basis {
-            Basis::ValueAtRisk if measures.smoothed_value_at_risk.is_some() => 0.0,
-            Basis::ValueAtRisk => measures.value_at_risk - errors.value_at_risk,
-            Basis::ExpectedShortfall => measures.expected_shortfall - errors.expected_shortfall,
-            Basis::Even => return None,
-        };
-        Some(by_measure.max(self.total - self.basis.of(whole.of_position(0)))).filter(|&least| least > 0.0)
+        let by_measure = self.measure().map_or(0.0, |(own, error)| own - error);
+        let least = by_measure.max(self.total - self.basis.of(whole.of_position(0)));
+        (least > 0.0 && self.basis != Basis::Even && self.measures.errors().is_some()).then_some(least)
     }
 }
 
@@ -153,6 +163,14 @@ mod tests {
         let allocation = Allocation::new(100.0, &opposed);
         assert_eq!(allocation.errors(2, |row| row), [Some(25.0); 2]);
         assert_eq!(allocation.errors(1, |_| 0), [Some(0.0)]);
+    }
+
+    #[test]
+    fn a_known_total_keeps_one_position_s_bound_from_the_others() {
+        let mut lumpy = measures([75.0, 25.0], [150.0, 50.0], [0.0; 2]);
+        let bound = |size: f64| Pair { value_at_risk: size, expected_shortfall: 0.0 };
+        lumpy.contribution_errors.as_mut().unwrap().bounds = vec![bound(10.0), bound(400.0)];
+        assert_eq!(Allocation::new(100.0, &lumpy).errors(2, |row| row)[0], Some(10.0));
     }
 
     #[test]

@@ -77,7 +77,11 @@ impl ExchangeRates {
                 || self.known.get(&currency.to_uppercase()).copied().filter(|_| !is_minor_unit(currency));
             spelt.entry(column.values[row].as_str()).or_insert_with(known).unwrap_or_else(|| {
                 let lacks_rate = "has no exchange rate; add one, with 1 for the reporting currency";
-                let problem = if is_minor_unit(currency) { MINOR_UNIT } else { lacks_rate };
+                let problem = match currency.as_str() {
+                    "" => "is no currency; give the row one in the column currency",
+                    own if is_minor_unit(own) => MINOR_UNIT,
+                    _ => lacks_rate,
+                };
                 rows.fault(row, LABEL, format_args!("{} {problem}", Quoted(currency)));
                 f64::NAN
             })

@@ -5,11 +5,14 @@ use crate::{Approach, Book, ExchangeRates, checks, internal, limits};
 use lossfold_credit::book::input::Model;
 use lossfold_credit::limits::LOSS;
 use lossfold_run::{Quoted, Shown, Violations};
-use std::collections::BTreeMap;
+use lossfold_vocabulary::INDEX_POSITION;
+use std::collections::{BTreeMap, HashMap};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reject {
-    /// Counted from 1.
+    /// Among the given positions.
+    pub place: usize,
+    /// Counted from 1. The names of an index have the row of the first, which is that of their position in a file.
     pub row: usize,
     pub id: String,
     pub reason: String,
@@ -18,7 +21,7 @@ pub struct Reject {
 
 pub struct Screened {
     pub book: Book,
-    /// In the order of their rows.
+    /// In the order of their places.
     pub rejects: Vec<Reject>,
     /// The sum of their gross amounts.
     pub gross: f64,
@@ -40,6 +43,12 @@ struct Screen {
     rejects: Vec<Reject>,
     count: usize,
     most: f64,
+    /// The first row of each position in an index.
+    first_rows: HashMap<String, usize>,
+}
+
+fn index_positions(given: &Positions) -> &[String] {
+    given.labels.iter().find(|label| label.name == INDEX_POSITION).map_or(&[], |label| &label.values)
 }
 
 impl Screen {
@@ -48,7 +57,14 @@ impl Screen {
         for (row, reason) in reasons {
             let (number, gross) = (self.given.row_number(row), gross(&self.given, row));
             let id = self.given.id.get(row).cloned().unwrap_or_else(|| number.to_string());
-            self.rejects.push(Reject { row: number, id, reason, gross });
+            let first = index_positions(&self.given).get(row).and_then(|whole| self.first_rows.get(whole));
+            self.rejects.push(Reject {
+                place: number - 1,
+                row: *first.unwrap_or(&number),
+                id,
+                reason,
+                gross,
+            });
             gone[row] = true;
         }
         self.given.remove(&gone);
@@ -65,9 +81,9 @@ impl Screen {
     /// With the first few reasons, since nothing is written of a run that fails.
     fn refusal(&self, problem: String) -> Violations {
         let mut faults = Violations::one("max_rejected", format!("{problem}; mend the rows, or allow more"));
-        for Reject { row, id, reason, .. } in &self.rejects {
+        for Reject { place, row, id, reason, .. } in &self.rejects {
             faults.add(
-                format_args!("book.fault[{}]", row - 1),
+                format_args!("book.fault[{place}]"),
                 format_args!("row {row} (id {}), {reason}", Quoted(id)),
             );
         }
@@ -110,7 +126,9 @@ pub fn screen(
     Book::check_shape(&given)?;
     let count = given.seniority.len();
     given.places = (0..count as u32).collect();
-    let mut screen = Screen { given, rejects: Vec::new(), count, most };
+    let wholes = index_positions(&given).iter().enumerate().filter(|own| !own.1.is_empty());
+    let first_rows = wholes.rev().map(|(place, whole)| (whole.clone(), place + 1)).collect();
+    let mut screen = Screen { given, rejects: Vec::new(), count, most, first_rows };
     // A row can have several faults, and is counted once.
     let listing =
         |check: &mut dyn FnMut() -> Result<(), Violations>| Violations::listing(4 * limits::REJECTS, check);
@@ -132,7 +150,7 @@ pub fn screen(
         screen.given = book.given;
         screen.take(faults)?;
     };
-    screen.rejects.sort_by_key(|reject| reject.row);
+    screen.rejects.sort_by_key(|reject| reject.place);
     let (rejected, unknown) =
         (screen.rejects.len(), screen.rejects.iter().filter(|own| own.gross.is_none()).count());
     let left_out = screen.rejects.iter().filter_map(|reject| reject.gross).sum::<f64>() + 0.0;

@@ -33,6 +33,8 @@ pub struct Context {
     pub uses: Vec<Use>,
     /// One for all rows.
     pub lgd: Option<f64>,
+    /// The quoted heading of the column that gave the book's amounts their signs.
+    pub signed_by: Option<String>,
 }
 
 impl Context {
@@ -92,6 +94,10 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     let (mut further, mut pools) =
         (Further::find(sheet, &context.uses, trades, places.maturity.is_some()), Pools::find(sheet, trades));
     let apart = Vec::from_iter(further.columns().chain(pools.as_ref().map(|own| own.column)));
+    // A live book has its sides as a label, and asks for those of a trade that changes sides.
+    let side =
+        sides.as_ref().map(|own| own.column).filter(|&side| trades && !places.asked_for.contains(&side));
+    places.labels.extend(side.map(|column| (sheet.headings[column].label().clone(), column)));
     places.labels.retain(|label| !apart.contains(&label.1) || places.asked_for.contains(&label.1));
     if !sheet.faults.is_empty() {
         return Default::default();
@@ -163,6 +169,9 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     }
     totals.into_iter().for_each(|totals| totals.finish(sheet, &numbers.0[0].1[..extract.own_rows]));
     let ids = texts.0.iter().find(|column| Some(column.0) == places.id).map_or(&[][..], |column| &column.1);
+    if trades && sides.is_none() && amount_column.is_some() {
+        Sides::doubt_lack(sheet, context, &numbers.0[0].1);
+    }
     let shorts = sides
         .filter(|_| amount_column.is_some())
         .and_then(|sides| sides.finish(sheet, &numbers.0[0].1, ids).inspect(|_| unused.forget(sides.column)));
@@ -204,7 +213,7 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
         beta: numbers.take(Some(*beta)),
         factor: texts.take(*factor),
     };
-    let book = Book {
+    let mut book = Book {
         loadings: places.loadings.iter().map(loading).collect(),
         id: texts.take(places.id),
         obligor: texts.take(places.obligor),
@@ -233,6 +242,7 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
             .map(|(state, column)| StateLossColumn { state, loss: numbers.take(Some(column)) })
             .collect(),
     };
+    extract.label_index_positions(&mut book.labels);
     let book = match pools {
         Some(pools) => pools.split(sheet, book),
         None => book,

@@ -259,6 +259,9 @@ pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (Drc
     }
     totals.into_iter().for_each(|totals| totals.finish(sheet, &amounts[..extract.own_rows]));
     let count = amounts.len();
+    if are_trades && sides.is_none() {
+        Sides::doubt_lack(sheet, context, &amounts);
+    }
     if let Some(sides) = sides {
         let first = |row: usize| {
             money.iter().filter_map(|own| own.values.get(row)).copied().find(|own| own.abs() > 0.0)
@@ -308,7 +311,8 @@ pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (Drc
         .map(|(loading, beta)| LoadingColumn { name: context.spelling(&loading.name), beta, factor: text() })
         .collect();
     let labels = places.labels.into_iter().map(|(name, _)| LabelColumn { name, values: text() });
-    let labels = labels.chain(std::mem::take(&mut classes.labels)).collect();
+    let mut labels = labels.chain(std::mem::take(&mut classes.labels)).collect();
+    extract.label_index_positions(&mut labels);
     let [notional, market_value, jump_to_default] = money.map(|numbers| numbers.values);
     let [credit_risk_weight, pd, cds_spread, cds_recovery, lgd, lgd_sd, lgd_rho] =
         fractions.map(|numbers| numbers.values);
@@ -338,7 +342,10 @@ pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (Drc
         fault: sheet.bad_rows.as_mut().map(|bad| bad.take_column(count)).unwrap_or_default(),
         ..classes
     };
-    (DrcTrades { positions: Some(book), remove, candidate }, unit)
+    (
+        DrcTrades { positions: Some(book), remove, candidate, issuer_columns: extract.issuer_columns(sheet) },
+        unit,
+    )
 }
 
 /// A table with the columns `group` and `limit`.

@@ -265,16 +265,16 @@ impl Reader {
             with_all_labels,
         };
         let keeps_bad_rows = self.options.keeps_bad_rows;
-        let (book, money, lines) = self.read_headed(input, None, drc::heading, |sheet| {
+        let (book, money, lines, signed_by) = self.read_headed(input, None, drc::heading, |sheet| {
             sheet.bad_rows = keeps_bad_rows.then(BadRows::default);
             let (rows, money) = drc::read_book(sheet, purpose, &context);
             let book = rows.positions.unwrap_or_default();
             sheet.faults.complete(|| check(&book, terms));
-            (book, money, sheet.bad_rows.take().unwrap_or_default().lines)
+            (book, money, sheet.bad_rows.take().unwrap_or_default().lines, sheet.signed_by.take())
         })?;
         self.lines = lines;
         self.context.factors.extend(book.loadings.iter().map(|column| column.name.clone()));
-        self.context.money = Some(money);
+        (self.context.money, self.context.signed_by) = (Some(money), signed_by);
         Ok(book)
     }
 
@@ -351,15 +351,16 @@ impl Reader {
     pub fn book(&mut self, input: &Input, labels: Labels) -> Result<Book, Error> {
         self.use_lgd()?;
         let (context, check) = (self.context.clone(), self.checks.book);
-        let (book, money) = self.read_columns(input, None, |sheet| {
+        let (book, money, signed_by) = self.read_columns(input, None, |sheet| {
             let (rows, money) = book::read(sheet, labels, false, &context);
             let book = rows.positions.unwrap_or_default();
             sheet.faults.complete(|| check(&book));
-            (book, money)
+            (book, money, sheet.signed_by.take())
         })?;
         self.context = Context {
             factors: book.loadings.iter().map(|column| column.name.clone()).collect(),
             money: Some(money),
+            signed_by,
             ..context
         };
         Ok(book)

@@ -46,6 +46,10 @@ pub struct Sheet<'a> {
     pub count: usize,
     /// If the current row is one that is read again: its place in the message.
     repeat: Option<usize>,
+    /// For each row that was read again: its place in the message, and its number in the file.
+    repeats: Vec<(usize, usize)>,
+    /// The quoted heading of the column that gave the amounts their signs.
+    pub signed_by: Option<String>,
     /// With this, the faults of single rows go here and refuse nothing.
     pub bad_rows: Option<BadRows>,
     /// Whether the current row has a fault that all its others would follow from.
@@ -102,6 +106,8 @@ impl<'a> Sheet<'a> {
             own_columns: header.cells.len(),
             codes: Vec::new(),
             repeat: None,
+            repeats: Vec::new(),
+            signed_by: None,
             bad_rows: None,
             is_ruined: false,
             id_column: None,
@@ -203,6 +209,7 @@ impl<'a> Sheet<'a> {
     pub fn repeat(&mut self, Saved(row, count): &Saved<'a>, place: usize) -> Result<(), String> {
         self.row.clone_from(row);
         (self.count, self.repeat, self.is_ruined) = (*count, Some(place), false);
+        self.repeats.push((place, *count));
         if let Some(bad) = &mut self.bad_rows {
             bad.note_line(place, row.line);
         }

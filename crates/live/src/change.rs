@@ -1,7 +1,7 @@
 //! Trades checked against a version: the rows that each candidate ends, and those that it brings.
 
 use crate::history::Row;
-use crate::table::{Cells, Column, ID, Kind, MATURITY, OBLIGOR, Table};
+use crate::table::{Cells, Column, ID, Kind, MATURITY, OBLIGOR, Table, index_position};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_api::v1;
@@ -14,6 +14,8 @@ pub struct Trades {
     pub positions: Table,
     pub remove: Vec<bool>,
     pub candidate: Vec<String>,
+    /// Those whose cells are the obligor's, and give way to the position that a trade replaces.
+    pub issuer_columns: Vec<String>,
 }
 
 /// The positions that a caller's trades may touch.
@@ -39,25 +41,30 @@ pub struct Change {
 
 impl From<v1::Trades> for Trades {
     fn from(v1::Trades { positions, remove, candidate }: v1::Trades) -> Self {
-        Self { positions: positions.unwrap_or_default().into(), remove, candidate }
+        Self {
+            positions: positions.unwrap_or_default().into(),
+            remove,
+            candidate,
+            issuer_columns: Vec::new(),
+        }
     }
 }
 
 impl From<v1::DrcTrades> for Trades {
-    fn from(v1::DrcTrades { positions, remove, candidate }: v1::DrcTrades) -> Self {
-        Self { positions: positions.unwrap_or_default().into(), remove, candidate }
+    fn from(v1::DrcTrades { positions, remove, candidate, issuer_columns }: v1::DrcTrades) -> Self {
+        Self { positions: positions.unwrap_or_default().into(), remove, candidate, issuer_columns }
     }
 }
 
 impl From<Trades> for v1::Trades {
-    fn from(Trades { positions, remove, candidate }: Trades) -> Self {
+    fn from(Trades { positions, remove, candidate, .. }: Trades) -> Self {
         Self { positions: Some(positions.into()), remove, candidate }
     }
 }
 
 impl From<Trades> for v1::DrcTrades {
-    fn from(Trades { positions, remove, candidate }: Trades) -> Self {
-        Self { positions: Some(positions.into()), remove, candidate }
+    fn from(Trades { positions, remove, candidate, issuer_columns }: Trades) -> Self {
+        Self { positions: Some(positions.into()), remove, candidate, issuer_columns }
     }
 }
 
@@ -239,7 +246,8 @@ impl Version<'_> {
         self.name(&mut named, unnamed);
         let mut rows = named.positions;
         rows.age(-self.days);
-        rows.columns.retain(|own| !matches!(own.0, Column::Label(_)) || upload.cells(&own.0).is_some());
+        let is_known = |label: &Column| upload.cells(label).is_some() || *label == index_position();
+        rows.columns.retain(|own| !matches!(own.0, Column::Label(_)) || is_known(&own.0));
         if (0..rows.len).all(|row| trades.removes(row)) {
             rows.columns.retain(|own| own.0 == ID);
             return rows;
@@ -282,7 +290,7 @@ impl Version<'_> {
         }
         positions.len += removed.len;
         let remove = (0..positions.len).map(|row| row >= change.rows.len).collect();
-        Trades { positions, remove, candidate: Vec::new() }
+        Trades { positions, remove, candidate: Vec::new(), issuer_columns: Vec::new() }
     }
 
     /// Makes a stored fill the next step, unless that is there already. False if it does not fit this one.

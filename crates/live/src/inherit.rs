@@ -5,7 +5,7 @@ use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
-use lossfold_vocabulary::{DrcClass, Rating, doubt_id, key, other_cases};
+use lossfold_vocabulary::{DrcClass, Rating, Side, doubt_id, key, other_cases};
 use std::borrow::Cow;
 
 /// Where one trade's cells can come from.
@@ -43,21 +43,17 @@ fn is_staying(known: &Table, place: usize, trades: &Trades, row: usize) -> bool 
 }
 
 impl Version<'_> {
-    /// Fills in what the trades leave out, row for row. Returns warnings about what they lack still.
+    /// Fills in what the trades leave out, and appends the removals that they imply. Returns warnings about what they
+    /// lack still.
     pub fn complete(&self, trades: &mut Trades, scope: Scope) -> Result<Vec<String>, Violations> {
         trades.check_shape()?;
+        self.end_index_positions(trades, scope);
+        self.keep_own_terms(trades, scope);
         let (given, history, mut faults) = (trades.clone(), self.history, Violations::default());
         let rows = &given.positions;
-        let replaced = |row: usize| {
-            let mut old =
-                history.gather(self.step, &[history.with_id(self.step, rows.text(&ID, row)?)?], None);
-            old.age(self.days);
-            // Another's position gives nothing away. The trade is refused later.
-            scope.holds(&old, 0).then_some(old)
-        };
         let named = |row: usize| {
             checkpoint();
-            let replaced = replaced(row);
+            let replaced = self.replaced(rows, row, scope);
             let kept = replaced
                 .as_ref()
                 .filter(|_| rows.cells(&OBLIGOR).is_none())
@@ -124,6 +120,8 @@ impl Version<'_> {
                 trades.positions.set(column, cells);
             }
         }
+        traded().for_each(|row| sources[row].check_side(&given, row, &mut faults));
+        std::mem::take(&mut faults).check()?;
         let modelled = || traded().filter(|&row| sources[row].class == DrcClass::NonSecuritisation);
         modelled().for_each(|row| self.check_terms(trades, row, &sources[row], &mut faults));
         faults.check()?;
@@ -145,6 +143,33 @@ impl Version<'_> {
         }
         doubts.extend(modelled().find_map(|row| sources[row].doubt_pd(&given, row)));
         Ok(doubts)
+    }
+
+    fn replaced(&self, trades: &Table, row: usize, scope: Scope) -> Option<Table> {
+        let old = self.history.with_id(self.step, trades.text(&ID, row)?)?;
+        let mut old = self.history.gather(self.step, &[old], None);
+        old.age(self.days);
+        // Another's position gives nothing away. The trade is refused later.
+        scope.holds(&old, 0).then_some(old)
+    }
+
+    /// A position may have a rating or a bucket of its own, which a table of issuers must not undo.
+    fn keep_own_terms(&self, Trades { positions, issuer_columns, .. }: &mut Trades, scope: Scope) {
+        let names = std::mem::take(issuer_columns);
+        if names.is_empty() {
+            return;
+        }
+        let kept = |row: usize| {
+            checkpoint();
+            let whose = [OBLIGOR, Column::Plain("obligor_entity")];
+            let old = self.replaced(positions, row, scope)?;
+            whose.iter().all(|column| old.text(column, 0) == positions.text(column, row)).then_some(old)
+        };
+        let kept = Vec::from_iter((0..positions.len).map(kept));
+        for (column, cells) in positions.columns.iter_mut().filter(|own| names.contains(&own.0.to_string())) {
+            let own = kept.iter().map(|old| old.as_ref()?.cell(column, 0));
+            *cells = cells.with(own.enumerate().map(|(row, own)| own.or(cells.get(row))));
+        }
     }
 
     /// An id in another letter case is more likely a slip than a new position.
@@ -176,6 +201,12 @@ impl Version<'_> {
                 Some((name, Some(like))) => format!(
                     "the book has no obligor {name}; spell it as {}, or give its {terms}",
                     Quoted(like)
+                ),
+                Some((name, None)) if sources.known.is_some() => {
+                    format!("the book's positions on {name} do not have its {terms}; give that")
+                }
+                Some((name, None)) if upload.cells(&Column::Plain("obligor_entity")).is_some() => format!(
+                    "the book has no obligor {name}; give its {terms}, or for a subsidiary the parent as obligor and its own name as obligor_entity"
                 ),
                 Some((name, None)) => {
                     format!("the book has no obligor {name}, so it has no terms to take; give its {terms}")
@@ -209,6 +240,25 @@ impl Version<'_> {
 }
 
 impl Sources<'_> {
+    /// Where a book's amounts had their signs from a column of sides, a trade without it would turn a short into a long.
+    fn check_side(&self, trades: &Trades, row: usize, faults: &mut Violations) {
+        let Some(old) = &self.replaced else { return };
+        let Some((was_short, is_short)) = old.is_short(0).zip(trades.positions.is_short(row)) else { return };
+        let labels = old.labels().map(|label| Column::Label(label.to_owned()));
+        for label in labels.filter(|label| was_short != is_short && trades.positions.cells(label).is_none()) {
+            let is_old_side =
+                |text: &&str| Side::read(text).is_some_and(|side| (side == Side::Short) == was_short);
+            if let Some(side) = old.text(&label, 0).filter(is_old_side) {
+                let sign = if is_short { "negative" } else { "positive" };
+                let problem = format_args!(
+                    "the position that it replaces is {}, and the trade's amount is {sign}; give the trade this column too",
+                    Quoted(side)
+                );
+                trades.fault(row, &label, problem, faults);
+            }
+        }
+    }
+
     /// One issue may be rated apart from its obligor's others, but a slip would lower the charge as well.
     fn doubt_rating(&self, trades: &Trades, row: usize) -> Option<String> {
         let (column, known) = (Column::Plain("rating"), self.known.as_deref()?);

@@ -8,6 +8,7 @@
 
 mod change;
 mod history;
+mod indices;
 mod inherit;
 mod table;
 mod version;

@@ -25,6 +25,10 @@ pub(crate) const ID: Column = Column::Plain("id");
 pub(crate) const OBLIGOR: Column = Column::Plain("obligor");
 pub(crate) const MATURITY: Column = Column::Plain("maturity");
 
+pub(crate) fn index_position() -> Column {
+    Column::Label(lossfold_vocabulary::INDEX_POSITION.to_owned())
+}
+
 impl Column {
     /// Whether it belongs to the obligor or the tranche, and not to one of its positions.
     pub fn is_of_obligor(&self) -> bool {
@@ -266,6 +270,15 @@ impl Table {
             Some(own) => *own = (column.clone(), cells),
             None => self.columns.push((column.clone(), cells)),
         }
+    }
+
+    /// Whether the first amount of a row that is not zero is negative.
+    pub(crate) fn is_short(&self, row: usize) -> Option<bool> {
+        let names = ["notional", "market_value", "jump_to_default", "loss", "exposure"];
+        names.into_iter().find_map(|name| match self.cell(&Column::Plain(name), row)? {
+            Cell::Number(amount) if amount != 0.0 => Some(amount < 0.0),
+            Cell::Number(_) | Cell::Text(_) => None,
+        })
     }
 
     pub fn labels(&self) -> impl Iterator<Item = &str> {

@@ -9,6 +9,7 @@ mod name;
 mod product;
 mod rating;
 mod scale;
+mod side;
 
 pub use class::DrcClass;
 pub use mandate::Mandate;
@@ -16,6 +17,10 @@ pub use name::Spellings;
 pub use product::Product;
 pub use rating::{Grade, Rating, credit_quality_step, second_best};
 pub use scale::{Fit, Scale};
+pub use side::Side;
+
+/// The label that gives each name of an index the id of the position that it is part of.
+pub const INDEX_POSITION: &str = "index_position";
 
 /// Whether a currency is written as vendors write its hundredth, such as GBp for pence.
 pub fn is_minor_unit(code: &str) -> bool {

@@ -110,6 +110,38 @@ fn measures_tranches_and_contributions_are_those_of_panjer_s_recursion() {
     }
 }
 
+/// A rounded grid cannot tell which few defaults make up VaR. The exact grid can.
+#[test]
+fn the_errors_of_contributions_hold_on_lumpy_books() {
+    let (mut outside, mut count) = ([0; 2], 0);
+    for seed in 0..6 {
+        let mut rng = Pcg64::seed_from_u64(seed);
+        let loss = (0..60).map(|_| rng.random_range(6.0..10.5f64).exp().round()).collect();
+        let pd = (0..60).map(|_| rng.random_range(-8.0..-4.0f64).exp()).collect();
+        let positions = Positions { loss, pd, sector_weights: Some(Vec::new()), ..Positions::default() };
+        let [rounded, exact] = [1e-2, 1e-6].map(|tolerance| {
+            let query = Query { contributions: true, tolerance: Some(tolerance), ..Query::default() };
+            run(&positions, &model(&[("", 1.0)]), &query)
+        });
+        assert!(exact.plan.exact_grid && !rounded.plan.exact_grid, "seed {seed}");
+        assert!(rounded.warnings.iter().any(|warning| warning.contains("erratic")));
+        for (rounded, exact) in rounded.measures.iter().zip(&exact.measures) {
+            for (row, (got, want)) in rounded.contributions.iter().zip(&exact.contributions).enumerate() {
+                let error = rounded.contribution_errors.as_ref().unwrap().of_position(row);
+                // The mean near VaR is not that at VaR itself, so only a share that matters is held to it.
+                let gap = (got.value_at_risk - want.value_at_risk).abs() - 0.01 * exact.value_at_risk;
+                outside[0] += usize::from(gap > error.value_at_risk);
+                outside[1] += usize::from(
+                    (got.expected_shortfall - want.expected_shortfall).abs()
+                        > error.expected_shortfall + 1e-6,
+                );
+                count += 1;
+            }
+        }
+    }
+    assert!(100 * outside[0] <= count && outside[1] == 0, "{outside:?} of {count}");
+}
+
 /// The chance of no loss is e⁻²⁰⁰⁰, at which a recursion would stay at zero.
 #[test]
 fn a_hundred_thousand_names_do_not_underflow() {

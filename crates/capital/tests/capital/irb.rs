@@ -5,7 +5,12 @@ use lossfold_capital::irb::{Irb, Terms};
 fn weight(class: &str, pd: f64, sales: f64) -> f64 {
     let positions =
         Positions { exposure: vec![100.0], lgd: vec![0.45], pd: vec![pd], ..Positions::default() };
-    let terms = Terms { class: vec![class.to_owned()], maturity: vec![2.5], annual_sales: vec![sales] };
+    let terms = Terms {
+        class: vec![class.to_owned()],
+        maturity: vec![2.5],
+        annual_sales: vec![sales],
+        ..Terms::default()
+    };
     12.5 * Irb::new(&Book::new(positions, &Model::default()).unwrap(), &terms).unwrap().capitals[0]
 }
 
@@ -39,6 +44,7 @@ fn bad_terms_are_refused_by_their_rows() {
         class: vec!["bank".to_owned(), String::new()],
         maturity: vec![1.0, -1.0],
         annual_sales: vec![2e7, 1.0],
+        ..Terms::default()
     };
     let fields =
         Vec::from_iter(Irb::new(&book, &terms).err().unwrap().listed.into_iter().map(|fault| fault.field));

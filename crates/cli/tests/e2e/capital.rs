@@ -130,3 +130,27 @@ fn bad_questions_name_their_flag_or_their_row() {
         folder.refuses(&command, words);
     }
 }
+
+#[test]
+fn irb_capital_goes_by_exposure_and_lgd_whatever_a_bond_is_worth() {
+    let folder = Folder::with_examples();
+    folder.write("bonds.csv", "rating,exposure,lgd,coupon,maturity\nBB,1e6,0.45,0.09,5\nBB,1e6,0.1,0,10");
+    folder.write("loans.csv", "pd,exposure,lgd,maturity\n0.0106,1e6,0.45,5\n0.0106,1e6,0.1,10");
+    let model = "--transitions examples/migration/transitions.csv --curves examples/migration/curves.csv";
+    let [bonds, loans] = [format!("bonds.csv {model}"), "loans.csv".to_owned()]
+        .map(|book| folder.json(&format!("capital {book}")));
+    for figure in ["/positions/0/irbCapital", "/positions/1/irbCapital", "/granularityAdjustment"] {
+        let [own, plain] = [&bonds, &loans].map(|result| number(result.pointer(figure).unwrap()));
+        assert!((own / plain - 1.0).abs() < 1e-4, "{figure}: {own} is not {plain}");
+    }
+}
+
+#[test]
+fn a_scenario_may_take_a_copula_without_rho() {
+    let folder = Folder::with_examples();
+    let found = folder.json(&format!("capital {LOANS} --scenario name=C,copula=clayton,theta=0.3"));
+    let alone = folder
+        .json("risk examples/loans.csv --copula clayton --theta 0.3 --confidence 0.999 --tolerance 0.01");
+    assert_eq!(found["scenarios"][0]["measures"]["valueAtRisk"], alone["measures"][0]["valueAtRisk"]);
+    folder.refuses(&format!("capital {LOANS} --scenario name=Wild,rho=2"), &["Wild"]);
+}

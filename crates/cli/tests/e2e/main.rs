@@ -1,6 +1,8 @@
 //! The real binary, on real files and sockets.
 
 mod aggregate;
+mod amendments;
+mod awkward;
 mod books;
 mod capital;
 mod cluster;

@@ -5,8 +5,8 @@ use crate::pre_trade::number;
 use serde_json::{Value, json};
 use std::path::Path;
 
-const JOINS: &str = "--mapping mapping.csv --constituents constituents.csv --issuers loadings.csv";
-const RATES: &str = "--currency EUR --fx fx.csv";
+pub const JOINS: &str = "--mapping mapping.csv --constituents constituents.csv --issuers loadings.csv";
+pub const RATES: &str = "--currency EUR --fx fx.csv";
 const TERMS: &str = "--rules eu --as-of 2026-12-18";
 const MODEL: &str = "--factors correlations.csv --ratings ratings.csv";
 const FACTORS: &str = "factors prices.csv --prices --issuers issuers.csv";
@@ -19,7 +19,7 @@ pub fn extract(folder: &str) -> String {
 }
 
 /// A copy, since the night writes beside its manifest. `clean.csv` lacks the bad row.
-fn folder() -> Folder {
+pub fn folder() -> Folder {
     let folder = Folder::with(&[]);
     for file in Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples/drc").read_dir().unwrap() {
         let file = file.unwrap();
@@ -29,12 +29,12 @@ fn folder() -> Folder {
     folder
 }
 
-fn lines(text: &str, is_kept: impl Fn(&str) -> bool) -> String {
+pub fn lines(text: &str, is_kept: impl Fn(&str) -> bool) -> String {
     text.split_inclusive('\n').filter(|line| is_kept(line)).collect()
 }
 
 #[track_caller]
-fn assert_near(got: &Value, want: f64) {
+pub fn assert_near(got: &Value, want: f64) {
     assert!((number(got) - want).abs() <= 1e-9 * want.abs(), "{got} is not {want}");
 }
 

@@ -319,7 +319,7 @@ impl Book {
         super::kept(&self.index, || Index::new(self))
     }
 
-    pub(super) fn label(&self, name: &str) -> Option<&LabelColumn> {
+    pub fn label(&self, name: &str) -> Option<&LabelColumn> {
         let named = |same: &dyn Fn(&str) -> bool| self.labels.iter().find(|column| same(&column.name));
         named(&|own| own == name).or_else(|| named(&|own| own.to_lowercase() == name.to_lowercase()))
     }

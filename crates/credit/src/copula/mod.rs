@@ -100,6 +100,11 @@ impl Family {
     }
 }
 
+/// Whether the copula of this name has asset correlations.
+pub fn takes_rho(name: &str) -> bool {
+    Family::named(name).is_some_and(|family| family.mixing() != Mixing::Frailty)
+}
+
 struct Kind {
     family: Family,
     name: &'static str,

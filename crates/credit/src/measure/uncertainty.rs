@@ -19,6 +19,15 @@ pub struct Uncertainty {
     pub bounds: Vec<Pair>,
 }
 
+/// How far a position's mean loss near VaR can be from its loss at VaR, where VaR is one of a few sets of defaults that
+/// cannot be told apart. Its loss moves by `size` or not at all.
+pub(crate) fn in_or_out(mean: f64, size: f64) -> f64 {
+    /// An outcome with less than this share near VaR is not counted on to be the one at VaR.
+    const UNLIKELY: f64 = 0.003;
+    let minority = mean.abs().min((size - mean.abs()).abs());
+    if minority > UNLIKELY * size { (size - minority).max(minority) } else { minority }
+}
+
 impl Uncertainty {
     /// The error of one position's figure.
     pub fn of_position(&self, position: usize) -> Pair {

@@ -36,6 +36,7 @@ type Prepare = for<'a> fn(&'a Problem<'a>, Watch<'a>, &'a dyn Backend) -> Prepar
 type Prepared<'a> = Result<Box<dyn Solver + 'a>, Error>;
 
 const OUT_OF_TIME: &str = "The time limit ended before the tolerance was met. The stated errors hold.";
+const ERRATIC: &str = "Few names make up the loss at VaR, so its contributions are erratic. With --smoothing 0.1 they split the smoothed VaR instead.";
 const STALLED: &str = "The tolerance could not be met: a confidence may sit on a step of the distribution, \
     or the tolerance is finer than this method can show. The stated errors hold.";
 

@@ -107,6 +107,16 @@ impl<'t> Join<'t> {
         Self { issuers, obligor, columns, entity, pd_rating: place }
     }
 
+    /// The columns that the file lacks, in which a position could have had a cell of its own.
+    pub fn added_terms(&self, sheet: &Sheet) -> impl Iterator<Item = String> {
+        let added =
+            self.columns.iter().filter(|own| own.role != Role::OfFamily && own.to >= sheet.own_columns);
+        added.map(|own| match sheet.headings[own.to].label().as_str() {
+            "credit_quality_step" => "rating".to_owned(),
+            name => name.to_owned(),
+        })
+    }
+
     /// A position's own cell stands, unless the position is on a subsidiary or is one name of an index.
     #[inline]
     pub fn complete(&self, sheet: &mut Sheet, needs_issuer: bool, is_split: bool) {

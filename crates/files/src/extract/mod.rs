@@ -29,7 +29,8 @@ use agencies::Agencies;
 use constituents::Members;
 use foldhash::HashMap;
 use join::Join;
-use lossfold_vocabulary::{MINOR_UNIT, is_minor_unit};
+use lossfold_api::v1::LabelColumn;
+use lossfold_vocabulary::{INDEX_POSITION, MINOR_UNIT, is_minor_unit};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -99,6 +100,10 @@ pub struct Extract<'a, 't> {
     /// How many rows are the file's own, and how many there are in all.
     pub own_rows: usize,
     rows: usize,
+    /// The file's own column of index positions, which a downloaded book has.
+    index_column: Option<usize>,
+    /// Each row that is one name of an index, with the id of its position.
+    index_positions: Vec<(usize, String)>,
     /// What the amounts of a row are multiplied by, where that is not 1.
     scales: Vec<(usize, f64)>,
 }
@@ -143,6 +148,8 @@ impl<'a, 't> Extract<'a, 't> {
             is_split: false,
             own_rows: 0,
             rows: 0,
+            index_column: sheet.headings.iter().position(|own| own.label() == INDEX_POSITION),
+            index_positions: Vec::new(),
             scales: Vec::new(),
         }
     }
@@ -169,7 +176,31 @@ impl<'a, 't> Extract<'a, 't> {
 
     /// The columns that it reads.
     pub fn columns(&self) -> impl Iterator<Item = usize> {
-        self.agencies.iter().flat_map(|own| own.columns.iter().copied()).chain(self.currency)
+        self.agencies
+            .iter()
+            .flat_map(|own| own.columns.iter().copied())
+            .chain(self.currency)
+            .chain(self.index_column)
+    }
+
+    /// Puts the label that holds the names of each index position together in the place of the file's own. A trade on
+    /// one downloaded name has none, since it would replace them all.
+    pub fn label_index_positions(&mut self, labels: &mut Vec<LabelColumn>) {
+        labels.retain(|label| label.name != INDEX_POSITION);
+        if !self.index_positions.is_empty() {
+            let mut values = vec![String::new(); self.rows];
+            self.index_positions.drain(..).for_each(|(row, id)| values[row] = id);
+            labels.push(LabelColumn { name: INDEX_POSITION.to_owned(), values });
+        }
+    }
+
+    /// The columns that trades have from the issuers alone, and that may differ among an obligor's positions.
+    pub fn issuer_columns(&self, sheet: &Sheet) -> Vec<String> {
+        self.join
+            .iter()
+            .filter(|_| self.purpose.are_trades)
+            .flat_map(|join| join.added_terms(sheet))
+            .collect()
     }
 
     /// Moves to the file's next row, and after its last to the next name of an index.
@@ -205,6 +236,10 @@ impl<'a, 't> Extract<'a, 't> {
         id.into_iter().for_each(|id| sheet.set_cell(id, &format!("row {}", sheet.count), Kind::Text));
         let member = self.member.or_else(|| self.first_member(sheet, linear));
         self.is_split = member.is_some();
+        let whole =
+            if self.is_split { self.id } else { self.index_column.filter(|_| !self.purpose.are_trades) };
+        let whole = whole.map(|column| composed(sheet.cell(column))).filter(|id| !id.is_empty());
+        self.index_positions.extend(whole.map(|id| (self.rows, id)));
         if let Some(((name, _), obligor)) = member.zip(self.obligor) {
             sheet.set_cell(obligor, name, Kind::Text);
             self.id

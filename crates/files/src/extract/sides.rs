@@ -2,21 +2,15 @@
 //!
 //! Whether the amounts have signs shows only once all are read. If they do, the column changes nothing.
 
+use crate::book::Context;
 use crate::heading::{Claim, Names};
 use crate::remarks::quoted;
 use crate::sheet::Sheet;
-use lossfold_vocabulary::key;
+use lossfold_vocabulary::{Side, key};
 
 pub const SIDE: Names = ("side", &["direction", "longshort", "ls", "position", "buysell"]);
 /// A column with more distinct values is no column of sides.
 const MOST_WORDS: usize = u8::MAX as usize;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
-    Long,
-    SoldProtection,
-    Short,
-}
 
 pub struct Sides {
     pub column: usize,
@@ -36,16 +30,19 @@ impl Sides {
         Some(Self { column, is_named, has_letters, words: Vec::new(), of_row: Vec::new() })
     }
 
-    fn read(&self, text: &str) -> Option<Side> {
-        match key(text).replace("protection", "prot").as_str() {
-            "long" | "longrisk" | "longcredit" => Some(Side::Long),
-            "short" | "shortrisk" | "shortcredit" | "buyprot" | "boughtprot" | "protbought" | "protbuyer"
-            | "longprot" => Some(Side::Short),
-            "sellprot" | "soldprot" | "protsold" | "protseller" | "shortprot" => Some(Side::SoldProtection),
-            "l" if self.has_letters => Some(Side::Long),
-            "s" if self.has_letters => Some(Side::Short),
-            _ => None,
+    /// For trades without the column, whose book may have had its signs from one.
+    pub fn doubt_lack(sheet: &mut Sheet, context: &Context, amounts: &[f64]) {
+        let has_no_signs =
+            amounts.iter().any(|&amount| amount > 0.0) && !amounts.iter().any(|&amount| amount < 0.0);
+        if let Some(heading) = context.signed_by.as_ref().filter(|_| has_no_signs) {
+            sheet.warnings.add(format_args!(
+                "the book's amounts have their signs from column {heading}, and without it all these trades count as long; add that column"
+            ));
         }
+    }
+
+    fn read(&self, text: &str) -> Option<Side> {
+        Side::read(text).filter(|_| self.has_letters || key(text).len() > 1)
     }
 
     #[inline]
@@ -82,9 +79,10 @@ impl Sides {
             }
             let is_understood = self.words.len() < MOST_WORDS
                 && self.words.iter().all(|word| word.1.is_some() || word.0.is_empty());
-            if let Some(row) = rows(Side::SoldProtection, -1.0).next() {
+            for (side, what) in [(Side::SoldProtection, "has sold protection"), (Side::Long, "is long")] {
+                let Some(row) = rows(side, -1.0).next() else { continue };
                 sheet.warnings.add(format_args!(
-                    "by column {heading}, row {} has sold protection, and its amount {} counts as short; make it positive if it loses on default", row + 1, amounts[row]
+                    "by column {heading}, row {} {what}, and its amount {} counts as short; make it positive if it loses on default", sheet.row_number(row), amounts[row]
                 ));
             }
             if is_understood || !self.is_named {
@@ -115,6 +113,7 @@ impl Sides {
             sheet.earlier_cell_fault(row, ids, self.column, problem);
         }
         if is_unsigned {
+            sheet.signed_by = Some(heading.clone());
             sheet.notes.add(format_args!("column {heading} makes {} of the positions short", unsigned.len()));
         }
         Some(if is_unsigned { unsigned } else { Vec::new() })

@@ -55,8 +55,13 @@ impl Sheet<'_> {
         let id = ids.get(row).map(|id| format!(" (id {})", quoted(id))).unwrap_or_default();
         match &mut self.bad_rows {
             Some(bad) => bad.add(row, &problem),
-            None => self.faults.add(format_args!("row {}{id}, {problem}", row + 1)),
+            None => self.faults.add(format_args!("row {}{id}, {problem}", self.row_number(row))),
         }
+    }
+
+    /// The file's number of the row with this place in the message.
+    pub fn row_number(&self, place: usize) -> usize {
+        self.repeats.binary_search_by_key(&place, |own| own.0).map_or(place + 1, |at| self.repeats[at].1)
     }
 
     pub(super) fn place_in_message(&self) -> Option<usize> {

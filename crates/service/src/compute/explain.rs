@@ -10,15 +10,17 @@ use lossfold_api::v1::explain_side::Source;
 use lossfold_api::v1::risk_event::Kind;
 use lossfold_api::v1::{self, ExplainQuery, ExplainSide};
 use lossfold_drc::input::Terms;
-use lossfold_drc::{Approach, Engine, Hierarchy, Screened, internal};
+use lossfold_drc::{Approach, Engine, Hierarchy, Reject, Screened, internal};
 use lossfold_explain::{Change, Detail, Explanation, Measure, Parts, Ranking, Side};
 use lossfold_live::Table;
-use lossfold_run::{Error, Violations};
+use lossfold_run::{Error, Quoted, Violations};
 use prost::Message;
 use std::collections::HashMap;
 use tonic::Status;
 
 const DEFAULT_CONFIDENCE: f64 = 0.999;
+/// Of each book. A charge lists them all.
+const LISTED_REJECTS: usize = 5;
 
 pub(super) struct Explain {
     query: ExplainQuery,
@@ -48,15 +50,17 @@ impl Explain {
         Ok(Self { query, live, input_hash: String::new() })
     }
 
-    /// Puts the rows, the model and the terms of each live book into the query.
-    fn load(&mut self, run: &Run) -> Result<(), Status> {
+    /// Puts the rows, the model and the terms of each live book into the query. Returns the earlier book's terms if they
+    /// are not the later one's.
+    fn load(&mut self, run: &Run) -> Result<Option<v1::DrcTerms>, Status> {
         let ExplainQuery { before, after, terms, days, currency, .. } = &mut self.query;
+        let (mut given, mut stored) = (terms.clone().unwrap_or_default(), Vec::new());
         let [first, last] = self.live.each_ref().map(|live| live.as_ref()?.day());
         *days = days.or(first
             .zip(last)
             .and_then(|(first, last)| last.days_since(first).try_into().ok())
             .filter(|&days| days > 0));
-        // The later book's terms hold for both.
+        // The later book's approach holds for both.
         for (side, live) in [after, before].into_iter().zip(self.live.iter().rev()) {
             let (Some(side), Some(live)) = (side, live) else { continue };
             let loaded = live.load(run.cache())?;
@@ -71,11 +75,15 @@ impl Explain {
                 Source::Book(rows.into())
             });
             if live.version.trading {
-                *terms = Some(loaded.terms(terms.take()));
+                let own = loaded.terms(Some(given.clone()));
+                given.approach.clone_from(&own.approach);
+                stored.push(own);
                 loaded.complete_rates(&mut side.exchange_rates, currency);
             }
         }
-        Ok(())
+        let mut stored = stored.into_iter();
+        *terms = stored.next().or(terms.take());
+        Ok(stored.next().filter(|earlier| Some(earlier) != terms.as_ref()))
     }
 
     fn rows(&self) -> usize {
@@ -113,13 +121,13 @@ impl Task for Explain {
     }
 
     fn run(mut self: Box<Self>, run: &Run) -> Result<Outcome, Status> {
-        self.load(run)?;
+        let earlier_terms = self.load(run)?;
         let (positions, query) = (self.rows(), self.query);
         let ExplainQuery { tolerance, time_limit_seconds, seed, pass_limit, .. } = query;
         let (method, cubature) = (query.method.clone(), query.cubature.clone());
         let accuracy = Accuracy { tolerance, time_limit_seconds, method, cubature, seed, pass_limit };
         let Computed { found: mut results, audit, converged, runs } =
-            several::compute(run, accuracy, self.input_hash, |engine| explain(query, engine))?;
+            several::compute(run, accuracy, self.input_hash, |engine| explain(query, earlier_terms, engine))?;
         let (seconds, cut_short, mut chunks) = (run.took().as_secs_f64(), audit.cut_short, Vec::new());
         tracing::info!(positions, split = results[0].split, runs, converged, seconds, "computed");
         for (place, result) in results.iter_mut().enumerate() {
@@ -163,11 +171,18 @@ fn set_aside(query: &mut ExplainQuery, terms: Option<&Terms>) -> Result<Vec<Stri
                 }
                 faults
             })?;
+        // Without ids the positions are matched by their order, which must not shift.
+        if book.id.is_empty() {
+            book.id = (1..=book.row_count()).map(|row| row.to_string()).collect();
+        }
         let table = Table::from(std::mem::take(book));
-        let is_kept = |row: &usize| rejects.binary_search_by_key(&(row + 1), |reject| reject.row).is_err();
+        let is_kept = |row: &usize| rejects.binary_search_by_key(row, |reject| reject.place).is_err();
         *book = table.select(&Vec::from_iter((0..table.row_count()).filter(is_kept))).into();
         warnings.extend(warning.map(|warning| {
             format!("In the {day} book: {warning} Any that the other book has count as opened or closed.")
+        }));
+        warnings.extend(rejects.iter().take(LISTED_REJECTS).map(|Reject { row, id, reason, .. }| {
+            format!("In the {day} book, row {row} (id {}) is set aside: {reason}.", Quoted(id))
         }));
     }
     Ok(warnings)
@@ -248,31 +263,35 @@ fn stops(query: &mut ExplainQuery) -> Result<(ExplainSide, Vec<(Leg, ExplainSide
 }
 
 /// One explanation for each approach that is asked for, the internal model's first.
-fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainResult>, Error> {
+fn explain(
+    mut query: ExplainQuery,
+    earlier_terms: Option<v1::DrcTerms>,
+    engine: &Engine,
+) -> Result<Vec<v1::ExplainResult>, Error> {
     let terms = query.terms.clone().map(drc::terms).transpose()?;
     let warnings = set_aside(&mut query, terms.as_ref())?;
     let (first, stops) = stops(&mut query)?;
-    let each = match terms {
+    let [each, each_earlier] = [terms, earlier_terms.map(drc::terms).transpose()?].map(|terms| match terms {
         Some(both) if both.approach == Approach::Both => {
             vec![Some(both.only(Approach::Internal)), Some(both.only(Approach::Standardised))]
         }
         terms => vec![terms],
-    };
+    });
     let explain = |(place, terms): (usize, &Option<Terms>)| {
-        let starts = [&first].into_iter().chain(stops.iter().map(|stop| &stop.1));
-        let leg = |(start, (leg, end)): (&ExplainSide, &(Leg, ExplainSide))| {
-            let stepwise =
-                if *leg == Leg::Names { query.stepwise.map(|steps| steps as usize) } else { Some(0) };
-            let mut sides = [start.clone(), end.clone()];
+        let step = |ends: [&ExplainSide; 2], terms: &Option<Terms>, stepwise| {
+            let mut sides = ends.map(Clone::clone);
             // Beside the internal model, the standardised charge takes no stress.
             sides.iter_mut().filter(|_| place > 0).for_each(|side| {
                 side.model =
                     side.model.as_ref().map(|own| v1::Model { strict: own.strict, ..Default::default() })
             });
-            Ok((
-                *leg,
-                between(sides, terms.as_ref(), &query, Detail { stepwise, labels: &query.group_by }, engine)?,
-            ))
+            between(sides, terms.as_ref(), &query, Detail { stepwise, labels: &query.group_by }, engine)
+        };
+        let starts = [&first].into_iter().chain(stops.iter().map(|stop| &stop.1));
+        let leg = |(start, (leg, end)): (&ExplainSide, &(Leg, ExplainSide))| {
+            let stepwise =
+                if *leg == Leg::Names { query.stepwise.map(|steps| steps as usize) } else { Some(0) };
+            Ok((*leg, step([start, end], terms, stepwise)?))
         };
         let legs = starts.zip(&stops).map(leg).collect::<Result<Vec<_>, Error>>()?;
         let (measure, confidence) = match terms.as_ref().map(|terms| terms.approach) {
@@ -284,6 +303,14 @@ fn explain(mut query: ExplainQuery, engine: &Engine) -> Result<Vec<v1::ExplainRe
         };
         let mut result = v1::ExplainResult { measure: measure.to_owned(), confidence, ..joined(legs) };
         result.warnings.extend_from_slice(&warnings);
+        if let Some(earlier) = each_earlier.get(place).filter(|earlier| earlier.is_some()) {
+            let before = step([&first, &first], earlier, Some(0))?.before;
+            result.model += result.before - before.value;
+            (result.before, result.before_error) = (before.value, before.error);
+            result.warnings.push(
+                "The two versions have other rules or flags, whose effect counts as the model's.".to_owned(),
+            );
+        }
         Ok(result)
     };
     each.iter().enumerate().map(explain).collect()

@@ -7,6 +7,7 @@ use lossfold_credit::book::{Book, Trades, input};
 use lossfold_credit::query::{Cubature, MethodChoice, Query, Tranche};
 use lossfold_live::{History, Scope, Version};
 use lossfold_run::Violations;
+use lossfold_vocabulary::INDEX_POSITION;
 use std::sync::Arc;
 use tonic::Status;
 
@@ -88,7 +89,12 @@ pub fn checked_trades(
     // Trades without lgd_rho pass with a warning, but their obligors' is what they mean.
     let lacks_lgd_rho =
         given.positions.as_ref().is_some_and(|own| own.lgd_rho.is_empty() && !own.lgd_sd.is_empty());
-    if as_given.as_ref().is_ok_and(|trades| !lacks_lgd_rho || trades.warnings().next().is_none()) {
+    let mut labels = given.positions.iter().flat_map(|own| &own.labels);
+    let has_indices =
+        book.label(INDEX_POSITION).is_some() || labels.any(|label| label.name == INDEX_POSITION);
+    let is_complete =
+        |trades: &Trades| !has_indices && (!lacks_lgd_rho || trades.warnings().next().is_none());
+    if as_given.as_ref().is_ok_and(is_complete) {
         return as_given.map_err(invalid);
     }
     let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
@@ -207,7 +213,8 @@ pub fn model(model: v1::Model) -> input::Model {
     }
 }
 
-/// What is given, and the stored model's for the rest. A copula comes with its parameter.
+/// What is given, and the stored model's for the rest. A copula comes with its parameter, and leaves out a stored rho
+/// that it cannot take.
 pub fn overlaid(given: v1::Model, stored: v1::Model) -> v1::Model {
     let parameters = if given.copula.is_empty() { &stored } else { &given };
     v1::Model {
@@ -219,7 +226,7 @@ pub fn overlaid(given: v1::Model, stored: v1::Model) -> v1::Model {
         } else {
             given.sector_variances.clone()
         },
-        rho: given.rho.or(stored.rho),
+        rho: given.rho.or(stored.rho.filter(|_| lossfold_credit::takes_rho(&given.copula))),
         repair_factors: given.repair_factors || (given.factors.is_none() && stored.repair_factors),
         factors: given.factors.or(stored.factors),
         ratings: if given.ratings.is_empty() { stored.ratings } else { given.ratings },

@@ -66,6 +66,7 @@ impl Read {
             Self::DrcBook(book) => part.drc_book = Some(book.rows(rows)),
             Self::DrcTrades(trades) => {
                 part.drc_trades = Some(DrcTrades {
+                    issuer_columns: if rows.start == 0 { trades.issuer_columns.clone() } else { Vec::new() },
                     remove: cut(&trades.remove, &rows),
                     candidate: cut(&trades.candidate, &rows),
                     positions: trades.positions.as_ref().map(|book| book.rows(rows)),

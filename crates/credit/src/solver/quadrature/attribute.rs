@@ -39,8 +39,7 @@ pub(super) fn add_to(answer: &mut Answer, context: &Context, findings: &Findings
         && !book.has_random_lgd()
         && payoffs.slots.iter().any(|slots| slots.names_in_play < FEW_NAMES)
     {
-        let advice = "Few names make up the loss at VaR, so its contributions are erratic. With --smoothing 0.1 they split the smoothed VaR instead.";
-        answer.warnings.push(advice.to_owned());
+        answer.warnings.push(crate::solver::ERRATIC.to_owned());
     }
     if query.sensitivities
         && book.loadings.correlation == Correlation::CommonRho

@@ -22,6 +22,10 @@ use std::sync::Arc;
 const PILOT_TOLERANCE: f64 = 0.03;
 /// A pilot only has to point the way, so it gets this many refinements of its rule at most.
 const PILOT_REFINEMENTS: usize = 3;
+/// A smooth pilot whose grid errs by so many of its tolerances has only seen the ringing of a large atom.
+const RINGING_PILOT: f64 = 30.0;
+/// Where no grid for the default tolerance fits in memory, these times that tolerance are tried.
+const LOOSENINGS: [f64; 2] = [10.0, 100.0];
 /// Each stage mends one cause of error by a large factor, so few are ever needed.
 const MOST_STAGES: usize = 16;
 /// The grid may take this share of the allowed error, and has to leave the rest for the nodes.
@@ -111,38 +115,56 @@ impl Search<'_> {
             if self.too_dear.is_some() {
                 return Ok(None);
             }
-            if let Outcome::OutOfTime = self.run_stage(&stage, &mut rule, goal)? {
-                return Ok(Some(OUT_OF_TIME));
-            }
-            if self.best.is_some() {
-                pilot = self.finer_pilot(goal.tolerance);
+            match self.run_stage(&stage, &mut rule, goal)? {
+                Outcome::OutOfTime => return Ok(Some(OUT_OF_TIME)),
+                Outcome::Again => {}
+                Outcome::Met | Outcome::Stalled => pilot = self.finer_pilot(goal.tolerance),
             }
         }
 
+        let mut outcome = self.reach(self.goal)?;
+        // If a VaR may lie on either side of a wide step, that and not the tolerance makes the grid large.
+        let on_a_step = |best: &Findings| best.levels.iter().any(|level| level.var_figure.miss(1.0) > 0.5);
+        let query = self.context.query;
+        if outcome.is_none() {
+            let takes_less = |best: &Findings| query.tolerance.is_none() || on_a_step(best);
+            if query.method != MethodChoice::Auto || !self.best.as_ref().is_some_and(takes_less) {
+                return Err(self.refusal().into());
+            }
+            for times in
+                LOOSENINGS.into_iter().filter(|times| times * self.context.tolerance < PILOT_TOLERANCE)
+            {
+                if outcome.is_none() {
+                    outcome = self.reach(Goal { tolerance: times * self.goal.tolerance, pilot: false })?;
+                }
+            }
+            let is_met =
+                self.best.as_ref().is_some_and(|best| best.miss(self.context, self.goal.tolerance) <= 1.0);
+            outcome = outcome.filter(|outcome| is_met || !matches!(outcome, Outcome::Met));
+        }
+        Ok(match outcome {
+            Some(Outcome::Met) => None,
+            Some(Outcome::OutOfTime) => Some(OUT_OF_TIME),
+            Some(Outcome::Again | Outcome::Stalled) | None => Some(STALLED),
+        })
+    }
+
+    /// Runs stages until one ends the search. `None` if not even the first fits in memory.
+    fn reach(&mut self, goal: Goal) -> Result<Option<Outcome>, Error> {
         let mut kept: Option<Arc<dyn Rule>> = None;
         for _ in 0..MOST_STAGES {
-            let (need, first_rule) = self.state.need(self.goal);
+            let (need, first_rule) = self.state.need(goal);
             let mut rule = kept.as_ref().map_or(first_rule, |rule| rule.reaching(need.truncation_budget));
             let Some(stage) = self.plan(&need, &*rule) else { break };
             if self.too_dear.is_some() {
-                return Ok(None);
+                return Ok(Some(Outcome::Stalled));
             }
-            match self.run_stage(&stage, &mut rule, self.goal)? {
-                Outcome::Met => return Ok(None),
-                Outcome::OutOfTime => return Ok(Some(OUT_OF_TIME)),
-                Outcome::Stalled => return Ok(Some(STALLED)),
+            match self.run_stage(&stage, &mut rule, goal)? {
                 Outcome::Again => kept = Some(rule),
+                outcome => return Ok(Some(outcome)),
             }
         }
-        // If a VaR may lie on either side of a wide step, that and not the tolerance makes the grid large.
-        let on_a_step = |best: &Findings| {
-            self.context.query.method == MethodChoice::Auto
-                && best.levels.iter().any(|level| level.var_figure.miss(1.0) > 0.5)
-        };
-        match &self.best {
-            Some(best) if kept.is_some() || on_a_step(best) => Ok(Some(STALLED)),
-            _ => Err(self.refusal().into()),
-        }
+        Ok(kept.and(self.best.as_ref()).map(|_| Outcome::Stalled))
     }
 
     fn plan(&mut self, need: &Need, rule: &dyn Rule) -> Option<Stage> {
@@ -324,6 +346,11 @@ impl Search<'_> {
                 .and_then(|figure| rule.refine(figure.parts.as_deref()?));
             let (met, by_truncation) = (failing.is_empty(), by_nodes.is_none());
             self.keep(findings, met && !goal.pilot);
+            let rings =
+                goal.pilot && stage.grid.resolution == Resolution::Smooth && coarseness > RINGING_PILOT;
+            if rings && self.state.refine_grid(stage, coarseness) {
+                return Ok(Outcome::Again);
+            }
             if met || (goal.pilot && (refinement.is_none() || pilot_refinements.next().is_none())) {
                 return Ok(Outcome::Met);
             }

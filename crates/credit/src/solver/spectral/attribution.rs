@@ -46,8 +46,6 @@ const DENSITY_ERROR: f64 = 0.25;
 const PARTIAL_BYTES: usize = 64 << 20;
 const STREAM: u32 = 1 << 12;
 
-const ERRATIC: &str = "Few names make up the loss at VaR, so its contributions are erratic. With --smoothing 0.1 they split the smoothed VaR instead.";
-
 /// The payoffs at each tail, in this order. The last two are what a coarser look would change in the first two.
 pub const STEP: usize = 0;
 pub const NEAR: usize = 1;
@@ -263,7 +261,7 @@ pub fn add_to(
                 .collect();
         }
     }
-    answer.warnings.extend(is_erratic.then(|| ERRATIC.to_owned()));
+    answer.warnings.extend(is_erratic.then(|| crate::solver::ERRATIC.to_owned()));
     Ok(())
 }
 

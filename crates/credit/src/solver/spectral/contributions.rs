@@ -10,17 +10,15 @@ use super::obligors::{Members, Obligors, Outcomes};
 use super::reading::Reading;
 use super::recovery::laws_of;
 use crate::book::Outcome;
-use crate::measure::uncertainty::Uncertainty;
+use crate::measure::uncertainty::{Uncertainty, in_or_out};
 use crate::measure::{Measures, Pair};
 use lossfold_numerics::kernel::batch::{NODES, Row};
 
 /// Contributions to VaR are erratic where a kernel of twice the width moves them by more than this share in all.
 const ERRATIC: f64 = 0.1;
 
-/// With this share of the kernel in atoms, VaR is one set of defaults. An outcome with less than the second share
-/// there is not counted on to be in it.
+/// With this share of the kernel in atoms, VaR is one set of defaults.
 const LUMPY: f64 = 0.5;
-const UNLIKELY: f64 = 0.003;
 /// A few nodes can make up much of one position's share, so its replicates are skewed, and need a wider interval.
 const SKEW: f64 = 1.25;
 /// Near an atom a step errs by more than its upper octave shows at one loss.
@@ -137,13 +135,9 @@ impl Joint<'_> {
             (self.neighbourhoods[tail], size * self.solver.scale.misplaced / self.tails[tail].tail);
         // The kernel mixes atoms in which the obligor moves with others in which it does not. VaR is one of them.
         let minority = near.value.abs().min((size - near.value.abs()).abs());
-        let at_var = if around.atoms > LUMPY && minority > UNLIKELY * size {
-            size - minority
-        } else {
-            around.atoms * minority
-        };
+        let at_var = if around.atoms > LUMPY { in_or_out(near.value, size) } else { around.atoms * minority };
         [
-            Share { bound: at_var.max(0.0) + misplaced, ..near },
+            Share { bound: at_var + misplaced, ..near },
             Share { bound: 2.0 * around.unresolved * minority + misplaced, ..beyond },
         ]
     }

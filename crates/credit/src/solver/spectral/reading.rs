@@ -16,6 +16,8 @@ pub const NOISE_SHARE: f64 = 0.7;
 const ROUNDING: f64 = 2e-6;
 /// With a sampling error above this share of the tail, nothing can be told about the grid.
 const WILD: f64 = 0.1;
+/// Where the filter errs by less than this share of the sampling error, it is noise that leaves VaR's span wide.
+const NEGLIGIBLE_FILTER: f64 = 0.05;
 /// Straight lines between this many points, over the root of the tolerance, miss by a thousandth of it.
 const CURVE_POINTS: f64 = 64.0;
 
@@ -315,9 +317,14 @@ impl<'a> Reader<'a> {
         };
         // Where the tail is flat, any error spans the same gap, and the larger one is to blame.
         let filter_error = |loss: f64| curve.filter_error(curve.point(loss), noise);
+        let at_ends = filter_error(span.0).max(filter_error(span.1));
         let is_blameless = match self.drawn {
-            Some(_) => filter_error(span.0).max(filter_error(span.1)) < 0.5 * tail_error,
-            None => self.is_exact() || tail_error > WILD * tail,
+            Some(_) => at_ends < 0.5 * tail_error,
+            None => {
+                self.is_exact()
+                    || tail_error > WILD * tail
+                    || at_ends.max(filter_error(var)) < NEGLIGIBLE_FILTER * tail_error
+            }
         };
         let by_grid = if is_blameless { bin } else { distance(self.span(tail, [0.0; 2], noise)) };
         // A comb that is too fine to have been looked at has a phase of its own, unrelated to the other errors.

@@ -266,6 +266,7 @@ impl<'a> Search<'a> {
     /// eludes it.
     fn open(&mut self, mut is_to_aim: bool) -> Result<bool, Error> {
         let (cheapest, watch) = (self.cheapest(), self.solver.watch.untimed());
+        let mut may_aim_again = self.windows == 0 && self.sampler.sectors.is_none();
         while self.windows < MOST_WINDOWS {
             let window = self.window();
             let grid = Arc::new(Grid::new(window, self.first_cells(window)));
@@ -294,7 +295,7 @@ impl<'a> Search<'a> {
             let moved = pairs.any(|(now, before)| (now.var - before.var).abs() > SURPRISE * reach);
             self.discarded = self.spent();
             (self.levels, self.comb, self.residuals, self.findings) = (levels, comb, residuals, findings);
-            if !moved || self.windows > 1 || self.sampler.sectors.is_some() {
+            if !moved || !std::mem::take(&mut may_aim_again) {
                 return Ok(true);
             }
             (self.sampler.proposal, is_to_aim) = (self.solver.first_proposal.clone(), true);
@@ -338,11 +339,10 @@ impl<'a> Search<'a> {
 
     /// Moves the readings that the next window is laid about beyond this one.
     fn widen(&mut self, window: Window) {
-        let beyond = window.top() + 0.5 * (window.top() - self.bounds.lower(BODY));
-        self.findings
-            .readings
-            .iter_mut()
-            .for_each(|reading| (reading.span.1, reading.is_zero) = (beyond, false));
+        let beyond = window.top() + (window.top() - self.bounds.lower(BODY)).max(self.solver.rough_reach);
+        for reading in &mut self.findings.readings {
+            (reading.span.1, reading.es, reading.is_zero) = (beyond, beyond, false);
+        }
     }
 
     fn comb(&self, levels: &Levels, watch: Watch) -> Result<Option<Comb>, Stop> {

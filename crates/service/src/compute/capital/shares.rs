@@ -18,7 +18,7 @@ use lossfold_credit::measure::Answer;
 use lossfold_credit::query::Query;
 use lossfold_drc::Engine;
 use lossfold_report::CapitalPage;
-use lossfold_run::{Error, Violations};
+use lossfold_run::{Error, Quoted, Violations};
 use prost::Message;
 use tonic::Status;
 
@@ -102,7 +102,10 @@ impl Asked {
             .find(|own| own.name == "irb_class")
             .map(|own| own.values.clone())
             .unwrap_or_default();
-        let terms = irb::Terms { class, maturity: book.maturity.clone(), annual_sales };
+        let migrates = query.model.as_ref().is_some_and(|model| model.transitions.is_some());
+        let rows = book.exposure.iter().zip(&book.lgd).filter(|_| migrates && book.loss.is_empty());
+        let losses = rows.map(|(exposure, lgd)| exposure * lgd).collect();
+        let terms = irb::Terms { class, maturity: book.maturity.clone(), annual_sales, losses };
         // Only bonds that are valued on curves have maturities in the model.
         if query.model.as_ref().is_none_or(|model| model.curves.is_none())
             && book.maturity.len() == book.row_count()
@@ -154,7 +157,7 @@ impl Asked {
         for (place, scenario) in query.scenarios.iter().enumerate().take_while(|_| !engine.gives_up()) {
             scenarios.push(
                 self.scenario(scenario, &model, run, engine, later - place)
-                    .map_err(|error| in_scenario(error, place))?,
+                    .map_err(|error| in_scenario(error, place, &scenario.id))?,
             );
         }
         let converged = engine.misses() == 0 && !engine.gave_up();
@@ -236,9 +239,12 @@ impl Asked {
 }
 
 /// The book has been checked under the query's own model, so whatever is wrong now is the scenario's doing.
-fn in_scenario(error: Error, place: usize) -> Error {
+fn in_scenario(error: Error, place: usize, id: &str) -> Error {
     let Error::Invalid(mut faults) = error else { return error };
-    faults.listed.iter_mut().for_each(|fault| fault.field = format!("scenarios[{place}]"));
+    for fault in &mut faults.listed {
+        fault.field = format!("scenarios[{place}]");
+        fault.description.insert_str(0, &format!("in {}, ", Quoted(id)));
+    }
     faults.into()
 }
 

@@ -60,7 +60,7 @@ fn jumps(Jumps { by, id, long, short, count }: Jumps) -> v1::DrcJumps {
     v1::DrcJumps { by: by.to_owned(), id, gross_long: long, gross_short: short, position_count: count as u32 }
 }
 
-pub fn reject(Reject { row, id, reason, gross }: Reject) -> v1::DrcReject {
+pub fn reject(Reject { row, id, reason, gross, .. }: Reject) -> v1::DrcReject {
     v1::DrcReject { row: row as u32, id, reason, gross_amount: gross }
 }
 

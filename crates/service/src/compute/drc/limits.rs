@@ -78,8 +78,14 @@ pub fn warning<'a>(uses: impl Iterator<Item = &'a DrcLimitUse>) -> Option<String
     let name = if id.is_empty() { "the whole book".to_owned() } else { Quoted(id).to_string() };
     let more =
         Some(undecided.count()).filter(|&count| count > 0).map(|count| format!(", as do {count} more"));
+    let of_shares = match id.is_empty() {
+        true => "",
+        false => {
+            " Where few names make up VaR, a share stays uncertain at any tolerance, and a stand-alone charge does not."
+        }
+    };
     Some(format!(
-        "The limit on {name} lies within the stated error of its use{}. Whether it is breached takes a finer tolerance.",
+        "The limit on {name} lies within the stated error of its use{}. Whether it is breached takes a finer tolerance.{of_shares}",
         more.unwrap_or_default()
     ))
 }
