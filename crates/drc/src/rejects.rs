@@ -5,7 +5,7 @@ use crate::{Approach, Book, ExchangeRates, checks, internal, limits};
 use lossfold_credit::book::input::Model;
 use lossfold_credit::limits::LOSS;
 use lossfold_run::{Quoted, Shown, Violations};
-use lossfold_vocabulary::INDEX_POSITION;
+use lossfold_vocabulary::SPLIT_FROM;
 use std::collections::{BTreeMap, HashMap};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,8 +47,8 @@ struct Screen {
     first_rows: HashMap<String, usize>,
 }
 
-fn index_positions(given: &Positions) -> &[String] {
-    given.labels.iter().find(|label| label.name == INDEX_POSITION).map_or(&[], |label| &label.values)
+fn wholes(given: &Positions) -> &[String] {
+    given.labels.iter().find(|label| label.name == SPLIT_FROM).map_or(&[], |label| &label.values)
 }
 
 impl Screen {
@@ -57,7 +57,7 @@ impl Screen {
         for (row, reason) in reasons {
             let (number, gross) = (self.given.row_number(row), gross(&self.given, row));
             let id = self.given.id.get(row).cloned().unwrap_or_else(|| number.to_string());
-            let first = index_positions(&self.given).get(row).and_then(|whole| self.first_rows.get(whole));
+            let first = wholes(&self.given).get(row).and_then(|whole| self.first_rows.get(whole));
             self.rejects.push(Reject {
                 place: number - 1,
                 row: *first.unwrap_or(&number),
@@ -126,7 +126,7 @@ pub fn screen(
     Book::check_shape(&given)?;
     let count = given.seniority.len();
     given.places = (0..count as u32).collect();
-    let wholes = index_positions(&given).iter().enumerate().filter(|own| !own.1.is_empty());
+    let wholes = wholes(&given).iter().enumerate().filter(|own| !own.1.is_empty());
     let first_rows = wholes.rev().map(|(place, whole)| (whole.clone(), place + 1)).collect();
     let mut screen = Screen { given, rejects: Vec::new(), count, most, first_rows };
     // A row can have several faults, and is counted once.

@@ -169,8 +169,8 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
     }
     totals.into_iter().for_each(|totals| totals.finish(sheet, &numbers.0[0].1[..extract.own_rows]));
     let ids = texts.0.iter().find(|column| Some(column.0) == places.id).map_or(&[][..], |column| &column.1);
-    if trades && sides.is_none() && amount_column.is_some() {
-        Sides::doubt_lack(sheet, context, &numbers.0[0].1);
+    if trades && amount_column.is_some() {
+        Sides::doubt_lack(sides.as_ref(), sheet, context, &numbers.0[0].1);
     }
     let shorts = sides
         .filter(|_| amount_column.is_some())
@@ -242,7 +242,7 @@ pub fn read(sheet: &mut Sheet, labels: Labels, trades: bool, context: &Context) 
             .map(|(state, column)| StateLossColumn { state, loss: numbers.take(Some(column)) })
             .collect(),
     };
-    extract.label_index_positions(&mut book.labels);
+    extract.label_parts(&mut book.labels);
     let book = match pools {
         Some(pools) => pools.split(sheet, book),
         None => book,

@@ -259,8 +259,8 @@ pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (Drc
     }
     totals.into_iter().for_each(|totals| totals.finish(sheet, &amounts[..extract.own_rows]));
     let count = amounts.len();
-    if are_trades && sides.is_none() {
-        Sides::doubt_lack(sheet, context, &amounts);
+    if are_trades {
+        Sides::doubt_lack(sides.as_ref(), sheet, context, &amounts);
     }
     if let Some(sides) = sides {
         let first = |row: usize| {
@@ -312,7 +312,7 @@ pub fn read_book(sheet: &mut Sheet, purpose: Purpose, context: &Context) -> (Drc
         .collect();
     let labels = places.labels.into_iter().map(|(name, _)| LabelColumn { name, values: text() });
     let mut labels = labels.chain(std::mem::take(&mut classes.labels)).collect();
-    extract.label_index_positions(&mut labels);
+    extract.label_parts(&mut labels);
     let [notional, market_value, jump_to_default] = money.map(|numbers| numbers.values);
     let [credit_risk_weight, pd, cds_spread, cds_recovery, lgd, lgd_sd, lgd_rho] =
         fractions.map(|numbers| numbers.values);

@@ -6,7 +6,8 @@ use crate::limits;
 use crate::notation::Quantity;
 use crate::remarks::quoted;
 use crate::sheet::Sheet;
-use lossfold_api::v1::Book;
+use lossfold_api::v1::{Book, LabelColumn};
+use lossfold_vocabulary::SPLIT_FROM;
 
 /// About the memory of one more row.
 const LOAN_BYTES: usize = 250;
@@ -40,6 +41,19 @@ impl Pools {
         self.sizes.push((size as usize).clamp(1, limits::ROWS + 1));
     }
 
+    /// So that a trade on a pool's id ends all its loans.
+    fn label_parts(&self, Book { id, labels, .. }: &mut Book) {
+        let known =
+            labels.iter().position(|label| label.name == SPLIT_FROM).map(|at| labels.remove(at).values);
+        let mut values = known.unwrap_or_else(|| vec![String::new(); id.len()]);
+        for ((whole, id), _) in values.iter_mut().zip(id).zip(&self.sizes).filter(|own| *own.1 > 1) {
+            if whole.is_empty() {
+                whole.clone_from(id);
+            }
+        }
+        labels.extend((!values.is_empty()).then(|| LabelColumn { name: SPLIT_FROM.to_owned(), values }));
+    }
+
     pub fn split(&self, sheet: &mut Sheet, mut book: Book) -> Book {
         let (rows, loans) = (self.sizes.len(), self.sizes.iter().sum::<usize>());
         if loans > limits::ROWS {
@@ -58,6 +72,7 @@ impl Pools {
         {
             amounts.iter_mut().zip(&self.sizes).for_each(|(amount, &size)| *amount /= size as f64);
         }
+        self.label_parts(&mut book);
         let others =
             self.sizes.iter().enumerate().flat_map(|(row, &size)| (2..=size).map(move |loan| (row, loan)));
         let all = (0..rows).map(|row| (row, 1)).chain(others);

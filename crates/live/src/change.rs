@@ -1,7 +1,7 @@
 //! Trades checked against a version: the rows that each candidate ends, and those that it brings.
 
 use crate::history::Row;
-use crate::table::{Cells, Column, ID, Kind, MATURITY, OBLIGOR, Table, index_position};
+use crate::table::{Cells, Column, ID, Kind, MATURITY, OBLIGOR, Table, split_from};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_api::v1;
@@ -227,6 +227,13 @@ impl Version<'_> {
         faults.check().map(|()| changes)
     }
 
+    /// For the standardised approach, which has no use for loadings that the book lacks.
+    pub fn drop_unknown_loadings(&self, Trades { positions, .. }: &mut Trades) {
+        positions
+            .columns
+            .retain(|own| !own.0.is_correlation() || self.history.upload.cells(&own.0).is_some());
+    }
+
     /// Gives an id to each trade that has none, or one that the book uses as a row number.
     pub fn name(&self, Trades { positions, .. }: &mut Trades, unnamed: &str) {
         let is_usable = |id: &&str| self.history.has_ids || id.parse::<usize>().is_err();
@@ -246,7 +253,7 @@ impl Version<'_> {
         self.name(&mut named, unnamed);
         let mut rows = named.positions;
         rows.age(-self.days);
-        let is_known = |label: &Column| upload.cells(label).is_some() || *label == index_position();
+        let is_known = |label: &Column| upload.cells(label).is_some() || *label == split_from();
         rows.columns.retain(|own| !matches!(own.0, Column::Label(_)) || is_known(&own.0));
         if (0..rows.len).all(|row| trades.removes(row)) {
             rows.columns.retain(|own| own.0 == ID);

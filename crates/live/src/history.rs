@@ -3,7 +3,7 @@
 //! Versions are counted in steps from the upload, which is step 0.
 
 use crate::change::Change;
-use crate::table::{Cells, Column, ID, OBLIGOR, Table, index_position};
+use crate::table::{Cells, Column, ID, OBLIGOR, Table, split_from};
 use foldhash::HashMap;
 use lossfold_run::Checkpoints;
 use lossfold_vocabulary::Spellings;
@@ -20,15 +20,15 @@ pub(crate) struct Row {
 struct Index {
     ids: HashMap<String, Vec<Row>>,
     obligors: HashMap<String, Vec<Row>>,
-    index_positions: HashMap<String, Vec<Row>>,
+    wholes: HashMap<String, Vec<Row>>,
 }
 
 impl Index {
     fn add(&mut self, table: &Table, step: u32, places: impl Iterator<Item = usize>, has_ids: bool) {
         let (ids, obligors) = (table.cells(&ID).filter(|_| has_ids), table.cells(&OBLIGOR));
-        let wholes = table.cells(&index_position());
+        let wholes = table.cells(&split_from());
         for place in places {
-            let indices = [&mut self.ids, &mut self.obligors, &mut self.index_positions];
+            let indices = [&mut self.ids, &mut self.obligors, &mut self.wholes];
             for (cells, index) in [ids, obligors, wholes].into_iter().zip(indices) {
                 let Some(Cells::Texts(cells)) = cells else { continue };
                 let (text, row) = (&cells[place], Row { step, place: place as u32 });
@@ -90,8 +90,8 @@ impl History {
     }
 
     pub fn bytes(&self) -> usize {
-        let Index { ids, obligors, index_positions } = &self.index;
-        self.upload.bytes() + 150 * (ids.len() + obligors.len() + index_positions.len()) + self.fills().bytes
+        let Index { ids, obligors, wholes } = &self.index;
+        self.upload.bytes() + 150 * (ids.len() + obligors.len() + wholes.len()) + self.fills().bytes
     }
 
     /// Adds the fill of this step, unless it has it already. It must have those before.
@@ -147,8 +147,8 @@ impl History {
         self.look_up(step, |index| index.obligors.get(obligor))
     }
 
-    pub(crate) fn of_index_position(&self, step: u32, id: &str) -> Vec<Row> {
-        self.look_up(step, |index| index.index_positions.get(id))
+    pub(crate) fn parts_of(&self, step: u32, id: &str) -> Vec<Row> {
+        self.look_up(step, |index| index.wholes.get(id))
     }
 
     /// An obligor of the upload that is spelt nearly like this.

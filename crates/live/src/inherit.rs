@@ -1,11 +1,11 @@
 //! What a trade leaves out, it takes from the position that it replaces or from its obligor.
 
 use crate::change::{Scope, Trades};
-use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table};
+use crate::table::{Cell, Cells, Column, ID, Kind, OBLIGOR, Table, split_from};
 use crate::version::Version;
 use foldhash::HashMap;
 use lossfold_run::{Quoted, Violations, checkpoint};
-use lossfold_vocabulary::{DrcClass, Rating, Side, doubt_id, key, other_cases};
+use lossfold_vocabulary::{DrcClass, Rating, Side, TRANCHE_TERMS, doubt_id, key, other_cases};
 use std::borrow::Cow;
 
 /// Where one trade's cells can come from.
@@ -47,7 +47,7 @@ impl Version<'_> {
     /// lack still.
     pub fn complete(&self, trades: &mut Trades, scope: Scope) -> Result<Vec<String>, Violations> {
         trades.check_shape()?;
-        self.end_index_positions(trades, scope);
+        self.end_parts(trades, scope)?;
         self.keep_own_terms(trades, scope);
         let (given, history, mut faults) = (trades.clone(), self.history, Violations::default());
         let rows = &given.positions;
@@ -89,7 +89,7 @@ impl Version<'_> {
             history.columns(self.step).iter().filter(|own| !own.0.is_amount() && own.0 != ID)
         {
             let is_given = rows.cells(column).is_some();
-            if is_given && !column.is_of_obligor() {
+            if is_given && !column.is_of_obligor() && *column != split_from() {
                 continue;
             }
             // A column that is grouped by is a label too.
@@ -120,7 +120,10 @@ impl Version<'_> {
                 trades.positions.set(column, cells);
             }
         }
-        traded().for_each(|row| sources[row].check_side(&given, row, &mut faults));
+        for row in traded() {
+            sources[row].check_side(&given, row, &mut faults);
+            sources[row].check_class(&given, row, &mut faults);
+        }
         std::mem::take(&mut faults).check()?;
         let modelled = || traded().filter(|&row| sources[row].class == DrcClass::NonSecuritisation);
         modelled().for_each(|row| self.check_terms(trades, row, &sources[row], &mut faults));
@@ -139,7 +142,9 @@ impl Version<'_> {
         if rows.kind == Kind::Trading {
             doubts.extend(modelled().find_map(|row| sources[row].doubt_rating(&given, row)));
             doubts.extend(traded().find_map(|row| sources[row].doubt_obligor(&given, row)));
-            doubts.extend(traded().find_map(|row| self.doubt_id(rows.text(&ID, row)?, scope)));
+            doubts.extend(traded().find_map(|row| {
+                self.doubt_id(rows.text(&split_from(), row).or(rows.text(&ID, row))?, scope)
+            }));
         }
         doubts.extend(modelled().find_map(|row| sources[row].doubt_pd(&given, row)));
         Ok(doubts)
@@ -174,7 +179,8 @@ impl Version<'_> {
 
     /// An id in another letter case is more likely a slip than a new position.
     fn doubt_id(&self, id: &str, scope: Scope) -> Option<String> {
-        let find = |id: &str| self.history.with_id(self.step, id);
+        let (history, step) = (self.history, self.step);
+        let find = |id: &str| history.with_id(step, id).or_else(|| history.parts_of(step, id).pop());
         let is_seen = |row| scope.holds(&self.history.gather(self.step, &[row], None), 0);
         let known = other_cases(id).find(|other| find(other).is_some_and(is_seen));
         known.filter(|_| find(id).is_none()).map(|known| doubt_id(Quoted(id), Quoted(&known)))
@@ -240,18 +246,37 @@ impl Version<'_> {
 }
 
 impl Sources<'_> {
+    /// A file without classes has a tranche's terms as labels, so they would amend nothing.
+    fn check_class(&self, trades: &Trades, row: usize, faults: &mut Violations) {
+        let (rows, class) = (&trades.positions, Column::Plain("drc_class"));
+        if self.class == DrcClass::NonSecuritisation || rows.cells(&class).is_some() {
+            return;
+        }
+        let is_term = |label: &&str| {
+            let label = key(label);
+            TRANCHE_TERMS.iter().any(|(name, others)| key(name) == label || others.contains(&&*label))
+        };
+        if let Some(label) = rows.labels().find(is_term) {
+            let problem =
+                format_args!("without it {} is only a label; add this column to amend that", Quoted(label));
+            trades.fault(row, &class, problem, faults);
+        }
+    }
+
     /// Where a book's amounts had their signs from a column of sides, a trade without it would turn a short into a long.
     fn check_side(&self, trades: &Trades, row: usize, faults: &mut Violations) {
         let Some(old) = &self.replaced else { return };
         let Some((was_short, is_short)) = old.is_short(0).zip(trades.positions.is_short(row)) else { return };
         let labels = old.labels().map(|label| Column::Label(label.to_owned()));
-        for label in labels.filter(|label| was_short != is_short && trades.positions.cells(label).is_none()) {
+        for label in
+            labels.filter(|label| was_short != is_short && trades.positions.cell(label, row).is_none())
+        {
             let is_old_side =
                 |text: &&str| Side::read(text).is_some_and(|side| (side == Side::Short) == was_short);
             if let Some(side) = old.text(&label, 0).filter(is_old_side) {
                 let sign = if is_short { "negative" } else { "positive" };
                 let problem = format_args!(
-                    "the position that it replaces is {}, and the trade's amount is {sign}; give the trade this column too",
+                    "the position that it replaces is {}, and the trade's amount is {sign}; give the trade its side",
                     Quoted(side)
                 );
                 trades.fault(row, &label, problem, faults);

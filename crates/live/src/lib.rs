@@ -8,8 +8,8 @@
 
 mod change;
 mod history;
-mod indices;
 mod inherit;
+mod parts;
 mod table;
 mod version;
 

@@ -25,8 +25,8 @@ pub(crate) const ID: Column = Column::Plain("id");
 pub(crate) const OBLIGOR: Column = Column::Plain("obligor");
 pub(crate) const MATURITY: Column = Column::Plain("maturity");
 
-pub(crate) fn index_position() -> Column {
-    Column::Label(lossfold_vocabulary::INDEX_POSITION.to_owned())
+pub(crate) fn split_from() -> Column {
+    Column::Label(lossfold_vocabulary::SPLIT_FROM.to_owned())
 }
 
 impl Column {

@@ -243,6 +243,7 @@ pub fn method(result: &RiskResult) -> Vec<String> {
     };
     let factors = match plan.independent_factors {
         0 => "independent names".to_owned(),
+        count if plan.nodes == 0 => format!("{count} factor{}", if count == 1 { "" } else { "s" }),
         count => format!(
             "{count} factor{} on {} {} nodes",
             if count == 1 { "" } else { "s" },

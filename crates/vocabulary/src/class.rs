@@ -2,6 +2,15 @@
 
 use crate::key;
 
+/// The columns that count only beside a class, each with its other spellings.
+pub const TRANCHE_TERMS: [(&str, &[&str]); 5] = [
+    ("tranche", &["trancheid", "tranchename"]),
+    ("sts", &["stc", "stsflag"]),
+    ("securitisation_risk_weight", &["securitizationriskweight"]),
+    ("attachment", &["attachmentpoint"]),
+    ("detachment", &["detachmentpoint"]),
+];
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum DrcClass {
     #[default]

@@ -11,7 +11,7 @@ mod rating;
 mod scale;
 mod side;
 
-pub use class::DrcClass;
+pub use class::{DrcClass, TRANCHE_TERMS};
 pub use mandate::Mandate;
 pub use name::Spellings;
 pub use product::Product;
@@ -19,8 +19,8 @@ pub use rating::{Grade, Rating, credit_quality_step, second_best};
 pub use scale::{Fit, Scale};
 pub use side::Side;
 
-/// The label that gives each name of an index the id of the position that it is part of.
-pub const INDEX_POSITION: &str = "index_position";
+/// The label that gives each name of an index, and each loan of a pool, the id of the position that it is part of.
+pub const SPLIT_FROM: &str = "split_from";
 
 /// Whether a currency is written as vendors write its hundredth, such as GBp for pence.
 pub fn is_minor_unit(code: &str) -> bool {

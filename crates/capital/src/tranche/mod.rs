@@ -297,7 +297,7 @@ pub fn price(question: &Question, query: &Query, watch: Watch) -> Result<Found, 
             .collect()
     } else {
         warnings =
-            Book::new(question.positions.clone(), &Model { rho: Some(0.0), ..question.model.clone() })?
+            Book::new(question.positions.clone(), &Model { rho: Some(0.5), ..question.model.clone() })?
                 .warnings()
                 .to_vec();
         pricer.bootstrap(&layers, &mut warnings)?

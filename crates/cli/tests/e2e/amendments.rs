@@ -44,7 +44,7 @@ fn a_trade_on_one_name_of_an_index_leaves_the_others() {
     folder.write("indices.csv", "index,obligor,weight\nX,A,0.5\nX,B,0.5\nY,B,0.25\nY,C,0.75\n");
     folder.write("book.csv", "id,obligor,loss,pd\nI,X,100,0.1\nJ,D,10,0.1\n");
     for (trade, losses) in [
-        ("id,obligor,loss,pd,index_position\nI/A,A,20,0.1,I", 80.0),
+        ("id,obligor,loss,pd,split_from\nI/A,A,20,0.1,I", 80.0),
         ("id,obligor,loss,pd\nI,Y,200,0.1", 210.0),
         ("id,obligor,loss,pd\nI,A,30,0.1", 40.0),
         ("id,obligor,loss,pd\nJ,Y,40,0.1", 140.0),
@@ -79,14 +79,19 @@ fn a_short_does_not_turn_long_for_want_of_its_side() {
     let whole = charge(&folder, "whole.csv");
     assert_near(&charge(&folder, "clean.csv --what-if sided.csv").into(), whole);
     let flags = format!("{JOINS} {RATES} {STANDARDISED}");
-    folder
-        .refuses(&format!("drc clean.csv --what-if bare.csv {flags} --strict"), &["LS_IND", "count as long"]);
+    folder.refuses(
+        &format!("drc clean.csv --what-if bare.csv {flags} --strict"),
+        &["LS_IND", "row 1 counts as long"],
+    );
 
     let server = Server::start(&folder, "--data-dir data");
     let remote = format!("--server {}", server.address);
     folder.out(&format!("books upload clean.csv --name bank {flags} {remote}"));
     let apply = |file: &str| format!("books apply bank {file} --mapping mapping.csv {remote}");
     folder.refuses(&apply("bare.csv"), &["C2", "side", "Buy protection"]);
+    folder.write("blank.csv", "TRADE_REF,FACE,NPV,LS_IND\nC2,2000000,61200,");
+    folder.refuses(&apply("blank.csv"), &["C2", "side", "Buy protection"]);
+    folder.refuses(&format!("drc clean.csv --what-if blank.csv {flags} --strict"), &["row 1 counts as long"]);
     folder.out(&apply("sided.csv"));
     assert_near(&folder.json(&format!("drc --book bank {remote}"))["charge"], whole);
 
@@ -138,4 +143,78 @@ fn rows_without_ids_keep_their_places_when_one_is_set_aside() {
     let explained = folder.json("explain before.csv after.csv --approach standardised --max-rejected 0.5");
     assert_near(&explained["totals"]["closed"], -0.3 * 10.0);
     assert!(explained["warnings"].to_string().contains("row 2"));
+}
+
+#[test]
+fn an_amendment_that_would_lose_a_tranche_s_terms_or_an_index_s_names_is_refused() {
+    let folder = folder();
+    for (trade, words) in [
+        ("id,obligor,side,notional,mtm\nK1,Forest Main 46,Long,5e6,0", ["K1", "drc_class and tranche"]),
+        ("id,obligor,drc_class,side,notional,mtm\nK1,Forest Main 46,3,Long,5e6,0", ["K1", "is a tranche"]),
+        ("id,side,notional,price,Tranche\nS2,Long,7e5,97,4-40%", ["S2", "only a label"]),
+        ("id,side,notional,mtm\nI1,Long,5e6,0", ["I1", "name its index"]),
+        (
+            "id,obligor,side,notional,mtm,seniority,maturity,currency\ni1,Forest Main 46,Long,5e6,0,senior,3,EUR",
+            ["i1", "I1"],
+        ),
+    ] {
+        folder.write("trade.csv", trade);
+        folder.refuses(
+            &format!("drc clean.csv --what-if trade.csv {JOINS} {RATES} {STANDARDISED} --strict"),
+            &words,
+        );
+    }
+}
+
+#[test]
+fn a_standardised_live_book_keeps_its_index_positions_together() {
+    let folder = folder();
+    let server = Server::start(&folder, "--data-dir data");
+    let (remote, day) = (format!("--server {}", server.address), "--as-of 2026-12-18");
+    folder.out(&format!("books upload clean.csv --name bank {JOINS} {RATES} {STANDARDISED} {remote}"));
+    let terms = "Long,1e6,0,senior,3,EUR";
+    let rows = format!("I1/Elm Retail,Elm Retail,{terms}\nZ,Forest Main 46,{terms}");
+    folder.write("trade.csv", format!("id,obligor,side,notional,mtm,seniority,maturity,currency\n{rows}"));
+    let checked = folder.json(&format!("drc --book bank --what-if trade.csv {JOINS} {day} {remote}"));
+    folder.out(&format!("books apply bank trade.csv {JOINS} {day} {remote}"));
+    folder.write("again.csv", folder.out(&format!("books download bank {remote}")));
+    let again = folder.json(&format!("drc again.csv {RATES} {STANDARDISED}"));
+    assert_near(&again["charge"], number(&checked["charge"]));
+    folder.write("trade.csv", "id,remove\nI1,true");
+    folder.out(&format!("books apply bank trade.csv {remote}"));
+    let left = folder.out(&format!("books download bank {remote}"));
+    assert!(left.contains("\nZ/") && !left.contains("\nI1/"), "{left}");
+}
+
+#[test]
+fn a_trade_on_a_pool_ends_all_its_loans() {
+    let folder = Folder::with(&[("book.csv", "id,loss,pd,pool_size\nP,100,0.1,4\nQ,10,0.1,1")]);
+    for (trade, losses) in
+        [("id,loss,pd\nP,200,0.1", 210.0), ("id,remove\nP,true", 10.0), ("id,remove\nP/2,true", 85.0)]
+    {
+        folder.write("trade.csv", trade);
+        assert_near(
+            &folder.json("risk book.csv --column pool_size=pool_size --what-if trade.csv")["expectedLoss"],
+            0.1 * losses,
+        );
+    }
+}
+
+#[test]
+fn the_id_of_another_group_s_position_in_an_index_is_taken() {
+    let folder = folder();
+    folder.write("tokens", "risk risk-token-0123456789\ndesk desk-token-0123456789\n");
+    ["risk", "desk"].iter().for_each(|caller| folder.write(caller, format!("{caller}-token-0123456789")));
+    let server = Server::start(&folder, "--data-dir data --tokens tokens");
+    let by = |caller: &str| format!("--server {} --token-file {caller}", server.address);
+    folder.out(&format!("books upload clean.csv --name bank {JOINS} {RATES} {STANDARDISED} {}", by("risk")));
+    folder.out(&format!("books share bank desk --apply --group desk=Flow {}", by("risk")));
+    let apply = format!("books apply risk/bank trade.csv {JOINS} {}", by("desk"));
+    for (id, obligor) in [("I1", "Cedar Air"), ("C3", "Forest Main 46")] {
+        let headings = "id,obligor,side,notional,mtm,seniority,maturity,currency";
+        folder.write("trade.csv", format!("{headings}\n{id},{obligor},Long,1e6,0,senior,3,EUR"));
+        folder.refuses(&apply, &[&format!("the id \"{id}\" is taken")]);
+    }
+    folder.write("trade.csv", "id,remove\nI1,true");
+    folder.refuses(&apply, &["your groups have no position with this id"]);
 }

@@ -154,3 +154,17 @@ fn a_scenario_may_take_a_copula_without_rho() {
     assert_eq!(found["scenarios"][0]["measures"]["valueAtRisk"], alone["measures"][0]["valueAtRisk"]);
     folder.refuses(&format!("capital {LOANS} --scenario name=Wild,rho=2"), &["Wild"]);
 }
+
+#[test]
+fn a_name_in_default_is_never_taken_in_silence() {
+    let folder = Folder::with(&[
+        ("book.csv", "id,loss,pd\nA,10,0.3\nB,20,0.01"),
+        ("gone.csv", "id,loss,pd\nA,10,1\nB,20,0.01"),
+    ]);
+    let stressed = folder.json("capital book.csv --rho 0.2 --scenario name=Harsh,pd-scale=4");
+    assert!(
+        stressed["warnings"].to_string().contains(r#"Harsh\": 1 of the positions are in default"#),
+        "{stressed}"
+    );
+    folder.refuses("risk gone.csv --copula credit-risk-plus --sector-variance 1", &["\"A\" has a PD of 1"]);
+}

@@ -5,17 +5,17 @@ use crate::notation::Quantity;
 use crate::sheet::{Optional, Sheet, composed};
 use foldhash::HashMap;
 use lossfold_api::v1::{DrcBook, LabelColumn};
-use lossfold_vocabulary::{DrcClass, Mandate, Product};
+use lossfold_vocabulary::{DrcClass, Mandate, Product, TRANCHE_TERMS};
 
 pub const CLASS: Names = ("drc_class", &["drcriskclass"]);
-pub const TRANCHE: Names = ("tranche", &["trancheid", "tranchename"]);
-pub const STS: Names = ("sts", &["stc", "stsflag"]);
+pub const TRANCHE: Names = TRANCHE_TERMS[0];
+pub const STS: Names = TRANCHE_TERMS[1];
 pub const MANDATE: Names = ("fund_mandate", &[]);
 pub const ENTITY: Names = ("obligor_entity", &[]);
 pub const PD_RATING: Names = ("pd_rating", &[]);
-pub const WEIGHT: Names = ("securitisation_risk_weight", &["securitizationriskweight"]);
-pub const ATTACHMENT: Names = ("attachment", &["attachmentpoint"]);
-pub const DETACHMENT: Names = ("detachment", &["detachmentpoint"]);
+pub const WEIGHT: Names = TRANCHE_TERMS[2];
+pub const ATTACHMENT: Names = TRANCHE_TERMS[3];
+pub const DETACHMENT: Names = TRANCHE_TERMS[4];
 
 pub struct Classes {
     /// The class, the tranche, whether it is STS, the mandate, the entity and the rating for the PD.

@@ -66,13 +66,10 @@ impl<'t> Join<'t> {
             let (heading, label) = (&from.heading, from.heading.label());
             let is_asked_for = purpose.labels.iter().any(|own| same(own, label) || same(own, &heading.text));
             let role = role(sheet, heading, purpose);
-            let Some(role) =
-                role.or(
-                    (is_asked_for || (purpose.with_all_labels && !from.holds_numbers)).then_some(Role::Label)
-                )
-            else {
-                continue;
-            };
+            // A factor without its loading would keep a download from being read again.
+            let is_label =
+                purpose.with_all_labels && !from.holds_numbers && heading.member_of("factor").is_none();
+            let Some(role) = role.or((is_asked_for || is_label).then_some(Role::Label)) else { continue };
             let own = match role {
                 Role::Label => sheet.headings.iter().position(|own| same(own.label(), label)),
                 _ if heading.claim == Claim::None => {

@@ -30,7 +30,7 @@ use constituents::Members;
 use foldhash::HashMap;
 use join::Join;
 use lossfold_api::v1::LabelColumn;
-use lossfold_vocabulary::{INDEX_POSITION, MINOR_UNIT, is_minor_unit};
+use lossfold_vocabulary::{MINOR_UNIT, SPLIT_FROM, is_minor_unit};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -103,7 +103,7 @@ pub struct Extract<'a, 't> {
     /// The file's own column of index positions, which a downloaded book has.
     index_column: Option<usize>,
     /// Each row that is one name of an index, with the id of its position.
-    index_positions: Vec<(usize, String)>,
+    wholes: Vec<(usize, String)>,
     /// What the amounts of a row are multiplied by, where that is not 1.
     scales: Vec<(usize, f64)>,
 }
@@ -148,8 +148,8 @@ impl<'a, 't> Extract<'a, 't> {
             is_split: false,
             own_rows: 0,
             rows: 0,
-            index_column: sheet.headings.iter().position(|own| own.label() == INDEX_POSITION),
-            index_positions: Vec::new(),
+            index_column: sheet.headings.iter().position(|own| own.label() == SPLIT_FROM),
+            wholes: Vec::new(),
             scales: Vec::new(),
         }
     }
@@ -185,12 +185,12 @@ impl<'a, 't> Extract<'a, 't> {
 
     /// Puts the label that holds the names of each index position together in the place of the file's own. A trade on
     /// one downloaded name has none, since it would replace them all.
-    pub fn label_index_positions(&mut self, labels: &mut Vec<LabelColumn>) {
-        labels.retain(|label| label.name != INDEX_POSITION);
-        if !self.index_positions.is_empty() {
+    pub fn label_parts(&mut self, labels: &mut Vec<LabelColumn>) {
+        labels.retain(|label| label.name != SPLIT_FROM);
+        if !self.wholes.is_empty() {
             let mut values = vec![String::new(); self.rows];
-            self.index_positions.drain(..).for_each(|(row, id)| values[row] = id);
-            labels.push(LabelColumn { name: INDEX_POSITION.to_owned(), values });
+            self.wholes.drain(..).for_each(|(row, id)| values[row] = id);
+            labels.push(LabelColumn { name: SPLIT_FROM.to_owned(), values });
         }
     }
 
@@ -239,7 +239,7 @@ impl<'a, 't> Extract<'a, 't> {
         let whole =
             if self.is_split { self.id } else { self.index_column.filter(|_| !self.purpose.are_trades) };
         let whole = whole.map(|column| composed(sheet.cell(column))).filter(|id| !id.is_empty());
-        self.index_positions.extend(whole.map(|id| (self.rows, id)));
+        self.wholes.extend(whole.map(|id| (self.rows, id)));
         if let Some(((name, _), obligor)) = member.zip(self.obligor) {
             sheet.set_cell(obligor, name, Kind::Text);
             self.id

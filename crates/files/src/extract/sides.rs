@@ -30,13 +30,19 @@ impl Sides {
         Some(Self { column, is_named, has_letters, words: Vec::new(), of_row: Vec::new() })
     }
 
-    /// For trades without the column, whose book may have had its signs from one.
-    pub fn doubt_lack(sheet: &mut Sheet, context: &Context, amounts: &[f64]) {
-        let has_no_signs =
-            amounts.iter().any(|&amount| amount > 0.0) && !amounts.iter().any(|&amount| amount < 0.0);
-        if let Some(heading) = context.signed_by.as_ref().filter(|_| has_no_signs) {
+    /// For trades, whose book may have had its signs from such a column.
+    pub fn doubt_lack(own: Option<&Self>, sheet: &mut Sheet, context: &Context, amounts: &[f64]) {
+        let is_blank = |row: usize| {
+            own.is_none_or(|own| {
+                own.words.get(usize::from(own.of_row[row])).is_some_and(|word| word.0.is_empty())
+            })
+        };
+        let has_signs = amounts.iter().any(|&amount| amount < 0.0);
+        let row = (0..amounts.len()).find(|&row| !has_signs && amounts[row] > 0.0 && is_blank(row));
+        if let Some((heading, row)) = context.signed_by.as_ref().zip(row) {
             sheet.warnings.add(format_args!(
-                "the book's amounts have their signs from column {heading}, and without it all these trades count as long; add that column"
+                "the book's amounts have their signs from column {heading}, and without a side row {} counts as long; give it one",
+                sheet.row_number(row)
             ));
         }
     }

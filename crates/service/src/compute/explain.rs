@@ -240,7 +240,7 @@ fn stops(query: &mut ExplainQuery) -> Result<(ExplainSide, Vec<(Leg, ExplainSide
         if before.exchange_rates.is_empty() || after.exchange_rates.is_empty() {
             return Err(Violations::one(
                 "after.exchange_rates",
-                "only one book has exchange rates; give both theirs",
+                "only one book has exchange rates into the reporting currency; give both theirs",
             ));
         }
         // A currency that has gone keeps its earlier rate.

@@ -7,7 +7,7 @@ use lossfold_credit::book::{Book, Trades, input};
 use lossfold_credit::query::{Cubature, MethodChoice, Query, Tranche};
 use lossfold_live::{History, Scope, Version};
 use lossfold_run::Violations;
-use lossfold_vocabulary::INDEX_POSITION;
+use lossfold_vocabulary::SPLIT_FROM;
 use std::sync::Arc;
 use tonic::Status;
 
@@ -90,10 +90,8 @@ pub fn checked_trades(
     let lacks_lgd_rho =
         given.positions.as_ref().is_some_and(|own| own.lgd_rho.is_empty() && !own.lgd_sd.is_empty());
     let mut labels = given.positions.iter().flat_map(|own| &own.labels);
-    let has_indices =
-        book.label(INDEX_POSITION).is_some() || labels.any(|label| label.name == INDEX_POSITION);
-    let is_complete =
-        |trades: &Trades| !has_indices && (!lacks_lgd_rho || trades.warnings().next().is_none());
+    let has_parts = book.label(SPLIT_FROM).is_some() || labels.any(|label| label.name == SPLIT_FROM);
+    let is_complete = |trades: &Trades| !has_parts && (!lacks_lgd_rho || trades.warnings().next().is_none());
     if as_given.as_ref().is_ok_and(is_complete) {
         return as_given.map_err(invalid);
     }

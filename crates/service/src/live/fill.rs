@@ -205,7 +205,7 @@ impl Order {
         warnings.extend(doubts::about_pairs(version.lookalikes(&change)));
         let is_converted = check::has_rates(&loaded.header);
         warnings.extend(version.doubt_currency(&change).filter(|_| self.is_trading && !is_converted));
-        let labels = version.labels().filter(|label| *label != lossfold_vocabulary::INDEX_POSITION);
+        let labels = version.labels().filter(|label| *label != lossfold_vocabulary::SPLIT_FROM);
         let lacked = Vec::from_iter(labels.filter(|label| change.without_label(label).is_some()).take(12));
         let lacked = Vec::from_iter(lacked.into_iter().map(|label| Quoted(label).to_string())).join(", ");
         let doubt =

@@ -28,7 +28,14 @@ impl Rates {
             obligors.push(obligors.get(book.lead(row)).copied().unwrap_or(leads.len() as u32));
             leads.extend((book.lead(row) == row).then_some(row));
         }
-        // A rate of 1 is no certain default.
+        // A rate of 1 is no certain default. It is taken only where a stress has led to it.
+        if let Some(&row) = leads.iter().find(|&&row| book.pds[row] == 1.0 && book.pd_scale <= 1.0) {
+            let problem = format!(
+                "{} has a PD of 1, and CreditRisk+ has no certain default; leave it out and add its loss to the figures, or choose another copula",
+                Quoted(&book.name_of(row).1)
+            );
+            return Err(Violations::one("model.copula", problem));
+        }
         let possible = Vec::from_iter(book.pds.iter().map(|pd| pd.min(0.5)));
         let (unit, losses) = Unit::find(&book.losses, &possible, leads.len(), |row| obligors[row] as usize);
         if let Some(short) = losses.iter().position(|&loss| loss < 0.0) {

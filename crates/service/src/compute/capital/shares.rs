@@ -155,10 +155,13 @@ impl Asked {
         warnings.extend(conditional.is_none().then(|| NO_COVARIANCES.to_owned()));
         let mut scenarios = Vec::new();
         for (place, scenario) in query.scenarios.iter().enumerate().take_while(|_| !engine.gives_up()) {
-            scenarios.push(
-                self.scenario(scenario, &model, run, engine, later - place)
-                    .map_err(|error| in_scenario(error, place, &scenario.id))?,
-            );
+            let (found, own) = self
+                .scenario(scenario, &model, run, engine, later - place)
+                .map_err(|error| in_scenario(error, place, &scenario.id))?;
+            let new = own.iter().filter(|own| !book.warnings().contains(own) && !irb.warnings.contains(own));
+            warnings
+                .extend(new.map(|warning| format!("In the scenario {}: {warning}", Quoted(&scenario.id))));
+            scenarios.push(found);
         }
         let converged = engine.misses() == 0 && !engine.gave_up();
         warnings.extend((!converged).then(|| {
@@ -214,6 +217,7 @@ impl Asked {
         ))
     }
 
+    /// With its warnings.
     fn scenario(
         &self,
         scenario: &v1::Scenario,
@@ -221,7 +225,7 @@ impl Asked {
         run: &Run,
         engine: &Engine,
         runs_left: usize,
-    ) -> Result<v1::ScenarioResult, Error> {
+    ) -> Result<(v1::ScenarioResult, Vec<String>), Error> {
         let model = request::overlaid(scenario.model.clone().unwrap_or_default(), model.clone());
         let book = Book::new(self.positions.clone(), &request::model(model))?;
         let answer = book
@@ -229,12 +233,15 @@ impl Asked {
             .then(|| engine.aside(&book, &engine.query(self.confidence), runs_left))
             .transpose()?;
         let plain = || book.losses().iter().zip(book.pds()).map(|(loss, pd)| loss * pd).sum();
-        Ok(v1::ScenarioResult {
+        let Irb { capitals, mut warnings, .. } = Irb::new(&book, &self.terms)?;
+        warnings.extend_from_slice(book.warnings());
+        let found = v1::ScenarioResult {
             id: scenario.id.clone(),
-            irb_capital: Irb::new(&book, &self.terms)?.capitals.iter().sum(),
+            irb_capital: capitals.iter().sum(),
             expected_loss: answer.as_ref().map_or_else(plain, |answer| answer.expected_loss),
             measures: answer.map(|answer| measures(&answer, run)),
-        })
+        };
+        Ok((found, warnings))
     }
 }
 

@@ -4,7 +4,7 @@ use super::{Outline, PreTrade, Traded, limits};
 use crate::compute::request::in_trades;
 use lossfold_credit::book::doubts;
 use lossfold_drc::pre_trade::Totals;
-use lossfold_drc::{Hierarchy, IsWanted};
+use lossfold_drc::{Approach, Hierarchy, IsWanted};
 use lossfold_live::{Change, Trades};
 use lossfold_run::{Error, Quoted, Violations};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -40,6 +40,9 @@ impl PreTrade<'_> {
     /// What each candidate does, with the doubts about them all.
     pub(super) fn changes(&self, trades: &mut Trades) -> Result<(Vec<Change>, Vec<String>), Error> {
         let asked = self.asked;
+        if asked.terms.approach == Approach::Standardised {
+            self.version.drop_unknown_loadings(trades);
+        }
         let mut doubts = self.version.complete(trades, asked.scope).map_err(in_trades)?;
         let changes = self.version.changes(trades, asked.scope, "trade").map_err(in_trades)?;
         doubts.extend(doubts::about_pairs(changes.iter().flat_map(|change| self.version.lookalikes(change))));
