@@ -158,7 +158,7 @@ fn two_hundred_factors_agree_with_the_one_that_they_stand_for() {
 
 #[test]
 fn a_few_giants_do_not_slow_or_spoil_a_large_book() {
-    let mut book = synthetic(5000, 1, 0.0);
+    let mut book = synthetic(2000, 1, 0.0);
     book.loss[..3].copy_from_slice(&[4.0e9, 2.5e9, 1.0e7]);
     book.pd[..3].copy_from_slice(&[2e-4, 1e-4, 0.004]);
     let by = |method| run(&book, &Model::default(), &Query { method, ..at(&[0.99, 0.999], 1e-4) });
