@@ -16,11 +16,26 @@ use lossfold_numerics::{normal, parallel};
 const STEEPEST: f64 = 200.0;
 /// Less than 1e-15 lies further out.
 const REACH: f64 = 8.0;
+/// The spacing of the nodes, in widths of the narrowest step.
+const STEP: f64 = 0.8;
 
 /// Each place with its weight.
 fn trapezoid(step: f64) -> impl Iterator<Item = (f64, f64)> {
     let last = (REACH / step) as i32;
     (-last..=last).map(move |index| f64::from(index) * step).map(move |x| (x, step * normal::density(x)))
+}
+
+/// The same in t, for x = c·sinh t. The places are `step` apart near 0, and far from it `growth` times their own size.
+/// Where the copula's w makes the names steep, their steps all lie near 0, so this needs far fewer places.
+fn widening_trapezoid(step: f64, growth: f64) -> impl Iterator<Item = (f64, f64)> {
+    let scale = step / growth;
+    let is_even = scale >= REACH;
+    let last = if is_even { REACH / step } else { (REACH / scale).asinh() / growth } as i32;
+    (-last..=last).map(f64::from).map(move |index| {
+        let t = index * growth;
+        let (x, width) = if is_even { (index * step, step) } else { (scale * t.sinh(), step * t.cosh()) };
+        (x, width * normal::density(x))
+    })
 }
 
 impl Latent {
@@ -84,7 +99,7 @@ impl Latent {
             }
         }
         let steepest = deviations[..linked].iter().copied().fold(0.0, f64::max);
-        let step = |linear: f64| 0.8 / (linear * steepest).min(STEEPEST).hypot(sharpness).hypot(1.0);
+        let step = |linear: f64| STEP / (linear * steepest).min(STEEPEST).hypot(sharpness).hypot(1.0);
         let nodes: Vec<(Option<MixingTransform>, f64, f64)> = match self
             .curve
             .as_ref()
@@ -95,7 +110,13 @@ impl Latent {
                 .collect(),
             None => {
                 let along = |(mixing_transform, outer): (MixingTransform, f64)| {
-                    trapezoid(step(mixing_transform.linear))
+                    // Each name steps up within so many of its own widths of x = 0.
+                    let MixingTransform { offset, linear, shift } = mixing_transform;
+                    let place = |name: usize| (offsets[name] * offset + means[name] * linear + shift).abs();
+                    let moving = (0..linked).filter(|&name| deviations[name] > 0.0);
+                    let furthest = moving.map(place).fold(0.0, f64::max);
+                    let widths = (2.0 * furthest + REACH).max(REACH * sharpness.hypot(1.0));
+                    widening_trapezoid(step(linear), STEP / widths)
                         .map(move |(x, weight)| (Some(mixing_transform), x, outer * weight))
                 };
                 self.mixing_transforms().into_iter().flat_map(along).filter(|node| node.2 > 1e-16).collect()
@@ -119,5 +140,20 @@ impl Latent {
             weight * sum(&entries)
         };
         parallel::each(&nodes, |&node| term(node)).into_iter().sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_widening_rule_integrates_a_steep_step_on_few_places() {
+        for (place, slope) in [(-3.0f64, 200.0f64), (-20.0, 150.0), (15.0, 30.0), (-4.0, 0.5)] {
+            let rule = || widening_trapezoid(STEP / slope.hypot(1.0), STEP / (2.0 * place.abs() + REACH));
+            let sum: f64 = rule().map(|(x, weight)| weight * normal::cdf(place + slope * x)).sum();
+            assert!((sum - normal::cdf(place / slope.hypot(1.0))).abs() < 1e-10, "{place} {slope}: {sum}");
+            assert!(rule().count() < 500);
+        }
     }
 }
