@@ -54,6 +54,8 @@ fn a_trade_on_one_name_of_an_index_leaves_the_others() {
         let found = folder.json("risk book.csv --constituents indices.csv --what-if trade.csv");
         assert_near(&found["expectedLoss"], 0.1 * losses);
     }
+    folder.write("trade.csv", "id,loss,pd\nI,200,0.1");
+    folder.refuses("risk book.csv --constituents indices.csv --what-if trade.csv", &["name its index"]);
 }
 
 #[test]

@@ -85,14 +85,21 @@ pub fn checked_trades(
     given: v1::Trades,
     history: impl FnOnce() -> Result<Arc<History>, Status>,
 ) -> Result<Trades, Status> {
+    let mut labels = given.positions.iter().flat_map(|own| &own.labels);
+    if book.label(SPLIT_FROM).is_some() || labels.any(|label| label.name == SPLIT_FROM) {
+        // As they are given, the trades would leave the parts of a position that they replace in the book.
+        let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
+        let doubts = Version { history: &history, step: 0, days: 0 }.complete(&mut given, Scope::All);
+        return doubts
+            .map_err(in_trades)
+            .and_then(|doubts| Trades::new(book, trades(given.into()), model)?.doubted(&doubts, model))
+            .map_err(invalid);
+    }
     let as_given = Trades::new(book, trades(given.clone()), model);
     // Trades without lgd_rho pass with a warning, but their obligors' is what they mean.
     let lacks_lgd_rho =
         given.positions.as_ref().is_some_and(|own| own.lgd_rho.is_empty() && !own.lgd_sd.is_empty());
-    let mut labels = given.positions.iter().flat_map(|own| &own.labels);
-    let has_parts = book.label(SPLIT_FROM).is_some() || labels.any(|label| label.name == SPLIT_FROM);
-    let is_complete = |trades: &Trades| !has_parts && (!lacks_lgd_rho || trades.warnings().next().is_none());
-    if as_given.as_ref().is_ok_and(is_complete) {
+    if as_given.as_ref().is_ok_and(|trades| !lacks_lgd_rho || trades.warnings().next().is_none()) {
         return as_given.map_err(invalid);
     }
     let (history, mut given) = (history()?, lossfold_live::Trades::from(given));
